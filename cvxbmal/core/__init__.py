@@ -1,0 +1,1 @@
+"""The problem, the pool, the criteria and the certificate: what every solver shares."""

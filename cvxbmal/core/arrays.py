@@ -1,0 +1,94 @@
+"""Array types, and the conversion of arguments to them."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+
+from cvxbmal.core.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def real_array(value: ArrayLike, name: str) -> NDArray[Any]:
+    """Return `value` as an array of real numbers, without a copy where it already is one."""
+    if scipy.sparse.issparse(value):
+        raise InputError(f"{name} is a sparse matrix: pass {name}.toarray().")
+    if np.ma.is_masked(value):
+        row = int(np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0, 0])
+        raise InputError(f"{name} has a masked value in row {row}: fill it in or remove the row.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers ({error}).") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}: convert or encode it first.")
+    return array
+
+
+def finite_array(value: ArrayLike, name: str) -> Floats:
+    """Return a float64 copy of `value`, which must be free of NaN and infinity."""
+    array = real_array(value, name).astype(np.float64)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(f"{name} has NaN or infinity at {where}: every entry must be finite.")
+    return array
+
+
+def positive_number(value: object, name: str) -> float:
+    """Return `value` as a finite float above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    """Return `value` as an int that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    whole = int(value) if isinstance(value, numbers.Integral) else int(float(value))
+    if whole < least:
+        raise InputError(f"{name} must be at least {least}, not {whole}.")
+    return whole
+
+
+def row_indices(value: Any, name: str, n_rows: int) -> Ints:
+    """Return `value` as sorted, distinct positions among `n_rows` rows."""
+    array = real_array(sorted(value) if isinstance(value, set | frozenset) else value, name)
+    if array.dtype.kind == "b":
+        raise InputError(f"{name} must be row positions, not a mask: pass np.flatnonzero({name}).")
+    if array.ndim != 1:
+        raise InputError(f"{name} must be a flat list of row positions, but has shape {array.shape}.")
+    wrong = ~((array >= 0) & (array < n_rows) & (array == np.floor(array)))
+    if wrong.any():
+        raise InputError(
+            f"{name} holds {array[wrong][0]}, which is not a row: use whole numbers from 0 to {n_rows - 1}."
+        )
+    indices = np.sort(array.astype(np.intp))
+    repeated = indices[1:][indices[1:] == indices[:-1]]
+    if repeated.size:
+        raise InputError(f"{name} lists row {repeated[0]} more than once: list each row once.")
+    return indices
+
+
+def is_member(values: Ints, ordered: Ints) -> Bools:
+    """Return which of `values` are in the sorted array `ordered`."""
+    if not ordered.size:
+        return np.zeros(len(values), dtype=bool)
+    return ordered.take(np.searchsorted(ordered, values), mode="clip") == values
+
+
+def largest(scores: Floats, count: int) -> Ints:
+    """Return the positions of the `count` largest scores, in no particular order."""
+    if count >= len(scores):
+        return np.arange(len(scores))
+    return np.argpartition(-scores, count)[:count]

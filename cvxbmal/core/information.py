@@ -1,0 +1,97 @@
+"""The two kernels. Row i has factors F_i of shape (r, k), and information F_iᵀ F_i."""
+
+import threading
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxbmal.core.arrays import EPS, Floats
+from cvxbmal.core.errors import InputError
+
+# BLAS multiplies matrices this small in place, without first packing them.
+_TILE = 256
+BLOCK_ENTRIES = 3 << 17
+
+
+class _Scratch(threading.local):
+    """Memory that each thread reuses. Fresh pages for every block would slow a scan by half."""
+
+    def __init__(self) -> None:
+        self.memory = np.empty(BLOCK_ENTRIES)
+
+
+_scratch = _Scratch()
+
+
+def flat(factors: Floats) -> Floats:
+    """Return factors (m, r, k) as one matrix (m·r, k)."""
+    m, r, k = factors.shape
+    return factors.reshape(m * r, k)
+
+
+def transform(factors: Floats, B: Floats, out: Floats | None = None) -> Floats:
+    """Return F_i B for each row, with shape (m, r, q). `out` is flat memory to hold it."""
+    rows, (k, q) = flat(factors), B.shape
+    product = np.empty((len(rows), q)) if out is None else out[: len(rows) * q].reshape(len(rows), q)
+    tiled = len(rows) - len(rows) % _TILE if len(rows) > 8 * _TILE and k <= 64 else 0
+    if tiled:
+        B = np.ascontiguousarray(B)
+        np.matmul(rows[:tiled].reshape(-1, _TILE, k), B, out=product[:tiled].reshape(-1, _TILE, q))
+    np.matmul(rows[tiled:], B, out=product[tiled:])
+    return product.reshape(*factors.shape[:2], q)
+
+
+def sensitivity(factors: Floats, B: Floats) -> Floats:
+    """Return φ_i = ‖F_i B‖² for each row."""
+    width = factors.shape[1] * B.shape[1]
+    size = max(1, BLOCK_ENTRIES // width)
+    scores, ones = np.empty(len(factors)), np.ones(width)
+    for start in range(0, len(factors), size):
+        product = transform(factors[start : start + size], B, _scratch.memory if size > 1 else None)
+        product = np.square(product, out=product).reshape(-1, width)
+        np.matmul(product, ones, out=scores[start : start + size])
+    return scores
+
+
+def weighted(factors: Floats, weights: Floats) -> Floats:
+    """Return a matrix whose Gram matrix is Σ w_i F_iᵀ F_i."""
+    return flat(factors * np.sqrt(weights)[:, None, None])
+
+
+def information(factors: Floats, weights: Floats | None = None) -> Floats:
+    """Return Σ w_i F_iᵀ F_i."""
+    rows = flat(factors) if weights is None else weighted(factors, weights)
+    return rows.T @ rows
+
+
+def triangular_root(*blocks: Floats) -> Floats:
+    """Return upper triangular R (k, k) with RᵀR = Σ blockᵀ block, by QR, which does not square errors."""
+    k = blocks[0].shape[1]
+    stacked = np.concatenate([*blocks, np.zeros((max(0, k - sum(map(len, blocks))), k))])
+    return np.triu(lapack.dgeqrf(stacked, lwork=64 * k)[0][:k])
+
+
+def psd_roots(matrices: Floats, name: str, precision: float = EPS, first: int = 0) -> Floats:
+    """Return F_i with F_iᵀ F_i = M_i for matrices (m, k, k), with as few rows as the highest rank needs.
+
+    `name` is how an error calls a matrix; `{}` in it stands for its position, counted from `first`.
+    """
+    diagonal = np.einsum("ijj->ij", matrices)
+    scale = np.sqrt(np.where(diagonal != 0, np.abs(diagonal), 1.0))
+    unit = matrices / scale[:, :, None] / scale[:, None, :]
+    tolerance = max(1e-6, np.sqrt(precision))
+    skew = np.abs(unit - unit.mT).max(axis=(1, 2)) > tolerance
+    if skew.any():
+        raise InputError(f"{name.format(first + skew.argmax())} is not symmetric: pass an information matrix.")
+    values, vectors = np.linalg.eigh((unit + unit.mT) / 2)
+    negative = values[:, 0] < -tolerance
+    if negative.any():
+        raise InputError(
+            f"{name.format(first + negative.argmax())} is not positive semidefinite: "
+            "pass an information matrix, such as X.T @ X or the inverse of a covariance."
+        )
+    values[values <= 8 * precision * values[:, -1:]] = 0.0
+    rank = max(1, int(np.count_nonzero(values, axis=1).max()))
+    # An exactly zero column must stay so: rounding noise there would pass for information.
+    roots = np.sqrt(values)[:, :, None] * vectors.mT * (scale * (diagonal > 0))[:, None, :]
+    return roots[:, -rank:]

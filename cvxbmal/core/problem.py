@@ -1,0 +1,107 @@
+"""One selection problem, with its arguments checked.
+
+Weights are held as u = n·w, so that a chosen row has u = 1 and M = known information + Σ u_i M_i.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, row_indices
+from cvxbmal.core.criteria import parse_criterion
+from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.information import flat, psd_roots, triangular_root
+from cvxbmal.core.pool import Pool, as_pool
+from cvxbmal.core.simplex import CappedSimplex, rows_needed
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise Φ_p(G M⁻¹ Gᵀ) over the capped simplex.
+
+    Attributes:
+        target: G, or None for all parameters. Criterion I derives its own from the pool.
+        known: A matrix whose Gram matrix is the information in hand: the prior and the labelled rows.
+        prior_scale: The root of the prior's diagonal, which sets the rounding error that came with it.
+        unavailable: Sorted positions of the rows that may not be picked.
+        caps: The most weight each row may take, or None for 1 each.
+    """
+
+    pool: Pool
+    n: float
+    name: str
+    p: float
+    target: Floats | None
+    known: Floats
+    prior_scale: Floats
+    unavailable: Ints
+    caps: Floats | None = None
+
+    @staticmethod
+    def of(
+        pool: Pool | ArrayLike,
+        n: float,
+        criterion: str | float = "D",
+        target: ArrayLike | None = None,
+        prior: ArrayLike | None = None,
+        labelled: ArrayLike | None = None,
+    ) -> "Problem":
+        pool = as_pool(pool)
+        n_rows, _, k = pool.shape
+        name, p = parse_criterion(criterion)
+        if name == "I" and target is not None:
+            raise InputError("Criterion I sets its own target, the pool's predictions: use A with a target.")
+        used = row_indices([] if labelled is None else labelled, "labelled", n_rows)
+        size = positive_number(n, "n")
+        if size < 1:
+            raise InputError(f"n must be at least 1, not {size:g}: it is a number of rows.")
+        if size > n_rows - len(used):
+            which = "unlabelled row" if len(used) else "row"
+            raise InputError(
+                f"n={size:.15g} is more than the {counted(n_rows - len(used), which)} in the pool: "
+                "choose a smaller n."
+            )
+        root = prior_root(prior, k)
+        known = triangular_root(root, flat(pool.take(used))) if len(used) else root
+        G = None if target is None else target_matrix(target, k)
+        return Problem(pool, size, name, p, G, known, np.linalg.norm(root, axis=0), used)
+
+    @property
+    def n_available(self) -> int:
+        return len(self.pool) - len(self.unavailable)
+
+    @cached_property
+    def rows_needed(self) -> int:
+        """How many available rows are sure to hold the total weight n."""
+        return int(np.ceil(self.n)) if self.caps is None else rows_needed(self.caps[self.caps > 0], self.n)
+
+    def region(self, indices: Ints, scale: float = 1.0) -> CappedSimplex:
+        """Return the feasible weights on these rows alone, with each standing for `scale` like it."""
+        caps = np.full(len(indices), scale) if self.caps is None else self.caps[indices] * scale
+        return CappedSimplex(caps, self.n)
+
+
+def target_matrix(target: ArrayLike, k: int) -> Floats:
+    """Return the target as a (q, k) matrix."""
+    given = finite_array(target, "target")
+    G = np.atleast_2d(given)
+    if G.ndim != 2 or G.shape[1] != k or not len(G):
+        raise InputError(
+            f"target must have shape (q, {k}), or ({k},) for one contrast, to match the pool's "
+            f"{counted(k, 'parameter')}, but has {given.shape}."
+        )
+    if not G.any():
+        raise InputError("target is all zero: give the combination of parameters to estimate.")
+    return G
+
+
+def prior_root(prior: ArrayLike | None, k: int) -> Floats:
+    """Return a matrix whose Gram matrix is the prior."""
+    if prior is None:
+        return np.zeros((0, k))
+    matrix = finite_array(prior, "prior")
+    if matrix.shape != (k, k):
+        raise InputError(f"prior must have shape ({k}, {k}) to match the pool, but has {matrix.shape}.")
+    return psd_roots(matrix[None], "prior")[0]

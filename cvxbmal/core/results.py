@@ -1,0 +1,146 @@
+"""What the solvers return, and its public form."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.certificate import gap
+from cvxbmal.core.frame import Objective
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.scans import Rows, all_sensitivities
+
+Status = Literal["optimal", "time_limit", "stalled"]
+Array = TypeVar("Array", bound=NDArray[Any])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Certified weights, in the solvers' units: u = n·w, and logarithms of Φ for M not divided by n.
+
+    Attributes:
+        rows: The support of the weights, and the other rows that came closest to it.
+        u: The weights of `rows`.
+        phi: Their sensitivities.
+        B: The sensitivity matrix, in the pool's own coordinates.
+        log_bound: Already lowered by `slack`, the allowance for rounding error.
+    """
+
+    objective: Objective
+    rows: Rows
+    u: Floats
+    phi: Floats
+    B: Floats
+    threshold: float
+    log_value: float
+    log_bound: float
+    slack: float
+    status: Status
+    iterations: int = 0
+    scans: int = 0
+
+    def per_row(self, log_value: float) -> float:
+        """Return Φ for M / n, as the paper has it, from log Φ for M."""
+        with np.errstate(over="ignore"):
+            return float(np.exp(log_value + math.log(self.objective.problem.n)))
+
+    def efficiency(self, log_value: float, slack: float) -> float:
+        """Return the proven efficiency of a design with this value."""
+        return math.exp(min(0.0, self.log_bound - log_value - math.log1p(slack)))
+
+
+def status_of(reached: float, tol: float, monitor: Monitor) -> Status:
+    if reached <= tol:
+        return "optimal"
+    return "time_limit" if monitor.out_of_time else "stalled"
+
+
+def frozen(array: Array) -> Array:
+    array.setflags(write=False)
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """The best weights 0 ≤ w ≤ 1/n that sum to 1, with proof of how near to optimal they are.
+
+    Attributes:
+        value: Φ_p(G M(w)⁻¹ Gᵀ) at `weights`.
+        bound: A value that no weights, and so no sample, can go below.
+        gap: 1 − bound / value.
+        threshold: The constant c. At the optimum a row has weight 1/n if its sensitivity is above c,
+            and 0 if it is below.
+        status: "optimal" if `gap` is within the tolerance; otherwise "time_limit" or "stalled".
+    """
+
+    value: float
+    bound: float
+    gap: float
+    threshold: float
+    status: Status
+    _solution: Solution = field(repr=False)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The weight of each of the N rows."""
+        problem = self._solution.objective.problem
+        weights = np.zeros(len(problem.pool))
+        weights[self._solution.rows.indices] = self._solution.u / problem.n
+        return frozen(weights)
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        """The paper's φ_p for each of the N rows: the fall in `value` per unit of weight. It takes a scan."""
+        problem = self._solution.objective.problem
+        return frozen(all_sensitivities(problem.pool, self._solution.B) * (problem.n * self.value))
+
+    def __repr__(self) -> str:
+        return (
+            f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, "
+            f"status={self.status!r})"
+        )
+
+
+def relaxation_of(solution: Solution) -> Relaxation:
+    value = solution.per_row(solution.log_value)
+    return Relaxation(
+        value=value,
+        bound=solution.per_row(min(solution.log_bound, solution.log_value)),
+        gap=gap(solution.log_bound, solution.log_value),
+        threshold=solution.threshold * solution.objective.problem.n * value,
+        status=solution.status,
+        _solution=solution,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A sample of n rows.
+
+    Attributes:
+        indices: Their positions in the pool, sorted and distinct.
+        value: The criterion with weight 1/n on each. Smaller is better.
+        efficiency: A proven lower bound on (best possible value) / `value`, at most 1.
+        relaxation: The relaxed problem that the proof comes from.
+    """
+
+    indices: Ints
+    value: float
+    efficiency: float
+    relaxation: Relaxation
+
+    def __repr__(self) -> str:
+        shown = np.array2string(self.indices, separator=", ", threshold=8, formatter={"int": str})
+        return (
+            f"Selection(n={len(self.indices)}, efficiency>={floor_to(self.efficiency, 6):.6f}, "
+            f"value={self.value:.7g}, indices={shown})"
+        )
+
+
+def floor_to(number: float, places: int) -> float:
+    """Round down, as a lower bound must be for display."""
+    return math.floor(number * 10**places) / 10**places

@@ -1,0 +1,86 @@
+"""The capped simplex {u : 0 ≤ u ≤ caps, Σ u = total}: its linear oracle and its projection."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxbmal.core.arrays import EPS, Floats, Ints, largest
+
+
+@dataclass(frozen=True)
+class CappedSimplex:
+    """With u = n·w, the paper's Ω_ε has caps of 1 and a total of n."""
+
+    caps: Floats
+    total: float
+
+    def restricted(self, free: Ints, fixed: Floats) -> "CappedSimplex":
+        """Return what is left for the `free` rows, once the others have taken the weights `fixed`."""
+        return CappedSimplex(self.caps[free], max(0.0, self.total - float(fixed.sum())))
+
+    def centre(self) -> Floats:
+        return self.caps * min(1.0, self.total / self.caps.sum())
+
+    @cached_property
+    def rows_needed(self) -> int:
+        """How many rows are sure to hold the total, whichever they are."""
+        return rows_needed(self.caps, self.total)
+
+    @cached_property
+    def _equal_caps(self) -> bool:
+        return bool(self.caps.min() == self.caps.max())
+
+    def threshold(self, scores: Floats) -> float:
+        """Return the score at which the best rows, each filled to its cap, use up the total."""
+        if self._equal_caps:
+            return float(np.partition(scores, -self.rows_needed)[-self.rows_needed])
+        order, _ = self.vertex(scores)
+        return float(scores[order[-1]])
+
+    def vertex(self, scores: Floats) -> tuple[Ints, Floats]:
+        """Return the support and weights of the u that maximises u·scores: the paper's SG measure."""
+        best = largest(scores, self.rows_needed)
+        best = best[np.argsort(-scores[best], kind="stable")]
+        caps = self.caps[best]
+        weights = np.minimum(self.total - (np.cumsum(caps) - caps), caps)
+        return best[weights > 0], weights[weights > 0]
+
+    def maximum(self, scores: Floats, ceiling: float = -np.inf) -> float:
+        """Return the maximum of u·scores, or a bound on it if unseen rows may score up to `ceiling`.
+
+        This is the dual of that linear programme, so an inexact threshold could only overestimate it.
+        """
+        c = max(self.threshold(scores), ceiling)
+        return c * self.total + float(self.caps @ np.maximum(scores - c, 0.0))
+
+    def project(self, point: Floats) -> Floats:
+        """Return the nearest u, which is clip(point − θ, 0, caps) for the θ that gives the total."""
+        caps, total = self.caps, self.total
+        low, high, shift = -np.inf, np.inf, 0.0
+        for _ in range(200):
+            u = np.minimum(np.maximum(point - shift, 0.0), caps)
+            excess = u.sum() - total
+            if abs(excess) <= 8 * EPS * total:
+                break
+            low, high = (shift, high) if excess > 0 else (low, shift)
+            # The sum is piecewise linear in θ: take Newton's step if it stays in the bracket.
+            moving = np.count_nonzero(u) - np.count_nonzero(u == caps)
+            guess = shift + excess / moving if moving else np.nan
+            if guess == shift:
+                break
+            if not low < guess < high:
+                low, high = max(low, (point - caps).min()), min(high, point.max())
+                guess = (low + high) / 2
+                if not low < guess < high:
+                    break
+            shift = guess
+        return u
+
+
+def rows_needed(caps: Floats, total: float) -> int:
+    if caps.min() == caps.max():
+        count = int(np.ceil(total / caps[0]))
+    else:
+        count = int(np.searchsorted(np.cumsum(np.sort(caps)), total)) + 1
+    return max(1, min(count, len(caps)))

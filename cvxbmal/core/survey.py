@@ -1,0 +1,110 @@
+"""A first look at the pool: a sample of it that spans it, and whether it identifies the target."""
+
+import math
+
+import numpy as np
+
+from cvxbmal.core.arrays import EPS, Floats
+from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.core.frame import Objective, whitening
+from cvxbmal.core.information import flat, triangular_root
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pool import require_finite
+from cvxbmal.core.problem import Problem
+from cvxbmal.core.rank import RowSpace, unit_rows
+from cvxbmal.core.scans import Rows, pool_root, top_rows, whitened_information
+
+SAMPLE_ROWS = 4096
+
+
+def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[Objective, Rows]:
+    """Return the objective, and available rows that span the pool: all of them if it is small or `whole`."""
+    sample = _draw(problem, whole)
+    root = triangular_root(flat(sample.factors))
+    space = _row_space(problem, root)
+    # A rare level may be missing from the sample. Columns that are zero so far are sought first and
+    # alone, since their scale is unknown and another dependence's rounding noise could hide them.
+    for only_zero_columns in (True, False):
+        while space.null.size and len(sample) < problem.n_available:
+            unseen = ~(root.any(axis=0) | problem.known.any(axis=0))
+            probe = np.eye(len(root))[:, unseen] if only_zero_columns else space.null / space.scale[:, None]
+            if not probe.size:
+                break
+            skip = np.union1d(problem.unavailable, sample.indices)
+            found = top_rows(problem.pool, probe, SAMPLE_ROWS // 2, skip, monitor).rows
+            sample, root = Rows.join(sample, found), triangular_root(root, flat(found.factors))
+            before, space = space.rank, _row_space(problem, root)
+            if space.rank <= before:
+                break
+
+    G = np.eye(len(root)) if problem.target is None else problem.target
+    if not space.contains(G):
+        raise InputError(_unidentified(problem, space, sample))
+    typical = root * math.sqrt(problem.n / len(sample))
+    if problem.name == "I":
+        G = _mean_root(problem, triangular_root(problem.known, typical), space, monitor)
+    rank = len(G) if problem.target is None else _target_rank(problem, G)
+    return Objective(problem, G, rank, space.columns, typical), sample
+
+
+def _row_space(problem: Problem, root: Floats) -> RowSpace:
+    return RowSpace.of(triangular_root(problem.known, root), problem.pool._precision)
+
+
+def _draw(problem: Problem, whole: bool) -> Rows:
+    """Take one random row from each of many equal stretches, so that the pool's order does not matter."""
+    size = max(SAMPLE_ROWS, 40 * problem.pool.shape[2], 2 * problem.rows_needed)
+    if whole or problem.n_available <= 4 * size:
+        ranks = np.arange(problem.n_available)
+    else:
+        edges = np.arange(size + 1) * problem.n_available // size
+        ranks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    gaps = problem.unavailable - np.arange(len(problem.unavailable))
+    indices = ranks + np.searchsorted(gaps, ranks, side="right")
+    try:
+        sample = Rows(indices, problem.pool.take(indices))
+    except InputError:
+        for _ in problem.pool.scan(require_finite):  # name the first bad row, not the first one met
+            pass
+        raise
+    return sample
+
+
+def _mean_root(problem: Problem, guess: Floats, space: RowSpace, monitor: Monitor) -> Floats:
+    """Return G with GᵀG equal to the pool's mean information, which makes criterion A criterion I."""
+    pool = problem.pool
+    T, inverse = whitening(guess, space.columns)
+    values, vectors = np.linalg.eigh(whitened_information(pool, T, monitor) / len(pool))
+    if values[0] > 1e-2 * values[-1]:
+        return np.sqrt(values)[:, None] * vectors.T @ inverse
+    return pool_root(pool, monitor) / math.sqrt(len(pool))
+
+
+def _target_rank(problem: Problem, G: Floats) -> int:
+    rank = RowSpace.of(unit_rows(G), EPS).rank
+    if problem.p == 0 and rank < len(G):
+        raise InputError(
+            f"target has {len(G)} rows but only {rank} independent, so its covariance has determinant 0: "
+            "remove the redundant rows, or use criterion A."
+        )
+    return rank
+
+
+def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> str:
+    n_rows, r, k = problem.pool.shape
+    rows = flat(sample.factors)
+    if n_rows * r < k and problem.target is None:
+        return f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: add rows or a prior."
+    if RowSpace.of(triangular_root(unit_rows(rows)), problem.pool._precision).rank > space.rank:
+        row = sample.indices[np.abs(rows).max(axis=1).argmax() // r]
+        return f"Row {row} of pool is so much larger than the rest that they are lost in rounding: check it."
+    columns = space.dependent_columns().tolist()
+    if len(columns) == 1:
+        fault = f"Column {columns[0]} of pool is all zero"
+    else:
+        fault = f"Columns {listing(columns, most=20)} of pool are collinear"
+    aim = "the parameters" if problem.target is None else "the target"
+    return (
+        f"{fault}, so no sample can identify {aim}: remove {counted(k - space.rank, 'such column')}, "
+        "or pass a prior= or a target= that does not need to tell them apart."
+    )

@@ -1,0 +1,56 @@
+"""The `progress=` argument: a bar on a terminal, or a function of the caller's."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.monitor import Report
+
+_QUIET_SECONDS = 0.4
+
+
+@contextmanager
+def reporting(progress: bool | Report | None) -> Iterator[Report | None]:
+    """Yield the function to report to. True shows a bar once work has lasted, if stderr is a terminal."""
+    if callable(progress):
+        yield progress
+    elif progress not in (True, False, None):
+        raise InputError(f"progress must be True, False or a function of (stage, done), not {progress!r}.")
+    elif progress and sys.stderr.isatty():
+        with _bar() as report:
+            yield report
+    else:
+        yield None
+
+
+@contextmanager
+def _bar() -> Iterator[Report]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+
+    bar = Progress(
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    measured = bar.add_task("", total=1.0, visible=False)
+    unmeasured = bar.add_task("Working", total=None)
+
+    def report(stage: str, done: float | None) -> None:
+        bar.update(measured, description=stage, completed=done, visible=done is not None)
+        bar.update(unmeasured, description=stage, visible=done is None)
+
+    timer = threading.Timer(_QUIET_SECONDS, bar.start)
+    timer.start()
+    try:
+        yield report
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()

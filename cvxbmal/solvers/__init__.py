@@ -1,0 +1,1 @@
+"""Algorithms for the relaxed problem, and for turning its weights into a sample."""

@@ -1,0 +1,45 @@
+"""The driver of the two interior-point methods."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.solvers.interior import Interior
+from cvxbmal.solvers.newton import newton_path
+from cvxbmal.solvers.semidefinite import semidefinite_path
+from cvxbmal.solvers.subproblem import Iterate, Subproblem
+
+_MOST_STEPS = 250
+_PATIENCE = 12
+
+
+def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monitor: Monitor) -> Iterate | None:
+    """Solve to `tol` from weights whose gap is about `gap`, or return the best point reached.
+
+    Return None if no feasible weights are nonsingular, or if there is no room to move.
+    """
+    region, p = sub.region, sub.criterion.p
+    if not 0 < region.total < region.caps.sum() * (1 - 1e-12):
+        return None
+    point = Interior.near(region, start, min(0.3, max(gap, tol, 1e-3 if p > 16 else 0.0)))
+    spectrum = sub.spectrum(point.u)
+    if spectrum is None:
+        return None
+    if math.log(len(spectrum.logs) + 1) < p * tol / 4:  # Φ_p is within q^(1/p) of E
+        path = semidefinite_path(sub, point, spectrum)
+    else:
+        path = newton_path(sub, point, spectrum, tol)
+
+    best, idle = None, 0
+    for steps, (point, evaluation, phi) in enumerate(path):
+        found = sub.gap(evaluation, phi)
+        converging = point.slacks @ point.multipliers > tol
+        idle = 0 if converging or best is None or found < 0.9 * best.gap else idle + 1
+        if best is None or found < best.gap:
+            best = Iterate(np.minimum(point.u, region.caps), point.crisp(region.caps, phi), evaluation, found, 0)
+        if best.gap <= tol or idle > _PATIENCE or steps == _MOST_STEPS or monitor.out_of_time:
+            break
+    return None if best is None else replace(best, iterations=steps)

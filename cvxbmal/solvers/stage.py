@@ -1,0 +1,85 @@
+"""One stage of the tuned solver: whiten the rows held so far, and solve on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats, Ints, largest
+from cvxbmal.core.frame import Frame, Objective
+from cvxbmal.core.information import flat, sensitivity
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.rank import spanning_rows
+from cvxbmal.core.scans import Rows, Shortlist
+from cvxbmal.solvers.subproblem import Iterate, Subproblem
+from cvxbmal.solvers.working_set import cold_start, solve_in_memory
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The solution on some rows, of which the first are always the survey's sample.
+
+    Attributes:
+        kept: Sorted positions among `rows` that the next stage retains. The set only grows.
+        scale: What the caps were multiplied by, so that these rows could stand for the whole pool.
+    """
+
+    objective: Objective
+    rows: Rows
+    frame: Frame
+    sub: Subproblem
+    state: Iterate
+    phi: Floats
+    kept: Ints
+    scale: float
+    iterations: int
+
+    @property
+    def B(self) -> Floats:
+        return self.frame.T @ self.state.evaluation.B
+
+    @property
+    def log_value(self) -> float:
+        return self.state.evaluation.log_value
+
+    @staticmethod
+    def first(objective: Objective, sample: Rows, scale: float, tol: float, monitor: Monitor) -> "Stage":
+        frame = objective.frame()
+        sub = _subproblem(objective, frame, sample, scale)
+        # The frame makes a typical design the identity, so this is the paper's start, from uniform weights.
+        phi = sensitivity(sub.factors, frame.criterion.smoothed(1.0).at(np.eye(len(sub.base))).B)
+        state, phi = solve_in_memory(sub, cold_start(sub, phi, _anchors(sub, len(sample))), tol, monitor)
+        return Stage(objective, sample, frame, sub, state, phi, np.arange(len(sample)), scale, state.iterations)
+
+    def next(self, found: Shortlist, scale: float, tol: float, monitor: Monitor) -> "Stage":
+        """Return the stage that holds the kept rows and those just found."""
+        needed = self.objective.problem.rows_needed
+        rows = Rows.join(self.rows[self.kept], found.rows)
+        phi = np.concatenate([self.phi[self.kept], found.scores])
+        frame = self.objective.frame(flat(rows.factors[largest(phi, min(needed, 256))]))
+        sub = _subproblem(self.objective, frame, rows, scale)
+        start = np.concatenate([self.state.u[self.kept], np.zeros(len(found.rows))])
+        leap = sub.region.maximum(phi) > 1.05 * float(start @ phi)
+        if scale != self.scale or leap or self.state.crisp is not self.state.u or sub.evaluate(start) is None:
+            start = cold_start(sub, phi, _anchors(sub, len(self.kept)))
+        state, phi = solve_in_memory(sub, start, tol, monitor)
+        kept = state.u > 0
+        kept[: len(self.kept)] = kept[largest(phi, needed + 1000)] = True
+        iterations = self.iterations + state.iterations
+        return Stage(self.objective, rows, frame, sub, state, phi, np.flatnonzero(kept), scale, iterations)
+
+
+def _subproblem(objective: Objective, frame: Frame, rows: Rows, scale: float) -> Subproblem:
+    region = objective.problem.region(rows.indices, scale)
+    return Subproblem(frame.whiten(rows.factors), frame.prior, region, frame.criterion)
+
+
+def _anchors(sub: Subproblem, among: int) -> Ints:
+    """Return a few of the first `among` rows, spread evenly, that span what all the rows do."""
+    d = len(sub.base)
+    spread = np.unique((np.arange(min(among, 40 + 4 * d)) * _GOLDEN % 1 * among).astype(np.intp))
+    singular = np.linalg.svd(flat(sub.factors[spread]), compute_uv=False)
+    if len(singular) == d and singular[-1] > 1e-2 * singular[0]:
+        return spread
+    return np.union1d(spread, spanning_rows(sub.factors, np.zeros((0, d))))

@@ -1,0 +1,158 @@
+"""The paper's Algorithm 2 with a wider free set, on rows that are in memory.
+
+Rows far above the threshold keep their cap and rows far below it stay at zero. Only a band around it
+is optimised, by gradient steps while they pay and by an interior-point method after that.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxbmal.core.arrays import Bools, Floats, Ints, largest
+from cvxbmal.core.criteria import Evaluation
+from cvxbmal.core.information import sensitivity
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.solvers.gradient import projected_gradient
+from cvxbmal.solvers.second_order import interior_point
+from cvxbmal.solvers.subproblem import Iterate, Subproblem, fractional
+
+_SMOOTH_P = 8.0
+_MOST_ROUNDS = 100
+
+Priced = tuple[Iterate, Floats]
+"""An iterate on all the rows in memory, and their sensitivities."""
+
+
+def cold_start(sub: Subproblem, phi: Floats, anchors: Ints) -> Floats:
+    """Return nonsingular weights: nearly all on the best rows by `phi`, and a little on the `anchors`."""
+    region = sub.region
+    support, weights = region.vertex(phi)
+    u = np.zeros(len(phi))
+    u[support] = weights
+    u[anchors] = np.maximum(u[anchors], np.minimum(region.caps[anchors], 0.05 * region.total / len(anchors)))
+    # The weakest of the best rows make room, so that the others stay at their caps.
+    excess = u.sum() - region.total
+    givers = support[::-1]
+    spare = np.where(np.isin(givers, anchors), 0.5, 1.0) * u[givers]
+    u[givers] -= np.clip(excess - (np.cumsum(spare) - spare), 0.0, spare)
+    return u
+
+
+def solve_in_memory(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> Priced:
+    """Improve the nonsingular weights u until the gap on these rows is within `tol`, or it stalls."""
+    state, phi = _first_order(sub, u, tol, monitor)
+    return (state, phi) if state.gap <= tol else _second_order(sub, state, phi, tol, monitor)
+
+
+def _first_order(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> Priced:
+    smooth = replace(sub, criterion=sub.criterion.smoothed(_SMOOTH_P))
+    goal = tol if sub.criterion.p <= _SMOOTH_P else max(tol, 1e-3)
+    evaluation = smooth.evaluate(u)
+    if evaluation is None:
+        raise np.linalg.LinAlgError("The starting weights are singular.")
+    state, phi = _priced(smooth, u, u, evaluation, 0)
+    spare = 1.0
+    while state.gap > goal and spare > 0 and not monitor.out_of_time:
+        monitor.report(f"Optimising, gap {state.gap:.0e}")
+        free = np.flatnonzero(_free_rows(sub, state.u, phi))
+        # While rows outside the band may still be wanted, an accurate solve inside it is wasted.
+        aim = max(goal / 2, min(state.gap / 10, state.gap**2))
+        patience = _patience(sub, len(free))
+        step = projected_gradient(smooth.restricted(free, state.u), state.u[free], aim, patience, monitor)
+        if step is None or step.gap >= state.gap and step.iterations < patience and step.gap > aim:
+            break
+        u = _merged(state.u, free, step.u)
+        state, phi = _priced(smooth, u, u, step.evaluation, state.iterations + step.iterations)
+        spare -= max(0.02, step.iterations / patience * (1.0 if step.gap > aim else 0.4))
+    if sub.criterion.p > _SMOOTH_P and (spectrum := sub.spectrum(state.u)) is not None:
+        evaluation = sub.criterion.from_spectrum(spectrum, _SMOOTH_P)
+        state = replace(state, evaluation=evaluation, gap=sub.gap(evaluation, phi))
+    return state, phi
+
+
+def _second_order(sub: Subproblem, state: Iterate, phi: Floats, tol: float, monitor: Monitor) -> Priced:
+    best, free = (state, phi), np.zeros(len(phi), dtype=bool)
+    pruned_at, idle = np.inf, 0
+    for _ in range(_MOST_ROUNDS):
+        if state.gap <= tol or idle > 2 or monitor.out_of_time:
+            break
+        monitor.report(f"Optimising, gap {state.gap:.0e}")
+        wanted = _free_rows(sub, state.crisp, phi)
+        if state.gap < pruned_at / 3:  # between such gains the free set only grows, so it cannot cycle
+            pruned_at, free = state.gap, wanted
+            free[largest(np.where(state.crisp == 0, state.u, 0.0), 2 * len(sub.base))] = True
+        chosen = np.flatnonzero(free := free | wanted)
+        u = _settled(sub, state, chosen)
+        aim = max(tol / 2, min(state.gap / 100, state.gap**2))
+        step = interior_point(sub.restricted(chosen, u), u[chosen], state.gap, aim, monitor)
+        if step is None:  # a singular optimum leans on rows that were just dropped
+            free, pruned_at, idle = free | fractional(state.u, sub.region.caps), 0.0, idle + 1
+            continue
+        iterations = state.iterations + step.iterations
+        state, phi = _priced(
+            sub, _merged(u, chosen, step.u), _merged(u, chosen, step.crisp), step.evaluation, iterations
+        )
+        idle = idle + 1 if state.gap <= 2 * step.gap and step.gap > aim else 0
+        if state.gap < best[0].gap:
+            best = state, phi
+    return replace(best[0], iterations=state.iterations), best[1]
+
+
+def _settled(sub: Subproblem, state: Iterate, free: Ints) -> Floats:
+    """Return feasible weights that are crisp outside `free`, where there are such."""
+    u = state.crisp.copy()
+    u[free] = 0.0
+    left = sub.region.total - u.sum()
+    if not 0 < left < sub.region.caps[free].sum():
+        return state.u
+    u[free] = sub.region.restricted(free, u).project(state.u[free])
+    return u
+
+
+def _priced(sub: Subproblem, u: Floats, crisp: Floats, evaluation: Evaluation, iterations: int) -> Priced:
+    phi = sensitivity(sub.factors, evaluation.B)
+    return Iterate(u, crisp, evaluation, sub.gap(evaluation, phi), iterations), phi
+
+
+def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
+    merged = u.copy()
+    merged[free] = part
+    return merged
+
+
+def _patience(sub: Subproblem, m: int) -> int:
+    """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
+    d, q = len(sub.base), len(sub.criterion.K)
+    features = q * d - q * (q - 1) // 2
+    newton_step = m * features * (min(m, features) + 100) + 1e7
+    gradient_step = 4 * m * sub.factors.shape[1] * d * d + 4e6
+    return int(15 * newton_step / gradient_step)
+
+
+def _free_rows(sub: Subproblem, u: Floats, phi: Floats) -> Bools:
+    """Return the fractional rows, those on the wrong side of the threshold, and a band on each side."""
+    caps, level = sub.region.caps, sub.region.threshold(phi)
+    free = fractional(u, caps)
+    full = np.flatnonzero(u >= caps)
+    width = 60 + 12 * len(sub.base) + 2 * int(np.count_nonzero(phi[full] < level))
+    free[full[largest(-phi[full], width)]] = True
+    free[largest(np.where(u > 0, -1.0, phi), width)] = True
+    return free
+
+
+def tidied(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Iterator[Floats]:
+    """Yield versions of the solution with exact zeros and caps, which a barrier never gives."""
+    if state.crisp is state.u:
+        return
+    region = sub.region
+    free = np.flatnonzero(fractional(state.crisp, region.caps))
+    if abs(state.crisp.sum() - state.crisp[free].sum() - region.total) <= 1e-13 * region.total:
+        yield np.where(state.crisp >= region.caps, region.caps, 0.0)
+    u = _settled(sub, state, free)
+    if u is state.u:
+        return
+    yield u
+    polished = interior_point(sub.restricted(free, u), u[free], 1e-4, tol / 20, monitor)
+    if polished is not None:
+        yield _merged(u, free, polished.u)
