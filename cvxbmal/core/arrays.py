@@ -22,7 +22,7 @@ def real_array(value: ArrayLike, name: str) -> NDArray[Any]:
     if scipy.sparse.issparse(value):
         raise InputError(f"{name} is a sparse matrix: pass {name}.toarray().")
     if np.ma.is_masked(value):
-        row = int(np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0, 0])
+        row = int(np.argwhere(np.atleast_1d(np.ma.getmaskarray(np.ma.asarray(value))))[0, 0])
         raise InputError(f"{name} has a masked value in row {row}: fill it in or remove the row.")
     try:
         array = np.asarray(value)

@@ -4,6 +4,7 @@ Everything is in terms of log Φ, which is convex in M, does not overflow, and h
 −‖F_i B‖² in the weight of row i, for a matrix B with tr(Bᵀ M B) = 1.
 """
 
+import contextlib
 import math
 import numbers
 from dataclasses import dataclass, replace
@@ -175,9 +176,11 @@ class Criterion:
 
     def log_values(self, matrices: Floats) -> Floats:
         """Return log Φ for a stack of matrices, quickly: good for ranking them, not for certifying."""
-        try:
-            roots = np.linalg.cholesky(matrices)
-        except np.linalg.LinAlgError:
+        roots = None
+        if len(matrices) > 2:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                roots = np.linalg.cholesky(matrices)
+        if roots is None:
             values = [self.evaluate(M) for M in matrices]
             return np.array([np.inf if value is None else value.log_value for value in values])
         J = np.linalg.solve(roots, self.K.T[None])

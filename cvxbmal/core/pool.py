@@ -28,9 +28,7 @@ class Pool:
         array = real_array(factors, "pool")
         if array.ndim not in (2, 3) or 0 in array.shape:
             hint = " For a single predictor x, pass x[:, None]." if array.ndim == 1 else ""
-            raise InputError(
-                f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {array.shape}.{hint}"
-            )
+            raise InputError(f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {array.shape}.{hint}")
         self._array = array[:, None, :] if array.ndim == 2 else array
         self._shape: tuple[int, ...] = self._array.shape
         self._precision = precision_of(array)

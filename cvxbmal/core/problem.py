@@ -60,8 +60,7 @@ class Problem:
         if size > n_rows - len(used):
             which = "unlabelled row" if len(used) else "row"
             raise InputError(
-                f"n={size:.15g} is more than the {counted(n_rows - len(used), which)} in the pool: "
-                "choose a smaller n."
+                f"n={size:.15g} is more than the {counted(n_rows - len(used), which)} in the pool: choose a smaller n."
             )
         root = prior_root(prior, k)
         known = triangular_root(root, flat(pool.take(used))) if len(used) else root

@@ -86,3 +86,17 @@ def spanning_rows(factors: Floats, known: Floats) -> Ints:
         chosen.append(best)
         residual = residual @ Vt[gained:].T
     return np.array(chosen, dtype=np.intp)
+
+
+def independent_in_order(root: Floats) -> list[int]:
+    """Return the columns that are not combinations of earlier ones, so that an intercept is kept."""
+    columns = unit_rows(root.T)
+    basis = np.zeros_like(columns)
+    kept: list[int] = []
+    for j, column in enumerate(columns):
+        for _ in range(2):  # Gram-Schmidt needs the second round to be accurate
+            column = column - (basis @ column) @ basis
+        if (length := np.linalg.norm(column)) > 100 * rank_tolerance(EPS):
+            basis[len(kept)] = column / length
+            kept.append(j)
+    return kept

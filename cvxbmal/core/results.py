@@ -99,10 +99,7 @@ class Relaxation:
         return frozen(all_sensitivities(problem.pool, self._solution.B) * (problem.n * self.value))
 
     def __repr__(self) -> str:
-        return (
-            f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, "
-            f"status={self.status!r})"
-        )
+        return f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, status={self.status!r})"
 
 
 def relaxation_of(solution: Solution) -> Relaxation:

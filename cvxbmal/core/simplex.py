@@ -47,11 +47,11 @@ class CappedSimplex:
         return best[weights > 0], weights[weights > 0]
 
     def maximum(self, scores: Floats, ceiling: float = -np.inf) -> float:
-        """Return the maximum of u·scores, or a bound on it if unseen rows may score up to `ceiling`.
+        """Return the maximum of u·scores, or a bound on it if unseen rows may score up to `ceiling`."""
+        return self.dual_value(scores, max(self.threshold(scores), ceiling))
 
-        This is the dual of that linear programme, so an inexact threshold could only overestimate it.
-        """
-        c = max(self.threshold(scores), ceiling)
+    def dual_value(self, scores: Floats, c: float) -> float:
+        """Return a bound on u·scores that holds for any c, and is attained when c is the threshold."""
         return c * self.total + float(self.caps @ np.maximum(scores - c, 0.0))
 
     def project(self, point: Floats) -> Floats:

@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+_JOBS_WORTH_A_THREAD = 3
+
 
 @cache
 def _blas() -> Any:
@@ -64,7 +66,7 @@ def _limits_in_environment() -> list[int]:
 def ordered_map(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """Yield `work(job)` for each job in order, computing only a few results ahead."""
     with single_threaded_blas() as allowance:
-        workers = min(allowance, len(jobs))
+        workers = min(allowance, len(jobs) // _JOBS_WORTH_A_THREAD)
         if workers <= 1:
             yield from map(work, jobs)
             return

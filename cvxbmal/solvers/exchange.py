@@ -74,7 +74,10 @@ class Exchange:
         phi = sensitivity(self.factors, B)
         inside, outside = self._distinct(np.flatnonzero(chosen)), self._distinct(np.flatnonzero(~chosen))
         if guide is criterion:  # by convexity, only a swap for a row of higher sensitivity can help
-            inside, outside = inside[phi[inside] < phi[outside].max()], outside[phi[outside] > phi[inside].min()]
+            inside, outside = (
+                inside[phi[inside] < phi[outside].max()],
+                outside[phi[outside] > phi[inside].min()],
+            )
         singular = np.abs(whitener).max() ** 2 > 1e-3 / _SEARCH_RIDGE
         exact = has_closed_form(criterion, r) and not singular
         cost_of_pair = 0.01 + 1e-4 * d if exact else 0.01 + 5e-5 * d * d
@@ -82,7 +85,10 @@ class Exchange:
         self.work += 150 + 1e-4 * m * r * d * d
 
         while len(inside) and len(outside):
-            leaving, entering = inside[largest(-phi[inside], width)], outside[largest(phi[outside], 8 * width)]
+            leaving, entering = (
+                inside[largest(-phi[inside], width)],
+                outside[largest(phi[outside], 8 * width)],
+            )
             out, into = self.factors[leaving], self.factors[entering]
             if exact:
                 changes, trials = exact_changes(criterion, whitener, B, out, into), 1

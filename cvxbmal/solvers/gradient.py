@@ -1,15 +1,16 @@
 """Spectral projected gradient with a non-monotone line search (Birgin, Martínez and Raydan, 2000)."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.subproblem import Iterate, Subproblem
 
 _MEMORY = 10
+_LENGTHS = [0.3**power for power in range(20)]
 
 
 def projected_gradient(sub: Subproblem, u: Floats, tol: float, most: int, monitor: Monitor) -> Iterate | None:
@@ -18,39 +19,34 @@ def projected_gradient(sub: Subproblem, u: Floats, tol: float, most: int, monito
     evaluation = sub.criterion.evaluate(M)
     if evaluation is None:
         return None
-    phi = sensitivity(sub.factors, evaluation.B)
-    best = Iterate(u, u, evaluation, sub.gap(evaluation, phi), 0)
+    best = now = sub.price(u, evaluation)
     recent = deque([evaluation.log_value], maxlen=_MEMORY)
-    level = sub.region.threshold(phi)
-    step = float(u.max() / max(phi.std(), 1e-3 * phi.max(), 1e-300))
+    step = float(u.max() / max(now.phi.std(), 1e-3 * now.phi.max(), 1e-300))
 
     iterations = 0
     while iterations < most and best.gap > tol and not monitor.out_of_time:
         iterations += 1
         # A constant added to φ does not move the projection. Taking it out keeps the digits that do.
-        goal = sub.region.project(u + step * (phi - level))
-        move = goal - u
-        gain = float(move @ (phi - level))
+        ascent = now.phi - now.level
+        goal = sub.region.project(now.u + step * ascent)
+        move = goal - now.u
+        gain = float(move @ ascent)
         if not gain > 0:
             break
         # M is linear in u, so the line search costs nothing that grows with the number of rows.
-        change, length, allowed = sub.information(goal) - M, 1.0, max(recent) + 1e-15
-        while length > 1e-10:
+        change, allowed = sub.information(goal) - M, max(recent) + 1e-15
+        for length in _LENGTHS:
             evaluation = sub.criterion.evaluate(M + length * change)
             if evaluation is not None and evaluation.log_value <= allowed - 1e-4 * length * gain:
                 break
-            length *= 0.3
         else:
             break
-        u, M = goal if length == 1 else u + length * move, M + length * change
-        previous, phi = phi, sensitivity(sub.factors, evaluation.B)
-        level = sub.region.threshold(phi)
+        M = M + length * change
+        last, now = now, sub.price(goal if length == 1 else now.u + length * move, evaluation)
         recent.append(evaluation.log_value)
-        gap = sub.gap(evaluation, phi)
-        if gap < best.gap:
-            best = Iterate(u, u, evaluation, gap, 0)
-        step = _spectral_step(length * move, previous - phi, step, long=iterations % 2 == 1)
-    return Iterate(best.u, best.u, best.evaluation, best.gap, iterations)
+        best = now if now.gap < best.gap else best
+        step = _spectral_step(length * move, last.phi - now.phi, step, long=iterations % 2 == 1)
+    return replace(best, iterations=iterations)
 
 
 def _spectral_step(move: Floats, turn: Floats, last: float, *, long: bool) -> float:

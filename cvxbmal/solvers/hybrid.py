@@ -34,7 +34,7 @@ def solve(objective: Objective, sample: Rows, tol: float, monitor: Monitor) -> S
 
     count = _shortlist_size(problem)
     stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), 3e-2, monitor)
-    if problem.n_available > 16 * _THINNING * len(sample):
+    if problem.n_available > 8 * _THINNING * len(sample):
         found = _scan(stage, len(sample), 2 * problem.rows_needed + 2000, monitor, _THINNING)
         stage = stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), 5e-3, monitor)
 
@@ -60,7 +60,7 @@ def solve(objective: Objective, sample: Rows, tol: float, monitor: Monitor) -> S
 def _shortlist_size(problem: Problem) -> int:
     """A long shortlist lowers the ceiling, and often saves a scan. It is held to about 6 MB."""
     n_rows, r, k = problem.pool.shape
-    return max(2 * problem.rows_needed + 2000, min(n_rows // 50, 750_000 // (r * k)))
+    return max(2 * problem.rows_needed + 2000, min(n_rows // 10, 10_000 + n_rows // 40, 750_000 // (r * k)))
 
 
 def _cap_scale(problem: Problem, seen: int) -> float:
@@ -76,19 +76,21 @@ def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int 
     problem = stage.objective.problem
     expected = count * step * n_sampled / problem.n_available
     rank = int(expected + 2 * math.sqrt(expected)) + 8
-    floor = -1.0 if rank >= n_sampled else float(np.partition(stage.phi[:n_sampled], -rank)[-rank])
+    floor = -1.0 if rank >= n_sampled else float(np.partition(stage.state.phi[:n_sampled], -rank)[-rank])
     skip = np.sort(np.concatenate([problem.unavailable, stage.rows.indices[stage.kept]]))
     return top_rows(problem.pool, stage.B, count, skip, monitor, floor=floor, step=step)
 
 
 def _bound(stage: Stage, ceiling: float) -> float:
     """Return the log bound, given that no row outside the stage scores above `ceiling`."""
-    return _with_slack(stage, stage.sub.region.maximum(stage.phi, ceiling))
+    return _with_slack(stage, stage.sub.region.maximum(stage.state.phi, ceiling))
 
 
 def _bound_after_scan(stage: Stage, found: Shortlist) -> float:
     region = stage.objective.problem.region(np.concatenate([stage.rows.indices[stage.kept], found.rows.indices]))
-    return _with_slack(stage, region.maximum(np.concatenate([stage.phi[stage.kept], found.scores]), found.ceiling))
+    return _with_slack(
+        stage, region.maximum(np.concatenate([stage.state.phi[stage.kept], found.scores]), found.ceiling)
+    )
 
 
 def _with_slack(stage: Stage, best_total: float) -> float:
@@ -111,9 +113,9 @@ def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int
         objective=stage.objective,
         rows=stage.rows,
         u=u,
-        phi=stage.phi,
+        phi=stage.state.phi,
         B=stage.B,
-        threshold=stage.sub.region.threshold(stage.phi),
+        threshold=stage.state.level,
         log_value=value,
         log_bound=bound,
         slack=stage.frame.slack,

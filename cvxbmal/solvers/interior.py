@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
-from cvxbmal.core.arrays import Floats, largest
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.information import triangular_root
 from cvxbmal.core.simplex import CappedSimplex
 
 
@@ -81,43 +82,23 @@ class Step:
 def _factorise(features: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
     """Return the inverse of diag(diagonal) + features · featuresᵀ, as a function.
 
-    Woodbury's identity is fast, but cancels badly on fractional weights, whose diagonal tends to 0.
-    So it eliminates only the other rows, and those few are solved for directly.
+    The diagonal tends to 0 on fractional weights, where Woodbury's identity would cancel badly.
+    With the scaled features as Q R, the matrix is Q (I + R Rᵀ) Qᵀ, and nothing cancels.
     """
     m, width = features.shape
-    lengths = np.einsum("ij,ij->i", features, features)
     # Where rows tie, the Hessian is singular. This floor only shortens the step along such directions.
-    root = np.sqrt(np.maximum(diagonal, 1e-14 * lengths))
-    scaled = features / root[:, None]
-    softness = lengths / root**2
-    soft = largest(softness, m if m <= width else min(width + 8, int(np.count_nonzero(softness > 1e4))))
-    direct = scaled[soft]
-    if len(soft) == m:
-        outer = _cholesky_plus_identity(direct @ direct.T)
-        return lambda right: lapack.dpotrs(outer, right / root)[0] / root
-
-    scaled[soft] = 0.0
-    inner = _cholesky_plus_identity(scaled.T @ scaled)
-    if len(soft):
-        half = blas.dtrsm(1.0, inner, direct, side=1)
-        outer = _cholesky_plus_identity(half @ half.T)
+    root = np.sqrt(np.maximum(diagonal, 1e-20 * np.einsum("ij,ij->i", features, features)))
+    scaled, size = features / root[:, None], min(m, width)
+    if m <= width:
+        factor, failed = lapack.dpotrf(scaled @ scaled.T + np.eye(m))
+        if not failed and np.abs(scaled).max() < 1e5:
+            return lambda right: lapack.dpotrs(factor, right / root)[0] / root
+    packed, blocks, _ = lapack.dgeqrt(min(size, 32), scaled, overwrite_a=True)
+    factor = triangular_root(np.triu(packed[:size]).T, np.eye(size))
 
     def inverse(right: Floats) -> Floats:
-        right = right / root
-        image = lapack.dpotrs(inner, right @ scaled)[0]
-        if len(soft):
-            right[soft] = lapack.dpotrs(outer, right[soft] - direct @ image)[0]
-            image += lapack.dpotrs(inner, right[soft] @ direct)[0]
-        return (right - scaled @ image) / root
+        turned = lapack.dgemqrt(packed[:, :size], blocks, (right / root)[:, None], trans="T")[0]
+        turned[:size] = lapack.dpotrs(factor, turned[:size])[0]
+        return lapack.dgemqrt(packed[:, :size], blocks, turned)[0][:, 0] / root
 
     return inverse
-
-
-def _cholesky_plus_identity(gram: Floats) -> Floats:
-    diagonal, size = gram.diagonal().copy(), len(gram)
-    for cushion in 10.0 ** np.arange(-15, 1):
-        gram.flat[:: size + 1] = 1 + diagonal * (1 + cushion)
-        factor, failed = lapack.dpotrf(gram)
-        if not failed:
-            break
-    return factor

@@ -9,28 +9,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria import Evaluation, Spectrum, log_power_mean
-from cvxbmal.core.information import sensitivity
+from cvxbmal.core.criteria import Spectrum, log_power_mean
 from cvxbmal.solvers.interior import Interior, Step
-from cvxbmal.solvers.subproblem import Subproblem
+from cvxbmal.solvers.subproblem import Iterate, Subproblem
 
 _EASY_P = 16.0
 
 
-def newton_path(
-    sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float
-) -> Iterator[tuple[Interior, Evaluation, Floats]]:
-    """Yield points on the way to the optimum, each with its evaluation and sensitivities."""
+def newton_path(sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float) -> Iterator[tuple[Interior, Iterate]]:
+    """Yield points on the way to the optimum, each with its iterate."""
     true_p, m = sub.criterion.p, len(point.u)
     p = min(true_p, _EASY_P)
     mu, least_mu = float(point.slacks @ point.multipliers) / (2 * m), tol / (4 * m)
     while True:
-        evaluation = sub.criterion.from_spectrum(spectrum, p)
-        phi = sensitivity(sub.factors, evaluation.B)
-        yield point, evaluation, phi
+        state = sub.price(point.u, sub.criterion.from_spectrum(spectrum, p))
+        yield point, state
 
+        phi = state.phi - state.level
         newton = point.newton_system(spectrum.curvature(sub.factors, p))
-        step = newton(phi, mu)
+        step, centring = newton(phi, mu), (p, mu)
         if p < min(true_p, 1 / (m * mu)):
             if step.gain < 0.05 / p:
                 sharper = min(true_p, 3 * p)
@@ -39,9 +36,10 @@ def newton_path(
             mu = max(least_mu, mu / 10)
             step = newton(phi, mu)
         found = _line_search(sub, point, spectrum, step, p, mu)
-        if found is None:
+        if found is not None:
+            point, spectrum = found
+        elif (p, mu) == centring:
             return
-        point, spectrum = found
 
 
 def _drift(sub: Subproblem, spectrum: Spectrum, p: float) -> Floats:

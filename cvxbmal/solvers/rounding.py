@@ -66,7 +66,9 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
         which = np.concatenate([fixed, free[chosen]])
         return Sample(np.sort(rows.indices[which]), *objective.log_value(rows.factors[which], np.ones(n)))
 
-    best = min(map(sample, (found, plain)), key=lambda candidate: candidate.log_value)
+    best = sample(found)
+    if not best.log_value < search.log_value(plain) - 1e-7 and (found != plain).any():
+        best = min(best, sample(plain), key=lambda candidate: candidate.log_value)
     if math.isinf(best.log_value):
         cause = "the time limit" if monitor.out_of_time else f"n={n}"
         raise InputError(
@@ -86,7 +88,7 @@ def _candidates(u: Floats, phi: Floats, threshold: float, n: int, d: int) -> tup
     in_play = (u > 0) & (u < 1)
     for side, distance in ((full, phi[full] - threshold), (empty, threshold - phi[empty])):
         count = np.clip(np.count_nonzero(distance <= reach), 64, min(max(3000, 40 * n), 20_000))
-        in_play[side[largest(-distance, count)]] = True
+        in_play[side[largest(-distance, int(count))]] = True
     return full[~in_play[full]], np.flatnonzero(in_play)
 
 

@@ -34,12 +34,12 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
         path = newton_path(sub, point, spectrum, tol)
 
     best, idle = None, 0
-    for steps, (point, evaluation, phi) in enumerate(path):
-        found = sub.gap(evaluation, phi)
+    for steps, (point, state) in enumerate(path):
         converging = point.slacks @ point.multipliers > tol
-        idle = 0 if converging or best is None or found < 0.9 * best.gap else idle + 1
-        if best is None or found < best.gap:
-            best = Iterate(np.minimum(point.u, region.caps), point.crisp(region.caps, phi), evaluation, found, 0)
+        idle = 0 if converging or best is None or state.gap < 0.9 * best.gap else idle + 1
+        if best is None or state.gap < best.gap:
+            best = replace(state, u=np.minimum(state.u, region.caps), crisp=point.crisp(region.caps, state.phi))
+        best = replace(best, iterations=steps)
         if best.gap <= tol or idle > _PATIENCE or steps == _MOST_STEPS or monitor.out_of_time:
             break
-    return None if best is None else replace(best, iterations=steps)
+    return best

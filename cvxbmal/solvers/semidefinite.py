@@ -11,16 +11,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria import Evaluation, Spectrum
-from cvxbmal.core.information import sensitivity, transform
+from cvxbmal.core.criteria import Spectrum
+from cvxbmal.core.information import transform
 from cvxbmal.solvers.interior import Interior, Step
-from cvxbmal.solvers.subproblem import Subproblem
+from cvxbmal.solvers.subproblem import Iterate, Subproblem
 
 
-def semidefinite_path(
-    sub: Subproblem, point: Interior, spectrum: Spectrum
-) -> Iterator[tuple[Interior, Evaluation, Floats]]:
-    """Yield points on the way to the optimum, each with its evaluation and sensitivities."""
+def semidefinite_path(sub: Subproblem, point: Interior, spectrum: Spectrum) -> Iterator[tuple[Interior, Iterate]]:
+    """Yield points on the way to the optimum, each with its iterate."""
     K = sub.criterion.K * math.exp(-spectrum.logs[0] / 2)  # so that t starts near 1
     d, Q = K.shape[1], K.T @ K
     mu = float(point.slacks @ point.multipliers) / len(point.slacks)
@@ -34,7 +32,7 @@ def semidefinite_path(
         S_root, failed = lapack.dpotrf(M - t * Q)
         if evaluation is None or failed:
             return
-        yield point, evaluation, sensitivity(sub.factors, evaluation.B)
+        yield point, sub.price(point.u, evaluation)
 
         # R turns both S and Z into diag(scale): Rᵀ S R = R⁻¹ Z R⁻ᵀ.
         _, scale, Vt = np.linalg.svd(S_root @ B)
@@ -63,7 +61,7 @@ class _Direction:
         self._upper = a, b = np.triu_indices(len(scale))
         self._weights = np.where(a == b, 1.0, math.sqrt(2))
         Y = np.ascontiguousarray(factors.transpose(1, 2, 0))
-        rows = sum(part[a] * part[b] for part in Y).T * self._weights
+        rows = np.einsum("rji,rji->ij", Y[:, a], Y[:, b], order="F") * self._weights
         self._target = self._packed(K.T @ K)
         self._dual_target = self._target / (self._target @ self._target)
         self._along = rows @ self._dual_target

@@ -30,7 +30,6 @@ class Stage:
     frame: Frame
     sub: Subproblem
     state: Iterate
-    phi: Floats
     kept: Ints
     scale: float
     iterations: int
@@ -49,25 +48,25 @@ class Stage:
         sub = _subproblem(objective, frame, sample, scale)
         # The frame makes a typical design the identity, so this is the paper's start, from uniform weights.
         phi = sensitivity(sub.factors, frame.criterion.smoothed(1.0).at(np.eye(len(sub.base))).B)
-        state, phi = solve_in_memory(sub, cold_start(sub, phi, _anchors(sub, len(sample))), tol, monitor)
-        return Stage(objective, sample, frame, sub, state, phi, np.arange(len(sample)), scale, state.iterations)
+        state = solve_in_memory(sub, cold_start(sub, phi, _anchors(sub, len(sample))), phi, tol, monitor)
+        return Stage(objective, sample, frame, sub, state, np.arange(len(sample)), scale, state.iterations)
 
     def next(self, found: Shortlist, scale: float, tol: float, monitor: Monitor) -> "Stage":
         """Return the stage that holds the kept rows and those just found."""
         needed = self.objective.problem.rows_needed
         rows = Rows.join(self.rows[self.kept], found.rows)
-        phi = np.concatenate([self.phi[self.kept], found.scores])
+        phi = np.concatenate([self.state.phi[self.kept], found.scores])
         frame = self.objective.frame(flat(rows.factors[largest(phi, min(needed, 256))]))
         sub = _subproblem(self.objective, frame, rows, scale)
         start = np.concatenate([self.state.u[self.kept], np.zeros(len(found.rows))])
-        leap = sub.region.maximum(phi) > 1.05 * float(start @ phi)
-        if scale != self.scale or leap or self.state.crisp is not self.state.u or sub.evaluate(start) is None:
+        warm = scale == self.scale and self.state.crisp is self.state.u and sub.evaluate(start) is not None
+        if not warm or sub.region.maximum(phi) > 1.05 * float(start @ phi):
             start = cold_start(sub, phi, _anchors(sub, len(self.kept)))
-        state, phi = solve_in_memory(sub, start, tol, monitor)
+        state = solve_in_memory(sub, start, phi, tol, monitor)
         kept = state.u > 0
-        kept[: len(self.kept)] = kept[largest(phi, needed + 1000)] = True
+        kept[: len(self.kept)] = kept[largest(state.phi, needed + 1000)] = True
         iterations = self.iterations + state.iterations
-        return Stage(self.objective, rows, frame, sub, state, phi, np.flatnonzero(kept), scale, iterations)
+        return Stage(self.objective, rows, frame, sub, state, np.flatnonzero(kept), scale, iterations)
 
 
 def _subproblem(objective: Objective, frame: Frame, rows: Rows, scale: float) -> Subproblem:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.certificate import gap, log_bound
 from cvxbmal.core.criteria import Criterion, Evaluation, Spectrum, inverse_root
-from cvxbmal.core.information import information
+from cvxbmal.core.information import information, sensitivity
 from cvxbmal.core.simplex import CappedSimplex
 
 
@@ -31,9 +31,12 @@ class Subproblem:
         whitener = inverse_root(self.information(u))
         return None if whitener is None else self.criterion.spectrum(whitener)
 
-    def gap(self, evaluation: Evaluation, phi: Floats) -> float:
-        """Return the gap on these rows alone, where `phi` holds their sensitivities."""
-        return gap(log_bound(evaluation, self.base, self.region.maximum(phi)), evaluation.log_value)
+    def price(self, u: Floats, evaluation: Evaluation, crisp: Floats | None = None) -> "Iterate":
+        """Return the iterate with these weights and this evaluation of them."""
+        phi = sensitivity(self.factors, evaluation.B)
+        level = self.region.threshold(phi)
+        bound = log_bound(evaluation, self.base, self.region.dual_value(phi, level))
+        return Iterate(u, u if crisp is None else crisp, evaluation, phi, level, gap(bound, evaluation.log_value))
 
     def restricted(self, free: Ints, u: Floats) -> "Subproblem":
         """Return the problem in which the rows outside `free` keep their weights u."""
@@ -45,17 +48,21 @@ class Subproblem:
 
 @dataclass(frozen=True)
 class Iterate:
-    """Feasible weights, and the evaluation at them.
+    """Feasible weights, the evaluation at them, and the gap on the rows of their subproblem.
 
     Attributes:
         crisp: The same weights, with those that a barrier only just keeps off a bound put on it.
+        level: The threshold of the sensitivities `phi`.
+        iterations: How many steps it took to get here.
     """
 
     u: Floats
     crisp: Floats
     evaluation: Evaluation
+    phi: Floats
+    level: float
     gap: float
-    iterations: int
+    iterations: int = 0
 
 
 def fractional(u: Floats, caps: Floats) -> Bools:

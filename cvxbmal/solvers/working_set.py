@@ -10,8 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
-from cvxbmal.core.criteria import Evaluation
-from cvxbmal.core.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.gradient import projected_gradient
 from cvxbmal.solvers.second_order import interior_point
@@ -19,9 +17,6 @@ from cvxbmal.solvers.subproblem import Iterate, Subproblem, fractional
 
 _SMOOTH_P = 8.0
 _MOST_ROUNDS = 100
-
-Priced = tuple[Iterate, Floats]
-"""An iterate on all the rows in memory, and their sensitivities."""
 
 
 def cold_start(sub: Subproblem, phi: Floats, anchors: Ints) -> Floats:
@@ -39,64 +34,77 @@ def cold_start(sub: Subproblem, phi: Floats, anchors: Ints) -> Floats:
     return u
 
 
-def solve_in_memory(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> Priced:
-    """Improve the nonsingular weights u until the gap on these rows is within `tol`, or it stalls."""
-    state, phi = _first_order(sub, u, tol, monitor)
-    return (state, phi) if state.gap <= tol else _second_order(sub, state, phi, tol, monitor)
+def solve_in_memory(sub: Subproblem, u: Floats, phi: Floats, tol: float, monitor: Monitor) -> Iterate:
+    """Improve the nonsingular weights u until the gap on these rows is within `tol`, or it stalls.
+
+    A long list of rows is first solved on its best part, as judged by `phi`, which is often enough.
+    """
+    size, iterations = 2 * sub.region.rows_needed + 100 * len(sub.base), 0
+    if 2 * size < len(u):
+        core = u > 0
+        core[largest(phi, size)] = True
+        rows = np.flatnonzero(core)
+        part = _first_order(sub.restricted(rows, u), u[rows], tol, monitor)
+        u, iterations = _merged(u, rows, part.u), part.iterations
+        state = sub.price(u, part.evaluation)
+    if not iterations or state.gap > max(tol, 2 * part.gap):
+        state = _first_order(sub, u, tol, monitor)
+    state = replace(state, iterations=iterations + state.iterations)
+    return state if state.gap <= tol else _second_order(sub, state, tol, monitor)
 
 
-def _first_order(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> Priced:
+def _first_order(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> Iterate:
     smooth = replace(sub, criterion=sub.criterion.smoothed(_SMOOTH_P))
     goal = tol if sub.criterion.p <= _SMOOTH_P else max(tol, 1e-3)
     evaluation = smooth.evaluate(u)
     if evaluation is None:
         raise np.linalg.LinAlgError("The starting weights are singular.")
-    state, phi = _priced(smooth, u, u, evaluation, 0)
-    spare = 1.0
+    state, iterations, spare = smooth.price(u, evaluation), 0, 1.0
     while state.gap > goal and spare > 0 and not monitor.out_of_time:
         monitor.report(f"Optimising, gap {state.gap:.0e}")
-        free = np.flatnonzero(_free_rows(sub, state.u, phi))
+        free = np.flatnonzero(_free_rows(sub, state))
         # While rows outside the band may still be wanted, an accurate solve inside it is wasted.
-        aim = max(goal / 2, min(state.gap / 10, state.gap**2))
+        aim = max(0.8 * goal, min(state.gap / 10, state.gap**2))
         patience = _patience(sub, len(free))
         step = projected_gradient(smooth.restricted(free, state.u), state.u[free], aim, patience, monitor)
-        if step is None or step.gap >= state.gap and step.iterations < patience and step.gap > aim:
+        if step is None:
             break
-        u = _merged(state.u, free, step.u)
-        state, phi = _priced(smooth, u, u, step.evaluation, state.iterations + step.iterations)
-        spare -= max(0.02, step.iterations / patience * (1.0 if step.gap > aim else 0.4))
+        state, iterations = (
+            smooth.price(_merged(state.u, free, step.u), step.evaluation),
+            iterations + step.iterations,
+        )
+        spare -= 1.0 if step.gap > aim else max(0.02, 0.4 * step.iterations / patience)
     if sub.criterion.p > _SMOOTH_P and (spectrum := sub.spectrum(state.u)) is not None:
-        evaluation = sub.criterion.from_spectrum(spectrum, _SMOOTH_P)
-        state = replace(state, evaluation=evaluation, gap=sub.gap(evaluation, phi))
-    return state, phi
+        state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, _SMOOTH_P))
+    return replace(state, iterations=iterations)
 
 
-def _second_order(sub: Subproblem, state: Iterate, phi: Floats, tol: float, monitor: Monitor) -> Priced:
-    best, free = (state, phi), np.zeros(len(phi), dtype=bool)
+def _second_order(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Iterate:
+    best, free, iterations = state, np.zeros(len(state.u), dtype=bool), state.iterations
     pruned_at, idle = np.inf, 0
     for _ in range(_MOST_ROUNDS):
         if state.gap <= tol or idle > 2 or monitor.out_of_time:
             break
         monitor.report(f"Optimising, gap {state.gap:.0e}")
-        wanted = _free_rows(sub, state.crisp, phi)
+        wanted = _free_rows(sub, state)
         if state.gap < pruned_at / 3:  # between such gains the free set only grows, so it cannot cycle
             pruned_at, free = state.gap, wanted
             free[largest(np.where(state.crisp == 0, state.u, 0.0), 2 * len(sub.base))] = True
-        chosen = np.flatnonzero(free := free | wanted)
+        elif not (wanted & ~free).any():
+            idle += 1
+        free = free | wanted
+        chosen = np.flatnonzero(free)
         u = _settled(sub, state, chosen)
         aim = max(tol / 2, min(state.gap / 100, state.gap**2))
         step = interior_point(sub.restricted(chosen, u), u[chosen], state.gap, aim, monitor)
         if step is None:  # a singular optimum leans on rows that were just dropped
             free, pruned_at, idle = free | fractional(state.u, sub.region.caps), 0.0, idle + 1
             continue
-        iterations = state.iterations + step.iterations
-        state, phi = _priced(
-            sub, _merged(u, chosen, step.u), _merged(u, chosen, step.crisp), step.evaluation, iterations
-        )
-        idle = idle + 1 if state.gap <= 2 * step.gap and step.gap > aim else 0
-        if state.gap < best[0].gap:
-            best = state, phi
-    return replace(best[0], iterations=state.iterations), best[1]
+        iterations += step.iterations
+        state = sub.price(_merged(u, chosen, step.u), step.evaluation, _merged(u, chosen, step.crisp))
+        idle = 0 if state.gap < best.gap / 2 else idle + (step.gap > max(aim, state.gap / 2))
+        best = state if state.gap < best.gap else best
+    return replace(best, iterations=iterations)
 
 
 def _settled(sub: Subproblem, state: Iterate, free: Ints) -> Floats:
@@ -108,11 +116,6 @@ def _settled(sub: Subproblem, state: Iterate, free: Ints) -> Floats:
         return state.u
     u[free] = sub.region.restricted(free, u).project(state.u[free])
     return u
-
-
-def _priced(sub: Subproblem, u: Floats, crisp: Floats, evaluation: Evaluation, iterations: int) -> Priced:
-    phi = sensitivity(sub.factors, evaluation.B)
-    return Iterate(u, crisp, evaluation, sub.gap(evaluation, phi), iterations), phi
 
 
 def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
@@ -130,12 +133,12 @@ def _patience(sub: Subproblem, m: int) -> int:
     return int(15 * newton_step / gradient_step)
 
 
-def _free_rows(sub: Subproblem, u: Floats, phi: Floats) -> Bools:
+def _free_rows(sub: Subproblem, state: Iterate) -> Bools:
     """Return the fractional rows, those on the wrong side of the threshold, and a band on each side."""
-    caps, level = sub.region.caps, sub.region.threshold(phi)
+    caps, u, phi = sub.region.caps, state.crisp, state.phi
     free = fractional(u, caps)
     full = np.flatnonzero(u >= caps)
-    width = 60 + 12 * len(sub.base) + 2 * int(np.count_nonzero(phi[full] < level))
+    width = 60 + 12 * len(sub.base) + 2 * int(np.count_nonzero(phi[full] < state.level))
     free[full[largest(-phi[full], width)]] = True
     free[largest(np.where(u > 0, -1.0, phi), width)] = True
     return free
@@ -147,8 +150,9 @@ def tidied(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Ite
         return
     region = sub.region
     free = np.flatnonzero(fractional(state.crisp, region.caps))
-    if abs(state.crisp.sum() - state.crisp[free].sum() - region.total) <= 1e-13 * region.total:
-        yield np.where(state.crisp >= region.caps, region.caps, 0.0)
+    whole = np.where(2 * state.u > region.caps, region.caps, 0.0)
+    if abs(whole.sum() - region.total) <= 1e-13 * region.total and np.abs(whole - state.u).max() < 1e-2:
+        yield whole
     u = _settled(sub, state, free)
     if u is state.u:
         return
