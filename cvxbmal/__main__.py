@@ -1,0 +1,5 @@
+import sys
+
+from cvxbmal.cli.main import main
+
+sys.exit(main())

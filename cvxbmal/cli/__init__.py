@@ -1,0 +1,1 @@
+"""The command line: options, and words for the results. No mathematics."""

@@ -1,0 +1,43 @@
+"""Writing a file whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+from cvxbmal.core.errors import InputError
+
+
+def check_destination(path: Path, inputs: Iterable[Path], force: bool) -> None:
+    """Refuse a destination that would lose data. Call it before long work, to fail early."""
+    if path.exists():
+        if any(source.exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"{path} is an input, and inputs are never written to: choose another name.")
+        if not path.is_file():
+            raise InputError(f"{path} is not a regular file: give a file name to write to.")
+        if not force:
+            raise InputError(_exists(path))
+    elif not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+
+
+def write_whole(path: Path, content: bytes, force: bool) -> None:
+    """Write beside the destination, then move into place."""
+    final = path.resolve()
+    partial = final.with_name(f".cvxbmal-{uuid.uuid4().hex}.tmp")
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if not force and final.exists():  # it appeared while the work ran
+            raise InputError(_exists(path))
+        partial.replace(final)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _exists(path: Path) -> str:
+    return f"{path} already exists and may hold labels: choose another name, or pass --force to replace it."
