@@ -1,0 +1,69 @@
+"""What the benchmarks share: the paper's pool, the unit of cost, and the report."""
+
+import os
+import platform
+import statistics
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+Result = TypeVar("Result")
+
+
+def logistic_pool(n_rows: int, k: int, seed: int = 0) -> np.ndarray:
+    """An intercept and k − 1 standard normals, weighted for a logistic model with all coefficients 1."""
+    rows = np.random.default_rng(seed).standard_normal((n_rows, k))
+    rows[:, 0] = 1
+    rows *= (0.5 / np.cosh(rows.sum(axis=1) / 2))[:, None]
+    return rows
+
+
+def one_pass(pool: np.ndarray) -> None:
+    """The unit of cost: ‖x B‖² for every row, in chunks of 4,096, on one thread."""
+    B = np.random.default_rng(0).standard_normal((pool.shape[1],) * 2)
+    with threadpool_limits(1):
+        for start in range(0, len(pool), 4096):
+            product = pool[start : start + 4096] @ B
+            np.einsum("ij,ij->i", product, product)
+
+
+def timed(work: Callable[[], Result], repeats: int = 5) -> tuple[float, Result]:
+    """Return the median seconds of several runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def peak_bytes(work: Callable[[], object]) -> int:
+    """Return the most memory that `work` holds at once, NumPy's arrays included."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+class Report:
+    """A Markdown table of results against targets. The exit status is 1 if one is missed."""
+
+    def __init__(self) -> None:
+        self.missed = False
+        print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, ", end="")
+        print(f"NumPy {np.__version__}\n\n| Work | Measured | Target | Met |\n| --- | --- | --- | --- |")
+
+    def row(self, work: str, measured: str, target: str = "", met: bool | None = None) -> None:
+        self.missed |= met is not None and not met
+        verdict = "" if met is None else "yes" if met else "NO"
+        print(f"| {work} | {measured} | {target} | {verdict} |", flush=True)
+
+    def exit(self) -> None:
+        sys.exit(int(self.missed))
