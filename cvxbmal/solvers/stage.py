@@ -10,7 +10,7 @@ from cvxbmal.core.information import flat, sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.rank import spanning_rows
 from cvxbmal.core.scans import Rows, Shortlist
-from cvxbmal.solvers.subproblem import Iterate, Subproblem
+from cvxbmal.solvers.subproblem import Iterate, Subproblem, fractional
 from cvxbmal.solvers.working_set import cold_start, solve_in_memory
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -56,9 +56,12 @@ class Stage:
         needed = self.objective.problem.rows_needed
         rows = Rows.join(self.rows[self.kept], found.rows)
         phi = np.concatenate([self.state.phi[self.kept], found.scores])
-        frame = self.objective.frame(flat(rows.factors[largest(phi, min(needed, 256))]))
-        sub = _subproblem(self.objective, frame, rows, scale)
         start = np.concatenate([self.state.u[self.kept], np.zeros(len(found.rows))])
+        # An outlier with a fractional weight has an ordinary sensitivity, yet can dominate M.
+        partial = np.flatnonzero(fractional(self.state.u, self.sub.region.caps)[self.kept])
+        shaping = np.union1d(largest(phi, min(needed, 256)), partial[largest(start[partial], 256)])
+        frame = self.objective.frame(flat(rows.factors[shaping]))
+        sub = _subproblem(self.objective, frame, rows, scale)
         warm = scale == self.scale and self.state.crisp is self.state.u and sub.evaluate(start) is not None
         if not warm or sub.region.maximum(phi) > 1.05 * float(start @ phi):
             start = cold_start(sub, phi, _anchors(sub, len(self.kept)))
