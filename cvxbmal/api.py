@@ -1,27 +1,20 @@
 """The three calls on arrays: `select`, `relax` and `efficiency`."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import is_member, positive_number, row_indices, whole_number
-from cvxbmal.core.certificate import gap
-from cvxbmal.core.errors import ConvergenceWarning, InputError
+from cvxbmal.core.arrays import DEFAULT_TOL, is_member, relative_gap, row_indices, whole_number
+from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pool import Pool, as_pool
 from cvxbmal.core.problem import Problem
-from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxation_of
+from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
-from cvxbmal.core.threads import single_threaded_blas
-from cvxbmal.progress import reporting
-from cvxbmal.solvers import hybrid
+from cvxbmal.progress import running
+from cvxbmal.solvers import hybrid, published
 from cvxbmal.solvers.rounding import require_enough_rows, round_to_sample
-
-DEFAULT_TOL = 1e-6
 
 
 def select(
@@ -56,16 +49,16 @@ def select(
         ValueError: If the input is bad, or n rows cannot identify the target.
     """
     problem = Problem.of(pool, whole_number(n, "n", 1), criterion, target, prior, labelled)
-    tol, seed = tolerance(tol), whole_number(seed, "seed", 0)
+    tol, seed = relative_gap(tol), whole_number(seed, "seed", 0)
     with running(time_limit, progress) as monitor:
         objective, first_rows = survey(problem, monitor)
         require_enough_rows(objective)
         solution = hybrid.solve(objective, first_rows, tol, monitor)
         sample = round_to_sample(solution, tol, seed, monitor)
-    _warn_if_short(solution, tol)
+    warn_if_short(solution, tol)
     return Selection(
         indices=frozen(sample.indices),
-        value=solution.per_row(sample.log_value),
+        value=problem.per_row(sample.log_value),
         efficiency=solution.efficiency(sample.log_value, sample.slack),
         relaxation=relaxation_of(solution),
     )
@@ -80,19 +73,21 @@ def relax(
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
     tol: float = DEFAULT_TOL,
+    solver: str = "hybrid",
     time_limit: float | None = None,
     progress: bool | Report = False,
 ) -> Relaxation:
     """Find the best weights 0 ≤ w ≤ 1/n that sum to 1.
 
-    n is any real number from 1, and n = 1 is the classical problem of approximate design. The other
-    arguments are those of `select`. A result that misses `tol` warns, and its bound still holds.
+    n is any real number from 1, and n = 1 is the classical problem of approximate design. `solver` is
+    "hybrid" (tuned), "paper" (Algorithm 3 as published), "clarabel" or "scs". The other arguments are
+    those of `select`. A result that misses `tol` warns, and its bound still holds.
     """
     problem = Problem.of(pool, n, criterion, target, prior, labelled)
-    tol = tolerance(tol)
+    tol = relative_gap(tol)
     with running(time_limit, progress) as monitor:
-        solution = hybrid.solve(*survey(problem, monitor), tol, monitor)
-    _warn_if_short(solution, tol)
+        solution = solve_with(solver, problem, tol, monitor)
+    warn_if_short(solution, tol)
     return relaxation_of(solution)
 
 
@@ -122,34 +117,22 @@ def efficiency(
         objective, first_rows = survey(problem, monitor)
         solution = hybrid.solve(objective, first_rows, DEFAULT_TOL, monitor)
         log_value, slack = objective.log_value(pool.take(rows), np.ones(len(rows)))
-    _warn_if_short(solution, DEFAULT_TOL)
+    warn_if_short(solution, DEFAULT_TOL)
     return 0.0 if math.isinf(log_value) else solution.efficiency(log_value, slack)
 
 
-def tolerance(tol: float) -> float:
-    if positive_number(tol, "tol") >= 1:
-        raise InputError(f"tol is a relative gap, so it must be below 1, not {tol!r}.")
-    return float(tol)
+def solve_with(solver: str, problem: Problem, tol: float, monitor: Monitor) -> Solution:
+    name = solver_name(solver, ("hybrid", "paper", "clarabel", "scs"))
+    if name == "hybrid":
+        return hybrid.solve(*survey(problem, monitor), tol, monitor)
+    if name == "paper":
+        return published.run(problem, tol, monitor, boost=published.Boost())[0]
+    from cvxbmal.cvx import reference  # CVXPY takes a second to import
+
+    return reference.solve(problem, name, tol, monitor)
 
 
-@contextmanager
-def running(time_limit: float | None, progress: bool | Report) -> Iterator[Monitor]:
-    """Set up one long call: its clock, its progress report and its threads."""
-    if time_limit is not None and time_limit not in (0, math.inf):
-        time_limit = positive_number(time_limit, "time_limit")
-    with reporting(progress) as report, single_threaded_blas():
-        yield Monitor(time_limit, report)
-
-
-def _warn_if_short(solution: Solution, tol: float) -> None:
-    if solution.status == "optimal":
-        return
-    if solution.status == "time_limit":
-        cause = "The time limit was reached: raise time_limit to close it."
-    elif solution.slack > tol / 10:
-        cause = "Rounding error in these columns allows no tighter proof: centre them, or raise tol."
-    else:
-        cause = "The solver could make no more progress: raise tol."
-    reached = gap(solution.log_bound, solution.log_value)
-    message = f"The gap is {reached:.1e}, above tol={tol:g}; the bound still holds. {cause}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+def solver_name(solver: object, choices: tuple[str, ...]) -> str:
+    if (name := str(solver).lower()) not in choices:
+        raise InputError(f"Unknown solver {solver!r}. {suggest(name, choices)}")
+    return name

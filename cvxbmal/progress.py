@@ -1,14 +1,28 @@
 """The `progress=` argument: a bar on a terminal, or a function of the caller's."""
 
+import math
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from cvxbmal.core.arrays import positive_number
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.monitor import Report
+from cvxbmal.core.monitor import Monitor, Report, Trace
+from cvxbmal.core.threads import single_threaded_blas
 
 _QUIET_SECONDS = 0.4
+
+
+@contextmanager
+def running(
+    time_limit: float | None = None, progress: bool | Report | None = False, trace: Trace | None = None
+) -> Iterator[Monitor]:
+    """Set up one long call: its clock, its progress report and its threads."""
+    if time_limit is not None and time_limit not in (0, math.inf):
+        time_limit = positive_number(time_limit, "time_limit")
+    with reporting(progress) as report, single_threaded_blas():
+        yield Monitor(time_limit, report, trace)
 
 
 @contextmanager

@@ -133,3 +133,8 @@ def test_a_target_with_dependent_rows():
     for criterion in ("A", "E", 2):
         case = Case(logistic_pool(14, 4), 6, criterion, np.array(differences, dtype=float))
         assert case.call(bm.select).value == pytest.approx(case.best_value())
+
+
+@pytest.mark.parametrize("criterion", ["D", "E", 40])
+def test_the_whole_pool_is_fully_efficient(criterion):
+    assert bm.select(logistic_pool(24, 3), 24, criterion).efficiency == pytest.approx(1)

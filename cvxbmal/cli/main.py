@@ -1,4 +1,4 @@
-"""The entry point. Exit status: 0 for success, 2 for bad input, 130 when interrupted."""
+"""The entry point. Exit status: 0 for success, 1 for a failed cross-check, 2 for bad input, 130 when interrupted."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import click
 
 from cvxbmal import __version__
+from cvxbmal.cli.crosscheck import crosscheck
 from cvxbmal.cli.demo import demo
 from cvxbmal.cli.select import score, select
 from cvxbmal.cli.terminal import say
 from cvxbmal.core.errors import InputError
 
 
-@click.group(commands=[demo, select, score], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=[demo, select, score, crosscheck], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="cvxbmal")
 def cvxbmal() -> None:
     """Pick the rows of a table most worth labelling, with a proof of how close to the best they are."""

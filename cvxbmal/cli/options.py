@@ -1,12 +1,13 @@
 """The options that commands share, and the model that they describe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from click.core import ParameterSource
 from formulaic import SimpleFormula
 
 from cvxbmal.core.arrays import Floats
@@ -16,7 +17,7 @@ from cvxbmal.study.columns import require_columns
 from cvxbmal.study.design import Design, build_design, default_formula, parse_formula, predictors_of
 from cvxbmal.tables.table import Table, load_table
 
-Command = Callable[..., None]
+Command = Callable[..., Any]
 PATH = click.Path(path_type=Path)
 
 
@@ -47,6 +48,14 @@ model_options = combined(
     click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary.")
+
+
+def require_defaults(names: Iterable[str], complaint: str) -> None:
+    """Refuse any of these options that was given, since it would have no effect."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        if option.name in names and context.get_parameter_source(option.name) is not ParameterSource.DEFAULT:
+            raise InputError(f"{option.opts[-1]} {complaint}")
 
 
 @dataclass(frozen=True)

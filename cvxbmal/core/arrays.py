@@ -14,6 +14,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
+DEFAULT_TOL = 1e-6
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -49,6 +50,13 @@ def positive_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def relative_gap(value: object, name: str = "tol") -> float:
+    """Return `value` as a float between 0 and 1."""
+    if (number := positive_number(value, name)) >= 1:
+        raise InputError(f"{name} is a relative gap, so it must be below 1, not {value!r}.")
+    return number
 
 
 def whole_number(value: object, name: str, least: int) -> int:

@@ -154,25 +154,30 @@ class Criterion:
     def from_spectrum(self, spectrum: Spectrum, smoothing: float) -> Evaluation:
         """Evaluate, taking B from Φ_smoothing. The floor is Hölder's inequality, true for any shares z."""
         logs, log_z = spectrum.logs, spectrum.log_shares(smoothing)
-        conjugate = 1.0 if math.isinf(self.p) else self.p / (self.p + 1)
         return Evaluation(
             log_value=self.log_scale + float(log_power_mean(logs, self.p)),
             B=spectrum.U[:, : len(logs)] * np.exp(np.maximum(log_z, -400) / 2),
-            log_floor=self.log_scale + math.log(len(logs)) + float(log_power_mean(logs + log_z, conjugate)),
+            log_floor=self._polar(logs + log_z),
         )
 
     def from_dual_matrix(self, M: Floats, B: Floats) -> Evaluation | None:
-        """Evaluate at M with the dual matrix Z = B Bᵀ of criterion E, or return None if M is singular.
-
-        M' ⪰ KᵀK / λ_max(Σ') for every M', so λ_max(Σ') ≥ tr(Z KᵀK) / tr(Z M'), whatever Z is.
-        """
+        """Evaluate at M with any dual matrix Z = B Bᵀ, or return None if M is singular."""
         whitener = inverse_root(M)
         if whitener is None:
             return None
-        logs = self.spectrum(whitener).logs
         B = B / math.sqrt(np.vdot(B, M @ B))
-        log_floor = 2 * math.log(np.linalg.norm(self.K @ B)) - math.log(len(logs)) / self.p
-        return Evaluation(self.log_scale + float(log_power_mean(logs, self.p)), B, self.log_scale + log_floor)
+        log_value = self.log_scale + float(log_power_mean(self.spectrum(whitener).logs, self.p))
+        return Evaluation(log_value, B, self.log_floor(B))
+
+    def log_floor(self, B: Floats) -> float:
+        """Return the log of the least Φ(M) · tr(Bᵀ M B) over all M, which is q Φ_{p/(p+1)}(K B Bᵀ Kᵀ)."""
+        singular = np.zeros(len(self.K))
+        singular[: B.shape[1]] = np.linalg.svd(self.K @ B, compute_uv=False)
+        return self._polar(2 * np.log(np.maximum(singular, 1e-300)))
+
+    def _polar(self, logs: Floats) -> float:
+        conjugate = 1.0 if math.isinf(self.p) else self.p / (self.p + 1)
+        return self.log_scale + math.log(len(logs)) + float(log_power_mean(logs, conjugate))
 
     def log_values(self, matrices: Floats) -> Floats:
         """Return log Φ for a stack of matrices, quickly: good for ranking them, not for certifying."""

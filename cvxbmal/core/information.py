@@ -64,6 +64,13 @@ def information(factors: Floats, weights: Floats | None = None) -> Floats:
     return rows.T @ rows
 
 
+def packed_information(factors: Floats) -> Floats:
+    """Return the upper triangle of F_iᵀ F_i for each row, in the order of `np.triu_indices`."""
+    a, b = np.triu_indices(factors.shape[2])
+    Y = np.ascontiguousarray(factors.transpose(1, 2, 0))
+    return np.einsum("rji,rji->ij", Y[:, a], Y[:, b], order="F")
+
+
 def triangular_root(*blocks: Floats) -> Floats:
     """Return upper triangular R (k, k) with RᵀR = Σ blockᵀ block, by QR, which does not square errors."""
     k = blocks[0].shape[1]

@@ -71,6 +71,27 @@ class Problem:
     def n_available(self) -> int:
         return len(self.pool) - len(self.unavailable)
 
+    def available(self) -> Ints:
+        return np.delete(np.arange(len(self.pool)), self.unavailable)
+
+    def per_row(self, log_value: float) -> float:
+        """Return Φ for M / n, as the paper has it, from log Φ for M."""
+        with np.errstate(over="ignore"):
+            return float(np.exp(log_value + np.log(self.n)))
+
+    def scaled_weights(self, weights: ArrayLike, name: str) -> Floats:
+        """Return u = n·w for a caller's N weights."""
+        w = finite_array(weights, name)
+        if w.shape != (len(self.pool),):
+            raise InputError(f"{name} must have shape ({len(self.pool)},), one weight a row, but has {w.shape}.")
+        return self.n * w
+
+    def violation(self, u: Floats) -> float:
+        """Return how far N weights are from feasible: in rows for a bound, and relatively for the total."""
+        caps = np.ones(len(u)) if self.caps is None else self.caps.copy()
+        caps[self.unavailable] = 0.0
+        return float(max(0.0, -u.min(), (u - caps).max(), abs(u.sum() / self.n - 1)))
+
     @cached_property
     def rows_needed(self) -> int:
         """How many available rows are sure to hold the total weight n."""

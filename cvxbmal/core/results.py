@@ -1,6 +1,7 @@
 """What the solvers return, and its public form."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.certificate import gap
+from cvxbmal.core.errors import ConvergenceWarning
 from cvxbmal.core.frame import Objective
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.scans import Rows, all_sensitivities
@@ -43,10 +45,21 @@ class Solution:
     iterations: int = 0
     scans: int = 0
 
-    def per_row(self, log_value: float) -> float:
-        """Return Φ for M / n, as the paper has it, from log Φ for M."""
-        with np.errstate(over="ignore"):
-            return float(np.exp(log_value + math.log(self.objective.problem.n)))
+    def weights_of(self, indices: Ints) -> Floats:
+        """Return u at these positions in the pool."""
+        order = np.argsort(self.rows.indices)
+        nearest = order.take(np.searchsorted(self.rows.indices[order], indices), mode="clip")
+        return np.where(self.rows.indices[nearest] == indices, self.u[nearest], 0.0)
+
+    def all_weights(self, scale: float = 1.0) -> Floats:
+        """Return scale · u for every row of the pool."""
+        weights, support = np.zeros(len(self.objective.problem.pool)), self.u > 0
+        weights[self.rows.indices[support]] = self.u[support] * scale
+        return weights
+
+    @property
+    def gap(self) -> float:
+        return gap(self.log_bound, self.log_value)
 
     def efficiency(self, log_value: float, slack: float) -> float:
         """Return the proven efficiency of a design with this value."""
@@ -57,6 +70,19 @@ def status_of(reached: float, tol: float, monitor: Monitor) -> Status:
     if reached <= tol:
         return "optimal"
     return "time_limit" if monitor.out_of_time else "stalled"
+
+
+def warn_if_short(solution: Solution, tol: float, stacklevel: int = 3) -> None:
+    if solution.gap <= tol:
+        return
+    if solution.status == "time_limit":
+        cause = "The time limit was reached: raise time_limit to close it."
+    elif solution.slack > tol / 10:
+        cause = "Rounding error in these columns allows no tighter proof: centre them, or raise tol."
+    else:
+        cause = "The solver could make no more progress: raise tol."
+    message = f"The gap is {solution.gap:.1e}, above tol={tol:g}; the bound still holds. {cause}"
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
 def frozen(array: Array) -> Array:
@@ -87,10 +113,7 @@ class Relaxation:
     @cached_property
     def weights(self) -> Floats:
         """The weight of each of the N rows."""
-        problem = self._solution.objective.problem
-        weights = np.zeros(len(problem.pool))
-        weights[self._solution.rows.indices] = self._solution.u / problem.n
-        return frozen(weights)
+        return frozen(self._solution.all_weights(1 / self._solution.objective.problem.n))
 
     @cached_property
     def sensitivity(self) -> Floats:
@@ -103,12 +126,13 @@ class Relaxation:
 
 
 def relaxation_of(solution: Solution) -> Relaxation:
-    value = solution.per_row(solution.log_value)
+    problem = solution.objective.problem
+    value = problem.per_row(solution.log_value)
     return Relaxation(
         value=value,
-        bound=solution.per_row(min(solution.log_bound, solution.log_value)),
-        gap=gap(solution.log_bound, solution.log_value),
-        threshold=solution.threshold * solution.objective.problem.n * value,
+        bound=problem.per_row(min(solution.log_bound, solution.log_value)),
+        gap=solution.gap,
+        threshold=solution.threshold * problem.n * value,
         status=solution.status,
         _solution=solution,
     )

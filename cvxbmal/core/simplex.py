@@ -19,6 +19,10 @@ class CappedSimplex:
         """Return what is left for the `free` rows, once the others have taken the weights `fixed`."""
         return CappedSimplex(self.caps[free], max(0.0, self.total - float(fixed.sum())))
 
+    @property
+    def has_room(self) -> bool:
+        return bool(0 < self.total < self.caps.sum() * (1 - 1e-12))
+
     def centre(self) -> Floats:
         return self.caps * min(1.0, self.total / self.caps.sum())
 
@@ -45,6 +49,13 @@ class CappedSimplex:
         caps = self.caps[best]
         weights = np.minimum(self.total - (np.cumsum(caps) - caps), caps)
         return best[weights > 0], weights[weights > 0]
+
+    def corner(self, scores: Floats) -> Floats:
+        """Return the weights of `vertex`, for all rows."""
+        support, weights = self.vertex(scores)
+        u = np.zeros(len(scores))
+        u[support] = weights
+        return u
 
     def maximum(self, scores: Floats, ceiling: float = -np.inf) -> float:
         """Return the maximum of u·scores, or a bound on it if unseen rows may score up to `ceiling`."""

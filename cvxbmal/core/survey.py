@@ -43,7 +43,7 @@ def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[
     typical = root * math.sqrt(problem.n / len(sample))
     if problem.name == "I":
         G = _mean_root(problem, triangular_root(problem.known, typical), space, monitor)
-    rank = len(G) if problem.target is None else _target_rank(problem, G)
+    rank = len(G) if problem.target is None else target_rank(G, problem.p)
     return Objective(problem, G, rank, space.columns, typical), sample
 
 
@@ -80,9 +80,9 @@ def _mean_root(problem: Problem, guess: Floats, space: RowSpace, monitor: Monito
     return pool_root(pool, monitor) / math.sqrt(len(pool))
 
 
-def _target_rank(problem: Problem, G: Floats) -> int:
+def target_rank(G: Floats, p: float) -> int:
     rank = RowSpace.of(unit_rows(G), EPS).rank
-    if problem.p == 0 and rank < len(G):
+    if p == 0 and rank < len(G):
         raise InputError(
             f"target has {len(G)} rows but only {rank} independent, so its covariance has determinant 0: "
             "remove the redundant rows, or use criterion A."

@@ -25,19 +25,20 @@ _THINNING = 17  # a prime, so as not to fall in step with a periodic pool
 _MOST_SCANS = 50
 
 
-def solve(objective: Objective, sample: Rows, tol: float, monitor: Monitor) -> Solution:
-    """Return weights within `tol` of optimal, or else the best found, with a bound over the whole pool."""
+def solve(
+    objective: Objective, sample: Rows, tol: float, monitor: Monitor, earlier: Solution | None = None
+) -> Solution:
+    """Return weights within `tol` of optimal, or else the best found, with a bound over the whole pool.
+
+    The solution of an `earlier`, like problem takes the place of step 1.
+    """
     problem, goal = objective.problem, 0.9 * tol
+    stage = None if earlier is None else Stage.resumed(objective, sample, earlier, goal, monitor)
     if len(sample) == problem.n_available:
-        stage = Stage.first(objective, sample, 1.0, goal, monitor)
+        stage = stage or Stage.first(objective, sample, 1.0, goal, monitor)
         return _finish(stage, _bound(stage, -math.inf), tol, monitor, 0)
 
-    count = _shortlist_size(problem)
-    stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), 3e-2, monitor)
-    if problem.n_available > 8 * _THINNING * len(sample):
-        found = _scan(stage, len(sample), 2 * problem.rows_needed + 2000, monitor, _THINNING)
-        stage = stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), 5e-3, monitor)
-
+    stage, count = stage or _rough_stage(objective, sample, monitor), _shortlist_size(problem)
     bound = -math.inf
     for scans in range(1, _MOST_SCANS + 1):
         found = _scan(stage, len(sample), count, monitor)
@@ -55,6 +56,15 @@ def solve(objective: Objective, sample: Rows, tol: float, monitor: Monitor) -> S
         if scans == 1:  # B is now nearly right, so the next scan has little to find
             count = max(2 * problem.rows_needed + 2000, count // 8)
     return _finish(stage, bound, tol, monitor, scans)
+
+
+def _rough_stage(objective: Objective, sample: Rows, monitor: Monitor) -> Stage:
+    problem = objective.problem
+    stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), 3e-2, monitor)
+    if problem.n_available <= 8 * _THINNING * len(sample):
+        return stage
+    found = _scan(stage, len(sample), 2 * problem.rows_needed + 2000, monitor, _THINNING)
+    return stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), 5e-3, monitor)
 
 
 def _shortlist_size(problem: Problem) -> int:

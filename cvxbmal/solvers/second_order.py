@@ -22,7 +22,7 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
     Return None if no feasible weights are nonsingular, or if there is no room to move.
     """
     region, p = sub.region, sub.criterion.p
-    if not 0 < region.total < region.caps.sum() * (1 - 1e-12):
+    if not region.has_room:
         return None
     point = Interior.near(region, start, min(0.3, max(gap, tol, 1e-3 if p > 16 else 0.0)))
     spectrum = sub.spectrum(point.u)

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria import Spectrum
-from cvxbmal.core.information import transform
+from cvxbmal.core.information import packed_information, transform
 from cvxbmal.solvers.interior import Interior, Step
 from cvxbmal.solvers.subproblem import Iterate, Subproblem
 
@@ -60,8 +60,7 @@ class _Direction:
         self._point, self._scale = point, scale
         self._upper = a, b = np.triu_indices(len(scale))
         self._weights = np.where(a == b, 1.0, math.sqrt(2))
-        Y = np.ascontiguousarray(factors.transpose(1, 2, 0))
-        rows = np.einsum("rji,rji->ij", Y[:, a], Y[:, b], order="F") * self._weights
+        rows = packed_information(factors) * self._weights
         self._target = self._packed(K.T @ K)
         self._dual_target = self._target / (self._target @ self._target)
         self._along = rows @ self._dual_target

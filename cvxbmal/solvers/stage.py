@@ -6,14 +6,13 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints, largest
 from cvxbmal.core.frame import Frame, Objective
-from cvxbmal.core.information import flat, sensitivity
+from cvxbmal.core.information import flat, sensitivity, weighted
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.rank import spanning_rows
+from cvxbmal.core.results import Solution
 from cvxbmal.core.scans import Rows, Shortlist
+from cvxbmal.solvers.start import cold_start
 from cvxbmal.solvers.subproblem import Iterate, Subproblem, fractional
-from cvxbmal.solvers.working_set import cold_start, solve_in_memory
-
-_GOLDEN = (5**0.5 - 1) / 2
+from cvxbmal.solvers.working_set import solve_in_memory
 
 
 @dataclass(frozen=True)
@@ -45,11 +44,28 @@ class Stage:
     @staticmethod
     def first(objective: Objective, sample: Rows, scale: float, tol: float, monitor: Monitor) -> "Stage":
         frame = objective.frame()
-        sub = _subproblem(objective, frame, sample, scale)
+        sub = Subproblem.of(objective, frame, sample, scale)
         # The frame makes a typical design the identity, so this is the paper's start, from uniform weights.
         phi = sensitivity(sub.factors, frame.criterion.smoothed(1.0).at(np.eye(len(sub.base))).B)
-        state = solve_in_memory(sub, cold_start(sub, phi, _anchors(sub, len(sample))), phi, tol, monitor)
+        state = solve_in_memory(sub, cold_start(sub, phi, len(sample)), phi, tol, monitor)
         return Stage(objective, sample, frame, sub, state, np.arange(len(sample)), scale, state.iterations)
+
+    @staticmethod
+    def resumed(objective: Objective, sample: Rows, earlier: Solution, tol: float, monitor: Monitor) -> "Stage | None":
+        """Start from the solution of a like problem on as many rows. None if it is of no use here."""
+        problem = objective.problem
+        near = earlier.u > 0
+        near[largest(earlier.phi, problem.rows_needed + 1000)] = True
+        new = np.setdiff1d(earlier.rows.indices[near], np.concatenate([sample.indices, problem.unavailable]))
+        rows = Rows.join(sample, Rows(new, problem.pool.take(new)))
+        start = earlier.weights_of(rows.indices) * (problem.n / earlier.u.sum())
+        frame = objective.frame(weighted(rows.factors[start > 0], start[start > 0]))
+        sub = Subproblem.of(objective, frame, rows, 1.0)
+        start = sub.region.project(start)
+        if np.linalg.eigvalsh(sub.information(start))[0] < 1e-6:
+            return None
+        state = solve_in_memory(sub, start, start, tol, monitor)
+        return Stage(objective, rows, frame, sub, state, np.arange(len(rows)), 1.0, state.iterations)
 
     def next(self, found: Shortlist, scale: float, tol: float, monitor: Monitor) -> "Stage":
         """Return the stage that holds the kept rows and those just found."""
@@ -61,27 +77,12 @@ class Stage:
         partial = np.flatnonzero(fractional(self.state.u, self.sub.region.caps)[self.kept])
         shaping = np.union1d(largest(phi, min(needed, 256)), partial[largest(start[partial], 256)])
         frame = self.objective.frame(flat(rows.factors[shaping]))
-        sub = _subproblem(self.objective, frame, rows, scale)
+        sub = Subproblem.of(self.objective, frame, rows, scale)
         warm = scale == self.scale and self.state.crisp is self.state.u and sub.evaluate(start) is not None
         if not warm or sub.region.maximum(phi) > 1.05 * float(start @ phi):
-            start = cold_start(sub, phi, _anchors(sub, len(self.kept)))
+            start = cold_start(sub, phi, len(self.kept))
         state = solve_in_memory(sub, start, phi, tol, monitor)
         kept = state.u > 0
         kept[: len(self.kept)] = kept[largest(state.phi, needed + 1000)] = True
         iterations = self.iterations + state.iterations
         return Stage(self.objective, rows, frame, sub, state, np.flatnonzero(kept), scale, iterations)
-
-
-def _subproblem(objective: Objective, frame: Frame, rows: Rows, scale: float) -> Subproblem:
-    region = objective.problem.region(rows.indices, scale)
-    return Subproblem(frame.whiten(rows.factors), frame.prior, region, frame.criterion)
-
-
-def _anchors(sub: Subproblem, among: int) -> Ints:
-    """Return a few of the first `among` rows, spread evenly, that span what all the rows do."""
-    d = len(sub.base)
-    spread = np.unique((np.arange(min(among, 40 + 4 * d)) * _GOLDEN % 1 * among).astype(np.intp))
-    singular = np.linalg.svd(flat(sub.factors[spread]), compute_uv=False)
-    if len(singular) == d and singular[-1] > 1e-2 * singular[0]:
-        return spread
-    return np.union1d(spread, spanning_rows(sub.factors, np.zeros((0, d))))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.certificate import gap, log_bound
 from cvxbmal.core.criteria import Criterion, Evaluation, Spectrum, inverse_root
+from cvxbmal.core.frame import Frame, Objective
 from cvxbmal.core.information import information, sensitivity
+from cvxbmal.core.scans import Rows
 from cvxbmal.core.simplex import CappedSimplex
 
 
@@ -17,6 +19,11 @@ class Subproblem:
     base: Floats
     region: CappedSimplex
     criterion: Criterion
+
+    @staticmethod
+    def of(objective: Objective, frame: Frame, rows: Rows, scale: float = 1.0) -> "Subproblem":
+        region = objective.problem.region(rows.indices, scale)
+        return Subproblem(frame.whiten(rows.factors), frame.prior, region, frame.criterion)
 
     def information(self, u: Floats) -> Floats:
         support = u.nonzero()[0]

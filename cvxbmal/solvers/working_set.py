@@ -19,21 +19,6 @@ _SMOOTH_P = 8.0
 _MOST_ROUNDS = 100
 
 
-def cold_start(sub: Subproblem, phi: Floats, anchors: Ints) -> Floats:
-    """Return nonsingular weights: nearly all on the best rows by `phi`, and a little on the `anchors`."""
-    region = sub.region
-    support, weights = region.vertex(phi)
-    u = np.zeros(len(phi))
-    u[support] = weights
-    u[anchors] = np.maximum(u[anchors], np.minimum(region.caps[anchors], 0.05 * region.total / len(anchors)))
-    # The weakest of the best rows make room, so that the others stay at their caps.
-    excess = u.sum() - region.total
-    givers = support[::-1]
-    spare = np.where(np.isin(givers, anchors), 0.5, 1.0) * u[givers]
-    u[givers] -= np.clip(excess - (np.cumsum(spare) - spare), 0.0, spare)
-    return u
-
-
 def solve_in_memory(sub: Subproblem, u: Floats, phi: Floats, tol: float, monitor: Monitor) -> Iterate:
     """Improve the nonsingular weights u until the gap on these rows is within `tol`, or it stalls.
 
@@ -61,7 +46,6 @@ def _first_order(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> It
         raise np.linalg.LinAlgError("The starting weights are singular.")
     state, iterations, spare = smooth.price(u, evaluation), 0, 1.0
     while state.gap > goal and spare > 0 and not monitor.out_of_time:
-        monitor.report(f"Optimising, gap {state.gap:.0e}")
         free = np.flatnonzero(_free_rows(sub, state))
         # While rows outside the band may still be wanted, an accurate solve inside it is wasted.
         aim = max(0.8 * goal, min(state.gap / 10, state.gap**2))
@@ -73,9 +57,11 @@ def _first_order(sub: Subproblem, u: Floats, tol: float, monitor: Monitor) -> It
             smooth.price(_merged(state.u, free, step.u), step.evaluation),
             iterations + step.iterations,
         )
+        monitor.stepped("gradient", step.iterations, len(free), state.gap)
         spare -= 1.0 if step.gap > aim else max(0.02, 0.4 * step.iterations / patience)
     if sub.criterion.p > _SMOOTH_P and (spectrum := sub.spectrum(state.u)) is not None:
-        state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, _SMOOTH_P))
+        p = _SMOOTH_P if sub.region.has_room else sub.criterion.p
+        state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, p))
     return replace(state, iterations=iterations)
 
 
@@ -85,7 +71,6 @@ def _second_order(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor)
     for _ in range(_MOST_ROUNDS):
         if state.gap <= tol or idle > 2 or monitor.out_of_time:
             break
-        monitor.report(f"Optimising, gap {state.gap:.0e}")
         wanted = _free_rows(sub, state)
         if state.gap < pruned_at / 3:  # between such gains the free set only grows, so it cannot cycle
             pruned_at, free = state.gap, wanted
@@ -102,6 +87,7 @@ def _second_order(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor)
             continue
         iterations += step.iterations
         state = sub.price(_merged(u, chosen, step.u), step.evaluation, _merged(u, chosen, step.crisp))
+        monitor.stepped("interior", step.iterations, len(chosen), state.gap)
         idle = 0 if state.gap < best.gap / 2 else idle + (step.gap > max(aim, state.gap / 2))
         best = state if state.gap < best.gap else best
     return replace(best, iterations=iterations)

@@ -1,0 +1,68 @@
+"""`cvxbmal crosscheck`."""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cvxbmal.cli.options import PATH, json_option, load_model, model_options, require_defaults
+from cvxbmal.cli.terminal import say, say_json, say_notes
+from cvxbmal.core.errors import InputError
+from cvxbmal.progress import reporting
+from cvxbmal.verify import harness, suite
+from cvxbmal.verify.harness import CHECKS, Check, Crosscheck
+
+
+@click.command()
+@click.argument("table", type=PATH, required=False)
+@click.option("-n", "n", type=click.IntRange(min=1), metavar="N", help="The batch size, if there is a TABLE.")
+@model_options
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The seed of the built-in suite.")
+@json_option
+def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **options: Any) -> int:
+    """Check the solvers against each other and the paper's theorems, on TABLE or on a built-in suite."""
+    results = {}
+    with reporting(True) as report:
+        if table is None:
+            require_defaults(["n", *options], "describes a table: give TABLE too.")
+            problems = list(suite.problems(seed))
+            for done, (name, arguments) in enumerate(problems):
+                if report:
+                    report(f"Checking {name}", done / len(problems))
+                results[name] = harness.crosscheck(**arguments)
+        elif n is None:
+            raise InputError("A cross-check of a table needs the batch size: pass -n N.")
+        else:
+            model = load_model(table, **options)
+            say_notes(model.notes)
+            results[table.name] = harness.crosscheck(
+                model.design.X, n, model.criterion, target=model.target, progress=report or False
+            )
+    passed = all(result.passed for result in results.values())
+    if as_json:
+        checks = [_facts(name, check) for name, result in results.items() for check in result.checks]
+        say_json({"passed": passed, "checks": checks})
+    else:
+        say(_tally(results) if table is None else repr(results[table.name]))
+    return 0 if passed else 1
+
+
+def _facts(problem: str, check: Check) -> dict[str, Any]:
+    residual = None if check.residual is None or math.isinf(check.residual) else check.residual
+    return {"problem": problem, **asdict(check), "residual": residual}
+
+
+def _tally(results: dict[str, Crosscheck]) -> str:
+    lines = [f"{'check':<49} passed failed skipped    worst  tolerance"]
+    for name, column in zip(CHECKS, zip(*(result.checks for result in results.values()), strict=True), strict=True):
+        counts = [sum(check.passed is verdict for check in column) for verdict in (True, False, None)]
+        worst = max(check.residual or 0.0 for check in column)
+        lines.append(f"{name:<49} {counts[0]:6} {counts[1]:6} {counts[2]:7} {worst:8.1e} {column[0].tolerance:10.0e}")
+    checks = [(problem, check) for problem, result in results.items() for check in result.checks]
+    reasons = dict.fromkeys(check.reason for _, check in checks if check.reason)
+    failures = [f"{check}  ({problem})" for problem, check in checks if check.passed is False]
+    verdict = f"{len(failures)} checks FAILED." if failures else "No check failed."
+    lines += ["", "A check was skipped where:", *(f"  {reason}" for reason in reasons), "", *failures]
+    return "\n".join([*lines, f"{len(results)} problems. {verdict}"])

@@ -1,0 +1,134 @@
+"""Recognising constraints as bounds on single weights and on their sum, and handing back their duals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.cvx.linear import Linear, constant, linear_form, refusal
+from cvxbmal.cvx.private import Equality, Inequality
+
+_SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
+_EVERY = slice(None)
+
+
+@dataclass(frozen=True)
+class _Bounds:
+    """Some entries of one constraint, each slope · x + offset ≤ 0 or = 0, x being one weight or the sum.
+
+    Attributes:
+        constraint: None for an attribute of the variable, which has no dual.
+        entries: Their places in the constraint.
+        columns: Which x each is about.
+    """
+
+    constraint: cp.Constraint | None
+    entries: Any
+    columns: Any
+    slope: Any
+    offset: Any
+    equal: bool
+
+    def side(self, sign: int) -> Any:
+        """Return the upper bounds (sign 1) or the lower ones (sign −1), infinite where there are none."""
+        return np.where(self.equal | (sign * self.slope > 0), -self.offset / self.slope, sign * np.inf)
+
+
+class Feasible:
+    """lower ≤ w ≤ upper and least ≤ Σ w ≤ most. A bound that all weights share is held as one number."""
+
+    def __init__(self, constraints: list[cp.Constraint], w: cp.Variable) -> None:
+        self._constraints, self._size = constraints, w.size
+        self._singles: list[_Bounds] = list(_attribute_bounds(w))
+        self._sums: list[_Bounds] = []
+        self.contradictory = False
+        for constraint in constraints:
+            self._read(constraint, w)
+        self.lower, self.upper = (_tightest(self._singles, sign, w.size) for sign in (-1, 1))
+        self.least, self.most = (_tightest(self._sums, sign, 1).item() for sign in (-1, 1))
+
+    def _read(self, constraint: cp.Constraint, w: cp.Variable) -> None:
+        if type(constraint) not in _SENSES or not constraint.expr.is_affine():
+            raise refusal(constraint, "only linear constraints on the weights are supported")
+        expr, equal = constraint.expr, isinstance(constraint, Equality | cp.Zero)
+        if expr.is_constant():
+            form = Linear(scipy.sparse.csr_array((expr.size, w.size)), constant(expr).ravel(order="F"))
+        else:
+            form = linear_form(expr, w)
+        form = form.times(-1.0) if _SENSES[type(constraint)] < 0 else form
+        if np.isnan(form.offset).any():
+            raise refusal(constraint, "it holds NaN", "Correct its data.")
+        if form.is_diagonal and np.all(form.slope):
+            self._singles.append(_Bounds(constraint, _EVERY, _EVERY, form.slope, form.offset, equal))
+            return
+        A, offset = form.matrix(w.size), np.broadcast_to(form.offset, expr.size)
+        if isinstance(A, np.ndarray) and len(A) == 1 and (A.strides[1] == 0 or A.min() == A.max()) and A[0, 0]:
+            self._sums.append(_Bounds(constraint, [0], [0], A[:, 0], offset, equal))
+            return
+        A = scipy.sparse.csr_array(A, copy=True)
+        A.eliminate_zeros()
+        counts = np.diff(A.indptr)
+        self.contradictory |= bool(np.any((np.abs(offset) if equal else offset)[counts == 0] > 1e-12))
+        single = np.flatnonzero(counts == 1)
+        first = A.indptr[single]
+        self._singles.append(_Bounds(constraint, single, A.indices[first], A.data[first], offset[single], equal))
+        for entry in np.flatnonzero(counts > 1):
+            row = A.data[A.indptr[entry] : A.indptr[entry + 1]]
+            if len(row) < w.size or np.ptp(row):
+                raise refusal(constraint, "only bounds on single weights and on their sum are supported")
+            self._sums.append(_Bounds(constraint, [entry], [0], row[:1], offset[[entry]], equal))
+
+    def duals(self, surplus: Floats, nu: float) -> dict[int, Any]:
+        """Return each constraint's dual, given −∇F − ν for each weight, and the sum's multiplier ν."""
+        duals = {constraint.id: np.zeros(constraint.size) for constraint in self._constraints}
+        _share(self._singles, surplus, self.lower, self.upper, duals)
+        _share(self._sums, np.array([nu]), np.array(self.least), np.array(self.most), duals)
+        return {c.id: duals[c.id].reshape(c.shape, order="F") if c.shape else duals[c.id][0] for c in self._constraints}
+
+
+def _attribute_bounds(w: cp.Variable) -> list[_Bounds]:
+    others = [name for name, value in w.attributes.items() if value and name not in ("nonneg", "pos", "bounds")]
+    if others:
+        raise refusal(w, f"its attribute {others[0]} is not supported", "For whole rows, use bm.select.")
+    found = [_Bounds(None, _EVERY, _EVERY, -1.0, 0.0, False)] if w.attributes["nonneg"] or w.attributes["pos"] else []
+    for sign, bound in zip((-1.0, 1.0), w.bounds or (), strict=False):
+        if bound is not None:
+            value = constant(cp.Expression.cast_to_const(bound))
+            value = value.item() if value.size == 1 else np.broadcast_to(value, w.shape).ravel(order="F")
+            found.append(_Bounds(None, _EVERY, _EVERY, sign, -sign * value, False))
+    return found
+
+
+def _tightest(groups: list[_Bounds], sign: int, size: int) -> Floats:
+    tighter, best = np.minimum if sign > 0 else np.maximum, np.array(sign * np.inf)
+    for group in groups:
+        if group.columns is _EVERY:
+            best = np.asarray(tighter(best, group.side(sign)))
+        elif len(group.columns):
+            best = best if best.ndim else np.full(size, best)
+            tighter.at(best, group.columns, group.side(sign))
+    return best
+
+
+def _share(groups: list[_Bounds], force: Floats, lower: Floats, upper: Floats, duals: dict[int, Any]) -> None:
+    """Give each multiplier to the first of the tightest bounds that could bear it."""
+    for sign, tightest in ((-1, lower), (1, upper)):
+        left = np.maximum(force, 0.0) if sign > 0 else np.minimum(force, 0.0)
+        for group in groups:
+            bound = group.side(sign)
+            binds = np.isfinite(bound) & (bound == (tightest[group.columns] if tightest.ndim else tightest))
+            if group.constraint is None or not binds.any():
+                continue
+            if group.columns is _EVERY and binds.all():
+                left /= group.slope
+                duals[group.constraint.id] = left + duals[group.constraint.id] if group.equal else left
+                break
+            columns = np.arange(len(left))[group.columns]
+            chosen = np.flatnonzero(np.broadcast_to(binds, len(columns)))
+            chosen = chosen[np.unique(columns[chosen], return_index=True)[1]]
+            entries = np.arange(group.constraint.size)[group.entries][chosen]
+            duals[group.constraint.id][entries] += (left[columns] / group.slope)[chosen]
+            left[columns[chosen]] = 0.0

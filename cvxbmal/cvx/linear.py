@@ -1,0 +1,144 @@
+"""Reading the coefficients of an affine expression of w. Entries are counted in CVXPY's order, by column."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.cvx import private
+from cvxbmal.cvx.private import AddExpression, DivExpression, MulExpression, NegExpression, Promote, Sum
+
+
+def refusal(what: Any, why: str, instead: str = "Use solver=cp.CLARABEL instead.") -> Exception:
+    """Return the error for an expression or constraint that the hybrid cannot take."""
+    text = " ".join(str(what).split())
+    quoted = text if len(text) <= 240 else f"{text[:150]} ... {text[-80:]}"
+    return cp.SolverError(f"method='hybrid' cannot take `{quoted}`: {why}. {instead}")
+
+
+@dataclass(frozen=True)
+class Linear:
+    """slope · w + offset.
+
+    Attributes:
+        slope: A matrix, dense or sparse; or, if entry i depends on w_i alone, a vector or a number.
+        offset: A vector or a number.
+    """
+
+    slope: Any
+    offset: Any = 0.0
+
+    @property
+    def is_diagonal(self) -> bool:
+        return np.ndim(self.slope) < 2
+
+    def matrix(self, size: int) -> Any:
+        if not self.is_diagonal:
+            return self.slope
+        return scipy.sparse.diags_array(np.broadcast_to(self.slope, size), format="csr")
+
+    def times(self, factor: Any) -> "Linear":
+        """Return the form with each entry multiplied by a number, or by its own entry of a vector."""
+        rowwise = factor if self.is_diagonal or np.ndim(factor) == 0 else factor[:, None]
+        slope = self.slope * rowwise
+        return Linear(slope.tocsr() if scipy.sparse.issparse(slope) else slope, self.offset * factor)
+
+    def under(self, left: Any, size: int) -> "Linear":
+        """Return left @ this form."""
+        offset = left @ np.broadcast_to(self.offset, left.shape[1]) if np.any(self.offset) else 0.0
+        if np.ndim(self.slope) == 0:
+            return Linear(left if self.slope == 1 else left * self.slope, offset)
+        return Linear(left @ self.matrix(size), offset)
+
+
+def constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
+    """Return the value of a constant expression, as one number if it only repeats a number."""
+    while isinstance(expr, Promote):
+        expr = expr.args[0]
+    if isinstance(expr, NegExpression):
+        return -constant(expr.args[0], sparse=sparse)
+    value = expr.value
+    if scipy.sparse.issparse(value):
+        return scipy.sparse.csr_array(value) if sparse else value.toarray()
+    return np.asarray(value, dtype=np.float64)
+
+
+def full_constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
+    value = constant(expr, sparse=sparse)
+    return value if value.shape == expr.shape else np.broadcast_to(value, expr.shape)
+
+
+def scaled(expr: cp.Expression) -> tuple[Any, cp.Expression] | None:
+    """Return (c, e) if the expression is the entrywise product of a constant c and e."""
+    if isinstance(expr, NegExpression):
+        return np.float64(-1), expr.args[0]
+    if isinstance(expr, DivExpression) and expr.args[1].is_constant():
+        return 1 / constant(expr.args[1]), expr.args[0]
+    if isinstance(expr, cp.multiply):
+        for factor, rest in (expr.args, expr.args[::-1]):
+            if factor.is_constant():
+                return constant(factor), rest
+    return None
+
+
+def linear_form(expr: cp.Expression, w: cp.Variable) -> Linear:
+    """Common spellings are read directly, in time linear in their data. CVXPY differentiates the rest."""
+    if expr is w:
+        return Linear(1.0)
+    varying = [arg for arg in expr.args if not arg.is_constant()]
+    if len(varying) == 1:
+        inner = varying[0]
+        if isinstance(expr, AddExpression) and inner.size == expr.size:
+            form = linear_form(inner, w)
+            shifts = (_entries(constant(arg), expr) for arg in expr.args if arg is not inner)
+            return Linear(form.slope, sum(shifts, form.offset))
+        if (product := scaled(expr)) is not None and inner.size == expr.size:
+            return linear_form(inner, w).times(_entries(product[0], expr))
+        if isinstance(expr, Sum) and expr.size == 1:
+            return linear_form(inner, w).under(np.broadcast_to(1.0, (1, inner.size)), w.size)
+        if type(expr) is MulExpression and (left := _multiplier(expr, inner)) is not None:
+            return linear_form(inner, w).under(left, w.size)
+        if isinstance(expr, private.REARRANGING):
+            return _rearranged(expr, linear_form(inner, w), w.size)
+    return _differentiated(expr, w)
+
+
+def _entries(value: Floats, expr: cp.Expression) -> Any:
+    return value.item() if value.size == 1 else np.broadcast_to(value, expr.shape).ravel(order="F")
+
+
+def _multiplier(expr: cp.Expression, inner: cp.Expression) -> Any:
+    """Return A such that the matrix product is A @ vec(inner), if `inner` is a vector."""
+    first, second = expr.args
+    other = second if inner is first else first
+    vectors = ((inner.size,), (1, inner.size) if inner is first else (inner.size, 1))
+    if inner.shape not in vectors or other.ndim not in (1, 2):
+        return None
+    A = full_constant(other, sparse=True)
+    return A.reshape(inner.size, -1).T if inner is first else A.reshape(-1, inner.size)
+
+
+def _rearranged(expr: cp.Expression, form: Linear, size: int) -> Linear:
+    inner = expr.args[0]
+    places = np.arange(inner.size)
+    taken = np.ravel(expr.numeric([places.reshape(inner.shape, order="F")]), order="F").astype(np.intp)
+    if np.array_equal(taken, places):
+        return form
+    return Linear(form.matrix(size)[taken], form.offset if np.ndim(form.offset) == 0 else form.offset[taken])
+
+
+def _differentiated(expr: cp.Expression, w: cp.Variable) -> Linear:
+    if _widest(expr) > 5e7:
+        raise refusal(expr, "it is too large to read in this spelling", "Write M as bm.information(pool, w).")
+    with private.at_zero(w):
+        offset, gradient = constant(expr).ravel(order="F"), expr.grad.get(w, 0.0)
+    if not scipy.sparse.issparse(gradient):
+        gradient = np.broadcast_to(gradient, (w.size, expr.size))
+    return Linear(scipy.sparse.csr_array(gradient.T), offset)
+
+
+def _widest(expr: cp.Expression) -> int:
+    return max([expr.size, *(_widest(arg) for arg in expr.args if not arg.is_constant())])

@@ -1,0 +1,42 @@
+"""The relaxed problem for a conic solver, whitened and in terms of u = n·w so that it is well scaled."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.information import packed_information
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.problem import Problem
+from cvxbmal.core.results import Solution
+from cvxbmal.core.survey import survey
+from cvxbmal.cvx.conic import epigraph, require_small, solve_tightly
+from cvxbmal.solvers.certify import certify
+
+
+def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Solution:
+    """Return the solver's weights, with a certificate recomputed from them and from its dual matrix."""
+    n_rows, _, k = problem.pool.shape
+    require_small(n_rows, k, cones=1 if problem.p in (0, 1, math.inf) else 1 + k // 8)
+    objective, rows = survey(problem, monitor, whole=True)
+    frame, region = objective.frame(), problem.region(rows.indices)
+    d, criterion = len(frame.prior), frame.criterion
+    u, M, upper = cp.Variable(len(rows)), cp.Variable((d, d), symmetric=True), np.triu_indices(d)
+    tie = M[upper] == packed_information(frame.whiten(rows.factors)).T @ u + frame.prior[upper]
+    cost, _, cones = (-cp.log_det(M), 1.0, []) if criterion.p == 0 and criterion.is_full else epigraph(M, criterion)
+    model = cp.Problem(cp.Minimize(cost), [tie, cp.sum(u) == problem.n, u >= 0, u <= region.caps, *cones])
+    solve_tightly(model, solver, tol, monitor)
+
+    weights = np.zeros(n_rows)
+    weights[rows.indices] = region.project(u.value)
+    duals = [frame.T @ B for B in _dual_root(tie.dual_value, d)]
+    return certify(objective, weights, tol, monitor, duals=duals, iterations=model.solver_stats.num_iters or 0)
+
+
+def _dual_root(packed: Floats, d: int) -> list[Floats]:
+    """Return B, if there is one, such that B Bᵀ is the positive part of the multiplier of M."""
+    Z = np.zeros((d, d))
+    Z[np.triu_indices(d)] = packed
+    values, vectors = np.linalg.eigh(Z + Z.T)
+    return [vectors * np.sqrt(np.maximum(values, 0.0))] if values[-1] > 0 else []

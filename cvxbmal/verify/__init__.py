@@ -1,0 +1,1 @@
+"""The harness: one check for each theorem, and for each pair of solvers."""

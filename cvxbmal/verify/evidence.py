@@ -1,0 +1,153 @@
+"""What the checks look at. Each piece is computed when first wanted, or raises `Skip` with the reason."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from cvxbmal.api import solve_with
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.frame import Frame
+from cvxbmal.core.information import information, weighted
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pool import Pool
+from cvxbmal.core.problem import Problem
+from cvxbmal.core.results import Solution
+from cvxbmal.core.scans import all_sensitivities
+from cvxbmal.geometry import Ellipsoid
+from cvxbmal.solvers import published
+from cvxbmal.solvers.certify import certify
+
+Result = TypeVar("Result")
+History = tuple[published.Iteration, ...]
+
+_TOL = 1e-8
+_MOST_CONIC_ENTRIES = 4e5
+_MOST_PAPER_ENTRIES = 2e6
+_CONIC_SECONDS = 60
+
+
+class Skip(Exception):
+    """The check does not apply, or is too large to run."""
+
+
+class Evidence:
+    """The weights under audit, which are the hybrid's unless given, and what other solvers make of the problem."""
+
+    def __init__(self, problem: Problem, u: Floats | None, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
+        self.hybrid = solve_with("hybrid", problem, _TOL, monitor)
+        self.objective = self.hybrid.objective
+        self.given = self.hybrid.all_weights() if u is None else u
+        self.u = np.maximum(self.given, 0.0)
+        self.solutions: dict[str, Solution | Skip] = {}
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.objective.frame(weighted(self.hybrid.rows.factors, self.hybrid.u))
+
+    def information(self, u: Floats) -> Floats:
+        """Return M for these N weights, in the frame's coordinates."""
+        support = np.flatnonzero(u)
+        return self.frame.prior + information(self.frame.whiten(self.problem.pool.take(support)), u[support])
+
+    @cached_property
+    def M(self) -> Floats:
+        return self.information(self.u)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether φ is a gradient that can be computed: p is moderate, and M is well away from singular."""
+        return bool(self.problem.p <= 100 and np.linalg.eigvalsh(self.M)[0] > 1e-5)
+
+    def require_smooth(self) -> None:
+        if not self.is_smooth:
+            raise Skip("Φ has no usable gradient at E, at a very large p or at a singular M")
+
+    @cached_property
+    def audited(self) -> Solution:
+        """The certificate of the weights. Where there is no gradient, the hybrid's dual matrix stands in."""
+        duals = [] if self.is_smooth else [self.hybrid.B]
+        return certify(self.objective, self.u, _TOL, self.monitor, duals=duals, gradient=self.is_smooth)
+
+    @cached_property
+    def phi(self) -> Floats:
+        """The paper's φ_p divided by nΦ, for every row."""
+        return all_sensitivities(self.problem.pool, self.audited.B)
+
+    def solution(self, solver: str) -> Solution:
+        """Return the answer of "paper", "clarabel" or "scs"."""
+        if solver not in self.solutions:
+            try:
+                self.solutions[solver] = self.algorithm3[0] if solver == "paper" else self._reference(solver)
+            except Skip as skip:
+                self.solutions[solver] = skip
+        if isinstance(found := self.solutions[solver], Skip):
+            raise found
+        return found
+
+    def _reference(self, solver: str) -> Solution:
+        return self._conic(lambda monitor: solve_with(solver, self.problem, _TOL, monitor))
+
+    @cached_property
+    def algorithm2(self) -> tuple[Solution, History]:
+        return self._published(None)
+
+    @cached_property
+    def algorithm3(self) -> tuple[Solution, History]:
+        return self._published(published.Boost(v0=1e-2))
+
+    def _published(self, boost: published.Boost | None) -> tuple[Solution, History]:
+        if math.isinf(self.problem.p):
+            raise Skip("the paper's algorithms leave out E")
+        if math.prod(self.problem.pool.shape) > _MOST_PAPER_ENTRIES:
+            raise Skip("the pool is too large to run the published algorithm on")
+        if np.linalg.eigvalsh(self.information(self.hybrid.all_weights()))[0] < 1e-5:
+            raise Skip("the best M is singular, and the paper assumes that it is not")
+        return published.run(self.problem, 10 * _TOL, self.monitor, boost=boost)
+
+    def require_plain_d(self) -> None:
+        problem = self.problem
+        if problem.p != 0 or problem.target is not None or problem.known.any():
+            raise Skip("it is stated for criterion D, with no target and no prior")
+
+    @cached_property
+    def rows(self) -> Floats:
+        """The whole pool, whitened so that Σ α is near 1 at the optimum of P2."""
+        self.require_plain_d()
+        self._require_small()
+        return self.frame.whiten(self.problem.pool.take(self.problem.available())) * math.sqrt(self.problem.n)
+
+    @cached_property
+    def hard(self) -> Ellipsoid:
+        """D1 on `rows`, from Clarabel."""
+        return self._ellipsoid(None)
+
+    @cached_property
+    def soft(self) -> Ellipsoid:
+        """D2 on `rows`, from Clarabel, at the penalty that Theorem 2 gives for this n."""
+        if self.hybrid.threshold <= 0:
+            raise Skip("n is more than the number of rows that are not all zero")
+        return self._ellipsoid(self.hybrid.threshold)
+
+    def _ellipsoid(self, penalty: float | None) -> Ellipsoid:
+        problem = Problem.of(Pool(self.rows), 1)
+        from cvxbmal.cvx.ellipsoids import solve_dual
+
+        return Ellipsoid(*self._conic(lambda monitor: solve_dual(problem, penalty, "clarabel", monitor)), penalty)
+
+    def _require_small(self) -> None:
+        n_rows, _, k = self.problem.pool.shape
+        if n_rows * k * (k + 1) / 2 > _MOST_CONIC_ENTRIES or k > 25 or n_rows > 20_000:
+            raise Skip("the pool is too large for a conic solver to finish soon")
+
+    def _conic(self, work: Callable[[Monitor], Result]) -> Result:
+        self._require_small()
+        from cvxbmal.cvx.conic import SolverError
+
+        try:
+            return work(Monitor(_CONIC_SECONDS, self.monitor.report))
+        except SolverError:
+            raise Skip("the conic solver found no solution") from None
