@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import DEFAULT_TOL, is_member, relative_gap, row_indices, whole_number
+from cvxbmal.core.arrays import DEFAULT_TOL, Ints, is_member, relative_gap, row_indices, whole_number
 from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pool import Pool, as_pool
@@ -49,13 +49,16 @@ def select(
         ValueError: If the input is bad, or n rows cannot identify the target.
     """
     problem = Problem.of(pool, whole_number(n, "n", 1), criterion, target, prior, labelled)
-    tol, seed = relative_gap(tol), whole_number(seed, "seed", 0)
     with running(time_limit, progress) as monitor:
-        objective, first_rows = survey(problem, monitor)
-        require_enough_rows(objective)
-        solution = hybrid.solve(objective, first_rows, tol, monitor)
-        sample = round_to_sample(solution, tol, seed, monitor)
-    warn_if_short(solution, tol)
+        return select_for(problem, relative_gap(tol), whole_number(seed, "seed", 0), monitor)
+
+
+def select_for(problem: Problem, tol: float, seed: int, monitor: Monitor) -> Selection:
+    objective, first_rows = survey(problem, monitor)
+    require_enough_rows(objective)
+    solution = hybrid.solve(objective, first_rows, tol, monitor)
+    sample = round_to_sample(solution, tol, seed, monitor)
+    warn_if_short(solution, tol, stacklevel=4)
     return Selection(
         indices=frozen(sample.indices),
         value=problem.per_row(sample.log_value),
@@ -114,10 +117,13 @@ def efficiency(
         raise InputError(f"Row {shared[0]} is in both indices and labelled: list only the new rows in indices.")
     problem = Problem.of(pool, len(rows), criterion, target, prior, used)
     with running(None, progress) as monitor:
-        objective, first_rows = survey(problem, monitor)
-        solution = hybrid.solve(objective, first_rows, DEFAULT_TOL, monitor)
-        log_value, slack = objective.log_value(pool.take(rows), np.ones(len(rows)))
-    warn_if_short(solution, DEFAULT_TOL)
+        return efficiency_for(problem, rows, monitor)
+
+
+def efficiency_for(problem: Problem, rows: Ints, monitor: Monitor) -> float:
+    solution = hybrid.solve(*survey(problem, monitor), DEFAULT_TOL, monitor)
+    log_value, slack = solution.objective.log_value(problem.pool.take(rows), np.ones(len(rows)))
+    warn_if_short(solution, DEFAULT_TOL, stacklevel=4)
     return 0.0 if math.isinf(log_value) else solution.efficiency(log_value, slack)
 
 

@@ -12,7 +12,7 @@ from cvxbmal.geometry import ellipsoid
 
 __all__ = ["ellipses", "weights"]
 
-_CHOSEN, _POOL = "#b3401f", "#8a97a3"
+CHOSEN, POOL = "#b3401f", "#8a97a3"
 
 
 def ellipses(X: ArrayLike, n: float, ax: Any = None) -> Any:
@@ -21,11 +21,11 @@ def ellipses(X: ArrayLike, n: float, ax: Any = None) -> Any:
     if points.ndim != 2 or points.shape[1] != 2:
         raise InputError(f"Ellipses are drawn in the plane, so X must have shape (N, 2), not {points.shape}.")
     ax = _axes(ax)
-    ax.scatter(*points.T, s=10, color=_POOL, linewidths=0)
+    ax.scatter(*points.T, s=10, color=POOL, linewidths=0)
     angles = np.linspace(0, 2 * np.pi, 361)
     for found, name, colour, line, marks in (
         (ellipsoid(points), "D1", "black", "--", {"s": 22, "color": "black"}),
-        (ellipsoid(points, n=n), f"D2, n = {n:g}", _CHOSEN, "-", {"s": 110, "facecolors": "none", "color": _CHOSEN}),
+        (ellipsoid(points, n=n), f"D2, n = {n:g}", CHOSEN, "-", {"s": 110, "facecolors": "none", "color": CHOSEN}),
     ):
         outline = np.linalg.solve(np.linalg.cholesky(found.matrix / 2).T, [np.cos(angles), np.sin(angles)])
         ax.plot(*outline, line, color=colour, linewidth=1.2, label=name)
@@ -41,7 +41,7 @@ def weights(relaxation: Relaxation, ax: Any = None) -> Any:
     leverage = problem.p == 0 and problem.target is None
     unit = problem.pool.shape[2] / relaxation.value if leverage else 1.0
     ax, w = _axes(ax), relaxation.weights
-    ax.scatter(unit * relaxation.sensitivity, w, s=14, c=np.where(w > 0, _CHOSEN, _POOL), linewidths=0)
+    ax.scatter(unit * relaxation.sensitivity, w, s=14, c=np.where(w > 0, CHOSEN, POOL), linewidths=0)
     ax.axvline(unit * relaxation.threshold, color="black", linestyle=":", linewidth=1, label="threshold $c$")
     ax.set(xlabel=r"leverage $x_i^T M(w)^{-1} x_i$" if leverage else r"sensitivity $\phi_p$", ylabel="weight $w_i$")
     ax.legend(frameon=False, loc="center right")

@@ -7,10 +7,22 @@ from typing import Any
 
 import click
 
-from cvxbmal.cli.options import PATH, json_option, load_model, model_options, require_defaults
+from cvxbmal.cli.options import (
+    OPTION_NAMES,
+    PATH,
+    Options,
+    aim_options,
+    labels_option,
+    model_options,
+    opened,
+    require_defaults,
+    seed_option,
+    table_options,
+)
 from cvxbmal.cli.terminal import say, say_json, say_notes
 from cvxbmal.core.errors import InputError
-from cvxbmal.progress import reporting
+from cvxbmal.progress import running
+from cvxbmal.study.choosing import require_rows
 from cvxbmal.verify import harness, suite
 from cvxbmal.verify.harness import CHECKS, Check, Crosscheck
 
@@ -19,27 +31,22 @@ from cvxbmal.verify.harness import CHECKS, Check, Crosscheck
 @click.argument("table", type=PATH, required=False)
 @click.option("-n", "n", type=click.IntRange(min=1), metavar="N", help="The batch size, if there is a TABLE.")
 @model_options
-@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The seed of the built-in suite.")
-@json_option
+@labels_option
+@aim_options
+@seed_option
+@table_options
 def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **options: Any) -> int:
     """Check the solvers against each other and the paper's theorems, on TABLE or on a built-in suite."""
-    results = {}
-    with reporting(True) as report:
-        if table is None:
-            require_defaults(["n", *options], "describes a table: give TABLE too.")
-            problems = list(suite.problems(seed))
-            for done, (name, arguments) in enumerate(problems):
-                if report:
-                    report(f"Checking {name}", done / len(problems))
-                results[name] = harness.crosscheck(**arguments)
-        elif n is None:
-            raise InputError("A cross-check of a table needs the batch size: pass -n N.")
-        else:
-            model = load_model(table, **options)
-            say_notes(model.notes)
-            results[table.name] = harness.crosscheck(
-                model.design.X, n, model.criterion, target=model.target, progress=report or False
-            )
+    if table is None:
+        require_defaults(["n", *OPTION_NAMES], "describes a table: give TABLE too.")
+        results = _suite(seed)
+    elif n is None:
+        raise InputError("A cross-check of a table needs the batch size: pass -n N.")
+    else:
+        with opened(table, Options(**options)) as work:
+            require_rows(work.state, n)
+            results = {table.name: harness.check_problem(work.required_plan().problem(n), None, work.monitor)}
+        say_notes(work.notes)
     passed = all(result.passed for result in results.values())
     if as_json:
         checks = [_facts(name, check) for name, result in results.items() for check in result.checks]
@@ -47,6 +54,15 @@ def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **op
     else:
         say(_tally(results) if table is None else repr(results[table.name]))
     return 0 if passed else 1
+
+
+def _suite(seed: int) -> dict[str, Crosscheck]:
+    results, problems = {}, list(suite.problems(seed))
+    with running(None, True) as monitor:
+        for done, (name, arguments) in enumerate(problems):
+            monitor.report(f"Checking {name}", done / len(problems))
+            results[name] = harness.crosscheck(**arguments)
+    return results
 
 
 def _facts(problem: str, check: Check) -> dict[str, Any]:

@@ -1,33 +1,54 @@
 """`cvxbmal demo`."""
 
 import contextlib
+import shlex
 import tempfile
 
 import click
 import numpy as np
 import pandas as pd
 
+from cvxbmal.cli.fit import fit
 from cvxbmal.cli.select import select
 from cvxbmal.cli.terminal import say
+
+_TRUTH = {"Intercept": -7.0, "age": 0.04, "bmi": 0.12, "smoker[T.yes]": 0.7}
 
 
 @click.command()
 def demo() -> None:
-    """Run the main job on a generated table. It leaves no files behind."""
+    """Run a two-round study on a generated table. It leaves no files behind."""
     rng, size = np.random.default_rng(0), 100_000
     table = pd.DataFrame(
         {
             "age": rng.normal(55, 13, size).clip(18, 95).round(),
             "bmi": rng.lognormal(3.3, 0.17, size).round(1),
             "smoker": rng.choice(["no", "yes"], size, p=[0.8, 0.2]),
-            "site": rng.choice(["north", "south", "east", "island"], size, p=[0.5, 0.3, 0.19, 0.01]),
         }
     )
-    say(f"A generated table has {size:,} patients, and there is time to review 200 charts.\n")
+    risk = np.column_stack([np.ones(size), table["age"], table["bmi"], table["smoker"] == "yes"]) @ [*_TRUTH.values()]
+    charts = np.where(rng.logistic(size=size) < risk, "yes", "no")
+    say(
+        f"A generated table has {size:,} patients. Only their charts say who has gout, and there is time to read 500.\n"
+    )
     say(table.head(3).to_string(index=False))
-    arguments = ["patients.csv", "-n", "200", "-o", "batch.csv"]
+
+    def run(command: click.Command, *more: str) -> None:
+        arguments = ["patients.csv", "--formula", "gout ~ age + bmi + smoker", "--family", "logistic", *more]
+        say(f"\n$ cvxbmal {command.name} {shlex.join(arguments)}")
+        command.main(arguments, standalone_mode=False)
+
+    def review(path: str) -> None:
+        batch = pd.read_csv(path)
+        batch.assign(gout=charts[batch["row"] - 1]).to_csv(path, index=False)
+        say(f"\n(The demo reads those {len(batch)} charts, and fills in yes or no.)")
+
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         table.to_csv("patients.csv", index=False)
-        say(f"\n$ cvxbmal select {' '.join(arguments)}")
-        select.main(arguments, standalone_mode=False)
-    say("\nThose files were temporary. Run the same command on a table of your own.")
+        run(select, "-n", "150", "-o", "round1.csv")
+        review("round1.csv")
+        run(select, "-n", "350", "--labels", "round1.csv", "-o", "round2.csv")
+        review("round2.csv")
+        run(fit, "--labels", "round1.csv", "--labels", "round2.csv")
+    say(f"\nThe true coefficients were {', '.join(f'{value:g}' for value in _TRUTH.values())}.")
+    say("Those files were temporary. Run the same commands on a table of your own.")

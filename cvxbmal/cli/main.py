@@ -8,12 +8,15 @@ import click
 from cvxbmal import __version__
 from cvxbmal.cli.crosscheck import crosscheck
 from cvxbmal.cli.demo import demo
+from cvxbmal.cli.fit import evaluate, fit
 from cvxbmal.cli.select import score, select
 from cvxbmal.cli.terminal import say
 from cvxbmal.core.errors import InputError
 
 
-@click.group(commands=[demo, select, score, crosscheck], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[demo, select, score, fit, evaluate, crosscheck], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="cvxbmal")
 def cvxbmal() -> None:
     """Pick the rows of a table most worth labelling, with a proof of how close to the best they are."""

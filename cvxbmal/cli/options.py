@@ -1,24 +1,30 @@
-"""The options that commands share, and the model that they describe."""
+"""The options that commands share, and the study that they describe."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 from click.core import ParameterSource
-from formulaic import SimpleFormula
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.cli.cluster import connected
 from cvxbmal.core.criteria import parse_criterion
-from cvxbmal.core.errors import InputError
-from cvxbmal.study.columns import require_columns
-from cvxbmal.study.design import Design, build_design, default_formula, parse_formula, predictors_of
-from cvxbmal.tables.table import Table, load_table
+from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.models.links import LINK_NAMES
+from cvxbmal.progress import running
+from cvxbmal.study.plan import Plan
+from cvxbmal.study.responses import FAMILIES, Outcome
+from cvxbmal.study.state import State
+from cvxbmal.study.targets import wanted_parameters
+from cvxbmal.tables.batch import Lines, read_batch
+from cvxbmal.tables.files import open_table
+from cvxbmal.tables.table import Table
 
 Command = Callable[..., Any]
-PATH = click.Path(path_type=Path)
+PATH = click.Path(path_type=Path, allow_dash=True)
 
 
 def combined(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -34,9 +40,17 @@ model_options = combined(
     click.option(
         "--formula",
         metavar="F",
-        help="The model's terms, such as 'age + I(age**2) + site'. [default: an intercept and every column]",
+        help="The model, such as 'gout ~ age + I(age**2) + site'. [default: an intercept and every column]",
     ),
     click.option("--exclude", metavar="COL", multiple=True, help="Leave a column out of the model. May repeat."),
+    click.option("--family", metavar="F", default="linear", show_default=True, help=f"{', '.join(FAMILIES)}."),
+    click.option("--link", metavar="L", help=f"For an ordinal model: {', '.join(LINK_NAMES)}. [default: logit]"),
+    click.option("--levels", metavar="A,B,...", help="The categories of the response, lowest first."),
+)
+labels_option = click.option(
+    "--labels", type=PATH, metavar="BATCH", multiple=True, help="A batch file with responses filled in. May repeat."
+)
+aim_options = combined(
     click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I or Kiefer's p."),
     click.option("--target", metavar="TERM", multiple=True, help="Estimate only this term well. May repeat."),
     click.option(
@@ -44,10 +58,18 @@ model_options = combined(
         default=True,
         help="Judge precision on terms scaled to variance 1, or in the table's own units. D and I do not depend on it.",
     ),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
-    click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
 )
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary.")
+table_options = combined(
+    click.option("--sheet", metavar="NAME", help="Which sheet of a workbook."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
+    click.option("--encoding", metavar="NAME", help="The code page, if not Unicode or Windows-1252."),
+    click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
+    click.option("--scheduler", metavar="ADDRESS", help="Read the table on this Dask cluster."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary."),
+)
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The same seed gives the same result."
+)
 
 
 def require_defaults(names: Iterable[str], complaint: str) -> None:
@@ -58,58 +80,104 @@ def require_defaults(names: Iterable[str], complaint: str) -> None:
             raise InputError(f"{option.opts[-1]} {complaint}")
 
 
-@dataclass(frozen=True)
-class Model:
-    table: Table
-    design: Design
-    criterion: str | float
-    target: Floats | None
-    target_names: list[str]
-
-    @property
-    def notes(self) -> list[str]:
-        return self.table.notes + self.design.notes
-
-    @property
-    def skipped(self) -> int:
-        return len(self.table.frame) - len(self.design.rows)
-
-
-def load_model(
-    path: Path,
-    *,
-    formula: str | None = None,
-    exclude: tuple[str, ...] = (),
-    criterion: str = "D",
-    target: tuple[str, ...] = (),
-    standardize: bool = True,
-    decimal: str | None = None,
-    no_header: bool = False,
-) -> Model:
-    aim = criterion_of(criterion)
-    name, _ = parse_criterion(aim)
-    if name == "I" and target:
-        raise InputError("Criterion I sets its own target, the table's predictions: use --criterion A with --target.")
-    table = load_table(path, header=not no_header, decimal=decimal)
-    frame = table.frame
-    require_columns(exclude, frame)
-    columns = [column for column in frame.columns if column not in exclude]
-    notes: list[str] = []
-    terms = default_formula(frame, columns, notes) if formula is None else parse_formula(formula, columns)
-    if not isinstance(terms, SimpleFormula):
-        raise InputError(f"--formula takes only the right-hand side of {formula!r}: remove the part before ~.")
-    if clash := [column for column in predictors_of(terms, frame) if column in exclude]:
-        raise InputError(f"Column {clash[0]!r} is both in --formula and in --exclude: remove it from one.")
-    design = build_design(frame, terms, notes, first_row=1)
-    wanted = design.columns_of(target)
-    G = design.standardiser() if standardize and (wanted or name not in "DI") else np.eye(len(design.names))
-    return Model(
-        table, design, aim, G[wanted] if wanted else None if name in "DI" else G, [design.names[j] for j in wanted]
-    )
-
-
 def criterion_of(text: str) -> str | float:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    criterion: str | float = text
+    with contextlib.suppress(ValueError):
+        criterion = float(text)
+    parse_criterion(criterion)
+    return criterion
+
+
+@dataclass(frozen=True)
+class Options:
+    """The shared options, as click passes them."""
+
+    formula: str | None = None
+    exclude: tuple[str, ...] = ()
+    family: str = "linear"
+    link: str | None = None
+    levels: str | None = None
+    labels: tuple[Path, ...] = ()
+    criterion: str = "D"
+    target: tuple[str, ...] = ()
+    standardize: bool = True
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    no_header: bool = False
+    scheduler: str | None = None
+
+
+OPTION_NAMES = [field.name for field in fields(Options)]
+
+
+@dataclass(frozen=True)
+class Work:
+    """A table opened as a study, with its labels. `notes` gathers what the user must be told."""
+
+    table: Table
+    state: State
+    options: Options
+    monitor: Monitor
+    notes: list[str]
+
+    @property
+    def criterion(self) -> str | float:
+        return criterion_of(self.options.criterion)
+
+    def read(self, path: Path) -> list[Lines]:
+        return read_batch(path, self.table, self.state.outcome.column, self.options.decimal, self.notes)
+
+    def plan(self) -> Plan | None:
+        target = self.options.target or None
+        plan = self.state.plan(self.monitor, self.notes, self.criterion, target, None, self.options.standardize)
+        if plan is None and not self.state.outcome.is_categorical:
+            wanted_parameters(self.state.design, self.state.blank_model(), target)  # a typo should not wait a round
+        return plan
+
+    def required_plan(self) -> Plan:
+        if (plan := self.plan()) is None:
+            raise InputError(f"A {self.options.family} model needs coefficients for this: pass --labels with a pilot.")
+        return plan
+
+
+@contextlib.contextmanager
+def opened(path: Path, options: Options) -> Iterator[Work]:
+    criterion_of(options.criterion)
+    outcome = Outcome.of(options.family, options.link, None if options.levels is None else options.levels.split(","))
+    with connected(options.scheduler), running(None, True) as monitor:
+        table = open_table(
+            path,
+            sheet=options.sheet,
+            header=not options.no_header,
+            decimal=options.decimal,
+            encoding=options.encoding,
+            first_row=1,
+            on_dask=options.scheduler is not None,
+            monitor=monitor,
+        )
+        state = State.of(table, options.formula, outcome, options.exclude, monitor)
+        work = Work(table, state, options, monitor, list(state.notes))
+        for labels in options.labels:
+            state = _with_file(work, state, labels)
+        yield replace(work, state=state)
+
+
+def _with_file(work: Work, state: State, path: Path) -> State:
+    listed = []
+    for lines in work.read(path):
+        if not lines.responses:
+            name = state.outcome.column or "response"
+            raise InputError(f"{path} has no column {name!r} for the responses: add it, or correct the formula.")
+        for responses in lines.responses:
+            try:
+                state = state.with_labels(lines.draw, lines.rows, lines.probabilities, responses)
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
+        listed += lines.rows.tolist()
+    blank = len(set(listed).difference(state.data.rows.tolist()))
+    if blank == len(listed):
+        raise InputError(f"{path} has no responses yet: fill in its last column, and save it.")
+    if blank:
+        work.notes.append(f"{counted(blank, 'row')} of {path} had no response, and stayed unlabelled.")
+    return state

@@ -1,63 +1,97 @@
 """`cvxbmal select` and `cvxbmal score`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from cvxbmal import api
-from cvxbmal.cli.options import PATH, Model, json_option, load_model, model_options
-from cvxbmal.cli.summary import aim_line, efficiency_lines, model_line, worth_line
-from cvxbmal.cli.terminal import say, say_json, say_notes
-from cvxbmal.core.arrays import is_member
+from cvxbmal.api import efficiency_for
+from cvxbmal.cli import summary
+from cvxbmal.cli.options import (
+    PATH,
+    Options,
+    Work,
+    aim_options,
+    labels_option,
+    model_options,
+    opened,
+    seed_option,
+    table_options,
+)
+from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
+from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
-from cvxbmal.progress import reporting
-from cvxbmal.study.worth import random_rows_worth
-from cvxbmal.tables.batch import batch_bytes, read_rows
+from cvxbmal.study.choosing import choose
+from cvxbmal.study.plan import Plan
+from cvxbmal.tables.batch import batch_bytes
 from cvxbmal.tables.output import check_destination, write_whole
 
 
 @click.command()
 @click.argument("table", type=PATH)
 @click.option("-n", "n", type=click.IntRange(min=1), required=True, metavar="N", help="How many rows to pick.")
+@click.option("--robust", is_flag=True, help="Draw at random, with optimised odds: safe if the model is only rough.")
+@click.option("--pilot", is_flag=True, help="Draw uniformly at random.")
 @model_options
-@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The same seed gives the same rows.")
+@labels_option
+@aim_options
+@seed_option
 @click.option("-o", "--output", type=PATH, metavar="BATCH.csv", help="Write the chosen rows, ready for labelling.")
-@click.option("--force", is_flag=True, help="Replace the output file if it exists.")
-@json_option
-def select(table: Path, n: int, seed: int, output: Path | None, force: bool, as_json: bool, **options: Any) -> None:
+@click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page that explains the choice.")
+@click.option("--force", is_flag=True, help="Replace those files if they exist.")
+@table_options
+def select(
+    table: Path,
+    n: int,
+    robust: bool,
+    pilot: bool,
+    seed: int,
+    output: Path | None,
+    report: Path | None,
+    force: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
     """Pick the N rows of TABLE that are most worth labelling."""
-    if output is not None:
-        check_destination(output, [table], force)
-    with reporting(True) as report:
-        model = load_model(table, **options)
-        design = model.design
-        if n > len(design.rows):
-            skipped = f" ({model.skipped:,} more lack a predictor)" if model.skipped else ""
-            raise InputError(
-                f"-n {n} is more than the {counted(len(design.rows), 'row')} of {table}{skipped}: choose fewer."
+    if robust and pilot:
+        raise InputError("--robust and --pilot are two ways to draw: pass one of them.")
+    if output is not None and report is not None and output.resolve() == report.resolve():
+        raise InputError(f"-o and --report both name {output}: give each its own file.")
+    for path in filter(None, (output, report)):
+        check_destination(path, [table, *options["labels"]], force)
+    with opened(table, Options(**options)) as work:
+        state = work.state
+        plan = None if pilot and state.outcome.family().is_local else work.plan()
+        choice = choose(state, plan, "pilot" if pilot else "robust" if robust else "optimal", n, seed, work.notes)
+        batch, worth, files = choice.batch, choice.worth(), {}
+        lines = summary.of_choice(work, choice, worth)
+        if output is not None:
+            files[output] = batch_bytes(
+                work.table, batch.indices, batch._draw, batch.probabilities, state.outcome.column
             )
-        if n < (least := len(model.target_names or design.names)):
-            raise InputError(
-                f"-n {n} cannot identify {least} parameters: choose at least {least} rows, or a smaller model."
-            )
-        chosen = api.select(design.X, n, model.criterion, target=model.target, seed=seed, progress=report or False)
-        worth = random_rows_worth(chosen)
-    rows = design.rows[chosen.indices]
-    if output is not None:
-        write_whole(output, batch_bytes(model.table, rows), force)
-    say_notes(model.notes)
+        if report is not None:
+            from cvxbmal.cli.report import page  # matplotlib is slow to import
+
+            files[report] = page(work, choice, lines).encode()
+    for path, content in files.items():
+        write_whole(path, content, force)
+    say_notes(work.notes)
     if as_json:
-        say_json(_facts(model, rows, chosen.efficiency) | {"random_rows_worth": worth})
+        errors = finite_or_none(batch.standard_errors.to_dict())
+        more = {"kind": batch.kind, "random_rows_worth": worth, "standard_errors": errors}
+        say_json(_facts(work, plan, batch.indices, batch.efficiency) | more)
         return
-    say(f"Chose {n:,} of the {counted(len(design.rows), 'usable row' if model.skipped else 'row')} in {table.name}.")
-    say("\n".join([*_description(model, chosen.efficiency, n), worth_line(worth, n)]))
-    if output is not None:
-        say(f"Wrote {output}. Its last column is blank, for the responses.")
+    say(summary.headline(work, batch) + "\n" + summary.aligned(lines))
+    if output is None:
+        say(summary.aligned([("Rows", listing((batch.indices + 1).tolist(), most=30))]))
+        say("Pass -o BATCH.csv to save them for labelling.")
     else:
-        say(f"Rows:       {listing((rows + 1).tolist(), most=30)}\nPass -o BATCH.csv to save them for labelling.")
+        say(f"Wrote {output}. Fill in its last column, then pass it as --labels to `select` or `fit`.")
+    if report is not None:
+        say(f"Wrote {report}.")
 
 
 @click.command()
@@ -69,43 +103,39 @@ def select(table: Path, n: int, seed: int, output: Path | None, force: bool, as_
     metavar="BATCH",
     multiple=True,
     required=True,
-    help="A CSV file whose `row` column lists the sample, counting from 1. May repeat.",
+    help="A file whose `row` column lists the sample, counting from 1. May repeat.",
 )
 @model_options
-@json_option
+@labels_option
+@aim_options
+@table_options
 def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any) -> None:
-    """Certify the efficiency of any sample of TABLE's rows."""
-    with reporting(True) as report:
-        model = load_model(table, **options)
-        design = model.design
-        rows = np.unique(np.concatenate([read_rows(batch, model.table) for batch in batches]))
-        if (lacking := rows[~is_member(rows, design.rows)]).size:
-            raise InputError(f"Row {lacking[0] + 1} is in the sample but lacks a predictor: remove it, or fill it in.")
-        indices = np.searchsorted(design.rows, rows)
-        found = api.efficiency(design.X, indices, model.criterion, target=model.target, progress=report or False)
-    say_notes(model.notes)
+    """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
+    with opened(table, Options(**options)) as work:
+        state = work.state
+        rows = np.unique(np.concatenate([lines.rows for path in batches for lines in work.read(path)]))
+        state.require_predictors(rows)
+        if len(state.data.rows) == state.design.n_usable:  # labels on every row serve only to give coefficients
+            others = np.zeros(len(state.data.rows), dtype=bool)
+        else:
+            others = ~np.isin(state.data.rows, rows)
+        unavailable = np.union1d(state.design.missing, state.data.rows[others])
+        plan = replace(work.required_plan(), X=state.data.X[others], unavailable=unavailable)
+        found = efficiency_for(plan.problem(len(rows)), rows, work.monitor)
+    say_notes(work.notes)
     if as_json:
-        say_json(_facts(model, rows, found))
+        say_json(_facts(work, plan, rows, found))
         return
-    say(f"Scored {counted(len(rows), 'row')} of the {len(design.rows):,} in {table.name}.")
-    say("\n".join(_description(model, found, len(rows))))
+    say(f"Scored {counted(len(rows), 'row')} of the {state.design.n_usable:,} in {Path(work.table.name).name}.")
+    say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(found, len(rows), plan)]))
 
 
-def _description(model: Model, efficiency: float, n: int) -> list[str]:
-    names = model.design.names
-    return [
-        model_line("linear", names),
-        aim_line(model.criterion, model.target_names),
-        *efficiency_lines(efficiency, n, len(names)),
-    ]
-
-
-def _facts(model: Model, rows: Any, efficiency: float) -> dict[str, Any]:
+def _facts(work: Work, plan: Plan | None, rows: Ints, efficiency: float | None) -> dict[str, Any]:
     return {
         "rows": (rows + 1).tolist(),
         "efficiency": efficiency,
-        "criterion": parse_criterion(model.criterion)[0],
-        "parameters": model.design.names,
-        "skipped": model.skipped,
-        "notes": model.notes,
+        "criterion": parse_criterion(work.criterion)[0],
+        "parameters": summary.parameter_names(work, plan),
+        "skipped": len(work.state.design.missing),
+        "notes": work.notes,
     }

@@ -1,8 +1,18 @@
-"""Results in plain words."""
+"""Results in plain words, as labelled lines for the terminal and the report."""
 
+from pathlib import Path
+
+import numpy as np
+
+from cvxbmal.cli.options import Work
 from cvxbmal.cli.terminal import at_least
 from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import counted, listing
+from cvxbmal.study.choosing import Choice
+from cvxbmal.study.plan import Plan
+from cvxbmal.study.rounds import Batch
+
+Line = tuple[str, str]
 
 _AIMS = {
     "D": "the smallest joint confidence region",
@@ -10,26 +20,60 @@ _AIMS = {
     "E": "the smallest variance in the worst direction",
     "I": "the smallest average variance of prediction",
 }
+_HOW = {"pilot": "Drew a random pilot of", "optimal": "Chose", "robust": "Drew a robust batch of"}
 
 
-def aim_line(criterion: str | float, targets: list[str]) -> str:
-    name, _ = parse_criterion(criterion)
-    aim = _AIMS.get(name, "the smallest power mean of the variances")
-    return f"Aim:        criterion {name}, {aim}" + (f" for {listing(targets)}" if targets else "")
+def aligned(lines: list[Line]) -> str:
+    return "\n".join(f"{label + ':' if label else '':<12}{text}" for label, text in lines)
 
 
-def model_line(family: str, names: list[str]) -> str:
-    return f"Model:      {family}, {counted(len(names), 'parameter')}: {listing(names, most=4)}"
+def headline(work: Work, batch: Batch) -> str:
+    design, labelled = work.state.design, len(work.state.data.rows)
+    noun = "unlabelled row" if labelled else "usable row" if len(design.missing) else "row"
+    among = counted(design.n_usable - labelled, noun)
+    return f"{_HOW[batch.kind]} {len(batch):,} of the {among} in {Path(work.table.name).name}."
 
 
-def efficiency_lines(efficiency: float, n: int, k: int) -> list[str]:
-    if efficiency == 0:
-        return ["Efficiency: 0. These rows cannot identify the model."]
-    lines = [f"Efficiency: at least {at_least(efficiency)} of the best possible {counted(n, 'row')} (certified)"]
-    if efficiency < 0.99 and n < 5 * k:
-        lines.append("            With so few rows per parameter the proof is loose: the truth may be much higher.")
+def parameter_names(work: Work, plan: Plan | None) -> list[str]:
+    state = work.state
+    if plan is None and state.outcome.is_categorical and state.outcome.levels is None:
+        return state.design.names[state.outcome.name == "ordinal" :]  # the categories are not known yet
+    return state.blank_model().names if plan is None else plan.model.names
+
+
+def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
+    names, (criterion, _) = parameter_names(work, plan), parse_criterion(work.criterion)
+    lines = [("Model", f"{work.state.outcome.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
+    if plan is not None and len(plan.X):
+        lines.append(("Labelled", f"{counted(len(plan.X), 'row')} already, whose information counts"))
+    aim = _AIMS.get(criterion, "the smallest power mean of the variances")
+    targets = work.options.target or (
+        ["the slopes"] if work.state.outcome.name == "ordinal" and criterion != "I" else []
+    )
+    if aimed:
+        lines.append(("Aim", f"criterion {criterion}, {aim}" + (f" for {listing(targets)}" if targets else "")))
     return lines
 
 
-def worth_line(worth: float, n: int) -> str:
-    return f"Worth:      about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"
+def of_efficiency(efficiency: float, n: int, plan: Plan) -> list[Line]:
+    if efficiency == 0:
+        return [("Efficiency", "0. These rows cannot identify the model.")]
+    lines = [("Efficiency", f"at least {at_least(efficiency)} of the best possible {counted(n, 'row')} (certified)")]
+    if efficiency < 0.99 and n < 5 * len(plan.model.theta):
+        lines.append(("", "With so few rows per parameter the proof is loose: the truth may be much higher."))
+    return lines
+
+
+def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
+    batch, plan, n = choice.batch, choice.plan, len(choice.batch)
+    lines = of_model(work, plan, aimed=batch.kind != "pilot")
+    if plan is not None and batch.efficiency is not None and worth is not None:
+        lines += of_efficiency(batch.efficiency, n, plan)
+        lines.append(("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"))
+        lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
+    elif plan is not None and batch.kind == "robust":
+        ratio = float(np.median(batch.standard_errors / plan.random_errors(n)))
+        if np.isfinite(ratio):
+            lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
+        lines.append(("Efficiency", "not certified: the rows are random, and `fit` will weight them"))
+    return lines

@@ -1,6 +1,7 @@
 """Text for the terminal. Results go to standard output, and messages to standard error."""
 
 import json
+import math
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -24,6 +25,11 @@ def say_notes(notes: Iterable[str]) -> None:
 
 def say_json(content: dict[str, Any]) -> None:
     click.echo(json.dumps(content, allow_nan=False))
+
+
+def finite_or_none(numbers: dict[str, float]) -> dict[str, float | None]:
+    """JSON has no NaN or infinity."""
+    return {name: number if math.isfinite(number) else None for name, number in numbers.items()}
 
 
 def at_least(efficiency: float) -> str:

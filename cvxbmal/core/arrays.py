@@ -95,6 +95,11 @@ def is_member(values: Ints, ordered: Ints) -> Bools:
     return ordered.take(np.searchsorted(ordered, values), mode="clip") == values
 
 
+def skipping(ranks: Ints, left_out: Ints) -> Ints:
+    """Return the positions that have these ranks, once the sorted positions `left_out` are not counted."""
+    return ranks + np.searchsorted(left_out - np.arange(len(left_out)), ranks, side="right")
+
+
 def largest(scores: Floats, count: int) -> Ints:
     """Return the positions of the `count` largest scores, in no particular order."""
     if count >= len(scores):

@@ -1,6 +1,7 @@
 """What can go wrong, and help in wording it."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -10,6 +11,10 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """The gap asked for was not reached. The bound that is reported still holds."""
+
+
+class StudyWarning(UserWarning):
+    """Something that a study assumed, left out or found, and that its user should know."""
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:
@@ -32,3 +37,9 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if near:
         return f"Did you mean {by_folded[near[0]]!r}?"
     return f"The choices are {listing([repr(choice) for choice in by_folded.values()], most=20)}."
+
+
+def announce(notes: Iterable[str]) -> None:
+    """Raise each note as a warning, on behalf of the public function that calls this."""
+    for note in notes:
+        warnings.warn(note, StudyWarning, stacklevel=3)

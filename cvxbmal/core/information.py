@@ -12,6 +12,9 @@ from cvxbmal.core.errors import InputError
 _TILE = 256
 BLOCK_ENTRIES = 3 << 17
 
+Guide = tuple[Floats, Floats]
+"""An upper triangular matrix that roughly whitens some rows, and its inverse."""
+
 
 class _Scratch(threading.local):
     """Memory that each thread reuses. Fresh pages for every block would slow a scan by half."""
@@ -76,6 +79,25 @@ def triangular_root(*blocks: Floats) -> Floats:
     k = blocks[0].shape[1]
     stacked = np.concatenate([*blocks, np.zeros((max(0, k - sum(map(len, blocks))), k))])
     return np.triu(lapack.dgeqrf(stacked, lwork=64 * k)[0][:k])
+
+
+def guide_for(rows: Floats) -> Guide | None:
+    """Return the whitening of a sample of rows (m, k), or None if they are near to collinear."""
+    R = triangular_root(rows)
+    norms = np.linalg.norm(R, axis=0)
+    if not (np.isfinite(norms).all() and norms.all() and np.linalg.cond(R / norms) < 1e6):
+        return None
+    return lapack.dtrtri(R)[0], R
+
+
+def block_root(rows: Floats, guide: Guide | None) -> Floats:
+    """Return `triangular_root(rows)`. Where the guide whitens them, Cholesky does as well, several times faster."""
+    if guide is not None:
+        gram = information(transform(rows[:, None], guide[0]))
+        root, failed = lapack.dpotrf(gram)
+        if not failed and np.isfinite(root).all() and lapack.dtrcon(root)[0] > 1e-3:
+            return root @ guide[1]
+    return triangular_root(rows)
 
 
 def psd_roots(matrices: Floats, name: str, precision: float = EPS, first: int = 0) -> Floats:

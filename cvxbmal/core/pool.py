@@ -1,6 +1,8 @@
 """The pool of candidate rows. Solvers reach it only through `take` and `scan`."""
 
+import operator
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,10 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from cvxbmal.core.arrays import EPS, Floats, Ints, real_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.information import BLOCK_ENTRIES, psd_roots
+from cvxbmal.core.partitions import Combine, Partitions, is_dask
 from cvxbmal.core.threads import ordered_map
 
 Result = TypeVar("Result")
 
+MOST_PARAMETERS = 2000
 _BLOCKS_PER_JOB = 4
 
 
@@ -21,14 +25,20 @@ class Pool:
 
     Args:
         factors: Rows (N, k) or factors (N, r, k), of any real dtype and memory order.
-            An array or memory map is neither copied nor changed.
+            An array or memory map is neither copied nor changed. A Dask array or frame stays where it is.
     """
+
+    # What a pool that is slow to read may already know: the QR factor of all its rows, and the
+    # positions of an even sample that `take` can give at no cost.
+    _root: Floats | None = None
+    _held: Ints | None = None
+
+    def __new__(cls, factors: Any = None, *_: Any, **__: Any) -> "Pool":
+        return super().__new__(DaskPool if cls is Pool and is_dask(factors) else cls)
 
     def __init__(self, factors: ArrayLike) -> None:
         array = real_array(factors, "pool")
-        if array.ndim not in (2, 3) or 0 in array.shape:
-            hint = " For a single predictor x, pass x[:, None]." if array.ndim == 1 else ""
-            raise InputError(f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {array.shape}.{hint}")
+        _require_shape(array.shape)
         self._array = array[:, None, :] if array.ndim == 2 else array
         self._shape: tuple[int, ...] = self._array.shape
         self._precision = precision_of(array)
@@ -72,15 +82,20 @@ class Pool:
         require_finite(positions, factors)
         return factors
 
-    def scan(self, visit: Callable[[range, Floats], Result], step: int = 1) -> Iterator[Result]:
-        """Yield `visit(positions, factors)` for each block of every `step`-th row, in order.
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        """Yield `visit(positions, factors)` for each block of about every `step`-th row, in order.
 
         Blocks are visited on several threads, and do not depend on how many. They are not checked
-        for NaN, which `visit` can usually detect for free.
+        for NaN, which `visit` can usually detect for free. A pool in pieces uses `combine`, if given,
+        to merge neighbouring results where they arise. `width` is how many numbers `visit` makes of a row.
         """
-        n_rows, rank, k = self.shape
-        rows = range(0, n_rows, step)
-        size = max(256, BLOCK_ENTRIES // (rank * k) // 256 * 256)
+        rows, size = range(0, len(self), step), self._block_rows(width)
         blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
         group = max(1, min(_BLOCKS_PER_JOB, len(blocks) // 16))
 
@@ -93,8 +108,103 @@ class Pool:
         for results in ordered_map(work, range(0, len(blocks), group)):
             yield from results
 
-    def _read(self, rows: slice | Ints) -> Floats:
+    def _block_rows(self, width: int) -> int:
+        rows = BLOCK_ENTRIES // max(width, self.shape[1] * self.shape[2])
+        return rows // 256 * 256 or max(rows, 16)
+
+    def _read(self, rows: Any) -> Floats:
         return self._array[rows].astype(np.float64, copy=False)
+
+
+class MappedPool(Pool):
+    """The factors that `function` makes of rows (m, k) of another pool, whenever they are wanted."""
+
+    def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike]) -> None:
+        self._source, self._function = source, function
+        self._precision, self._held = source._precision, source._held
+        first = np.arange(min(2, len(source))) if source._held is None else source._held[:2]
+        self._shape = (len(source), *_mapped(function, None, first, source.take(first)).shape[1:])
+        _require_shape(self._shape)
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        factors, width = partial(_mapped, self._function, self.shape[1:]), max(width, self.shape[1] * self.shape[2])
+        return self._source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
+
+    def _read(self, rows: Any) -> Floats:
+        return _mapped(self._function, self.shape[1:], rows, self._source.take(rows))
+
+
+def _mapped(
+    function: Callable[[Floats], ArrayLike], shape: tuple[int, ...] | None, rows: range | Ints, block: Floats
+) -> Floats:
+    if not len(rows) and shape is not None:
+        return np.zeros((0, *shape))
+    with np.errstate(all="ignore"):
+        if not np.isfinite(block.sum()):
+            require_finite(rows, block)
+        view = block[:, 0]
+        view.flags.writeable = False
+        factors = real_array(function(view), "The model's factors").astype(np.float64, copy=False)
+    factors = factors[:, None] if factors.ndim == 2 else factors
+    if factors.ndim != 3 or len(factors) != len(rows) or shape not in (None, factors.shape[1:]):
+        raise InputError(
+            f"For {len(rows)} rows the model gave shape {factors.shape}: it must give one result for each row, "
+            "(m, p) or (m, r, p), with the same r and p each time."
+        )
+    return factors
+
+
+class DaskPool(Pool):
+    """A Dask array or frame. A scan is a map over its chunks, and a reduction of what they return."""
+
+    def __init__(self, factors: Any) -> None:
+        array = factors.to_dask_array() if hasattr(factors, "to_dask_array") else factors
+        if np.isnan(array.shape).any():
+            array = array.copy().compute_chunk_sizes()
+        _require_shape(array.shape)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"pool must hold real numbers, not {array.dtype}: convert it, or use Study.")
+        array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
+        self._shape = (array.shape[0], 1, array.shape[1]) if array.ndim == 2 else array.shape
+        self._precision = precision_of(array)
+        self._partitions = Partitions(list(array.to_delayed().ravel()), array.chunks[0], on_dask=True)
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        return self._partitions.scan(partial(_slices, self._block_rows(width)), visit, step, combine)
+
+    def _read(self, rows: Any) -> Floats:
+        distinct, places = np.unique(rows, return_inverse=True)
+        parts = self._partitions.take(partial(_slices, self._block_rows(0)), operator.getitem, distinct)
+        return np.concatenate([np.zeros((0, *self.shape[1:])), *parts])[places]
+
+
+def _slices(size: int, chunk: NDArray[Any]) -> Iterator[Floats]:
+    for start in range(0, len(chunk), size):
+        block = np.asarray(chunk[start : start + size], dtype=np.float64)
+        yield block[:, None] if block.ndim == 2 else block
+
+
+def _require_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) not in (2, 3) or 0 in shape:
+        hint = " For a single predictor x, pass x[:, None]." if len(shape) == 1 else ""
+        raise InputError(f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {shape}.{hint}")
+    if shape[-1] > MOST_PARAMETERS:
+        raise InputError(
+            f"pool has {shape[-1]:,} columns, and the limit is {MOST_PARAMETERS:,} parameters: "
+            "check that it is not transposed, or use a smaller model."
+        )
 
 
 def as_pool(pool: Pool | ArrayLike) -> Pool:

@@ -1,14 +1,19 @@
 """The passes made over a whole pool. Each also finds any NaN or infinity in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.information import flat, information, sensitivity, transform, triangular_root
+from cvxbmal.core.information import Guide, block_root, flat, sensitivity, triangular_root, weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pool import Pool, require_finite
+
+_JITTER = 2.0**-43
+_TINY = 1e-290
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Shortlist:
     ceiling: float
 
 
-def _checked_sensitivity(positions: range, factors: Floats, B: Floats) -> Floats:
+def checked_sensitivity(positions: range, factors: Floats, B: Floats) -> Floats:
     with np.errstate(all="ignore"):
         scores = sensitivity(factors, B)
     # A bad entry spoils its row's score, unless B ignores its column and BLAS skips the product.
@@ -55,88 +60,96 @@ def _checked_sensitivity(positions: range, factors: Floats, B: Floats) -> Floats
 def all_sensitivities(pool: Pool, B: Floats) -> Floats:
     """Return ‖F_i B‖² for every row."""
     scores = np.empty(len(pool))
-    for rows, part in pool.scan(lambda rows, factors: (rows, _checked_sensitivity(rows, factors, B))):
+    for rows, part in pool.scan(lambda rows, factors: (rows, checked_sensitivity(rows, factors, B))):
         scores[rows.start : rows.stop] = part
     return scores
 
 
-def pool_root(pool: Pool, monitor: Monitor, weights: Floats | None = None) -> Floats:
+def pool_root(pool: Pool, monitor: Monitor, weights: Floats | None = None, guide: Guide | None = None) -> Floats:
     """Return triangular R with RᵀR = Σ w_i F_iᵀ F_i over the whole pool, w being 1 unless given."""
+    if pool._root is not None and weights is None:
+        return pool._root
 
-    def visit(rows: range, factors: Floats) -> tuple[range, Floats]:
-        require_finite(rows, factors)
-        if weights is not None:
-            factors = factors * np.sqrt(weights[rows.start : rows.stop])[:, None, None]
-        return rows, triangular_root(flat(factors))
-
-    root = np.zeros((0, pool.shape[2]))
-    for rows, part in pool.scan(visit):
-        root = triangular_root(root, part)
-        monitor.report("Reading the pool", rows.stop / len(pool))
-    return root
-
-
-def whitened_information(pool: Pool, T: Floats, monitor: Monitor) -> Floats:
-    """Return Tᵀ (Σ F_iᵀ F_i) T over the whole pool. It is several times faster than `pool_root`."""
-
-    def visit(rows: range, factors: Floats) -> tuple[range, Floats]:
+    def measure(rows: range, factors: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            part = information(transform(factors, T))
-        if not np.isfinite(part).all():
-            _checked_sensitivity(rows, factors, T)
-        return rows, part
+            root = block_root(
+                flat(factors) if weights is None else weighted(factors, weights[rows.start : rows.stop]), guide
+            )
+        if not np.isfinite(root).all():
+            checked_sensitivity(rows, factors, np.eye(len(root)))
+        return root
 
-    total = np.zeros((T.shape[1], T.shape[1]))
-    for rows, part in pool.scan(visit):
-        total += part
-        monitor.report("Reading the pool", rows.stop / len(pool))
+    def combine(parts: list[tuple[int, Floats]]) -> tuple[int, Floats]:
+        return parts[-1][0], triangular_root(*(root for _, root in parts))
+
+    total = np.zeros((0, pool.shape[2]))
+    for stop, root in pool.scan(lambda rows, factors: (rows.stop, measure(rows, factors)), 1, combine):
+        total = triangular_root(total, root)
+        monitor.report("Reading the pool", stop / len(pool))
     return total
 
 
 def top_rows(
-    pool: Pool, B: Floats, count: int, skip: Ints, monitor: Monitor, *, floor: float = -1.0, step: int = 1
+    pool: Pool, B: Floats, count: int, skip: Ints, monitor: Monitor, *, floor: float = -np.inf, step: int = 1
 ) -> Shortlist:
-    """Return the `count` rows with the largest ‖F_i B‖².
+    """Return the `count` rows with the largest ‖F_i B‖²."""
+    return best_rows(pool, partial(checked_sensitivity, B=B), count, skip, monitor, floor=floor, step=step)
+
+
+def best_rows(
+    pool: Pool,
+    score: Callable[[range, Floats], Floats],
+    count: int,
+    skip: Ints,
+    monitor: Monitor,
+    *,
+    floor: float = -np.inf,
+    step: int = 1,
+    width: int = 0,
+) -> Shortlist:
+    """Return the `count` rows with the largest `score`.
 
     Rows in the sorted array `skip` are neither returned nor covered by the ceiling. Rows that score
     at most `floor` are not returned, so a good guess at the ceiling saves much copying.
     """
     cut = floor
 
-    def visit(positions: range, factors: Floats) -> tuple[int, Rows, Floats]:
-        scores = _checked_sensitivity(positions, factors, B)
-        # `cut` may lag behind the loop below, which only lets more rows through.
-        near = (scores >= cut * (1 - 2 * _JITTER) - _TINY).nonzero()[0]
-        return positions.stop, Rows(positions.start + near * step, factors[near]), scores[near]
+    def visit(positions: range, factors: Floats) -> tuple[int, Shortlist]:
+        scores, ceiling = score(positions, factors), cut  # `cut` may lag, which only lets more rows through
+        near = (scores >= ceiling - 2 * _JITTER * abs(ceiling) - _TINY).nonzero()[0]
+        rows = Rows(positions.start + near * positions.step, factors[near])
+        return positions.stop, Shortlist(rows, scores[near], ceiling)
 
-    def best(parts: list[tuple[Rows, Floats]]) -> tuple[Rows, Floats]:
-        nonlocal cut
-        rows, scores = Rows.join(*(part[0] for part in parts)), np.concatenate([part[1] for part in parts])
-        keys = _spread_ties(scores, rows.indices)
-        keys[is_member(rows.indices, skip)] = -np.inf
-        if len(keys) > count:
-            cut = max(cut, float(np.partition(keys, -count - 1)[-count - 1]))
-        keep = keys > cut
-        keep[np.flatnonzero(keys == cut)[: count - np.count_nonzero(keep)]] = True
-        return rows[np.flatnonzero(keep)], scores[keep]
+    def combine(parts: list[tuple[int, Shortlist]]) -> tuple[int, Shortlist]:
+        return parts[-1][0], _best_of([part for _, part in parts], count, skip)
 
     parts, held = [], 0
-    for stop, rows, scores in pool.scan(visit, step):
-        parts.append((rows, scores))
-        held += len(rows)
+    for stop, part in pool.scan(visit, step, combine, width):
+        parts.append(part)
+        held += len(part.rows)
         if held > 3 * count + 20_000:
-            parts, held = [best(parts)], count
+            parts, held = [_best_of(parts, count, skip)], count
+            cut = parts[0].ceiling
         monitor.report("Scanning the pool", min(1.0, stop / len(pool)))
-    rows, scores = best(parts)
-    return Shortlist(rows, scores, max(cut, 0.0))
+    return _best_of(parts, count, skip)
 
 
-_JITTER = 2.0**-43
-_TINY = 1e-290
+def _best_of(parts: list[Shortlist], count: int, skip: Ints) -> Shortlist:
+    rows, scores = Rows.join(*(part.rows for part in parts)), np.concatenate([part.scores for part in parts])
+    allowed = np.flatnonzero(~is_member(rows.indices, skip))
+    # Each score is raised in its last digits, so that ties are not all won by the first rows of the pool.
+    keys = (scores + uniform_by_row(rows.indices) * (np.abs(scores) * _JITTER + _TINY))[allowed]
+    cut = max(part.ceiling for part in parts)
+    if len(keys) > count:
+        cut = max(cut, float(np.partition(keys, -count - 1)[-count - 1]))
+    keep = keys > cut
+    keep[np.flatnonzero(keys == cut)[: count - np.count_nonzero(keep)]] = True
+    return Shortlist(rows[allowed[keep]], scores[allowed[keep]], cut)
 
 
-def _spread_ties(scores: Floats, indices: Ints) -> Floats:
-    """Raise each score in its last digits, so that ties are not all won by the first rows of the pool."""
-    mixed = indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return scores + (mixed >> np.uint64(11)) * 2.0**-53 * (scores * _JITTER + _TINY)
+def uniform_by_row(indices: Ints, salt: int = 0) -> Floats:
+    """Return a number in [0, 1) for each position, as if random, and however the pool is split (SplitMix64)."""
+    mixed = indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(salt)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(multiplier)
+    return (mixed >> np.uint64(11)) * 2.0**-53

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from cvxbmal.core.arrays import EPS, Floats
+from cvxbmal.core.arrays import EPS, Floats, skipping
 from cvxbmal.core.errors import InputError, counted, listing
-from cvxbmal.core.frame import Objective, whitening
-from cvxbmal.core.information import flat, triangular_root
+from cvxbmal.core.frame import Objective
+from cvxbmal.core.information import flat, guide_for, triangular_root
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pool import require_finite
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.rank import RowSpace, unit_rows
-from cvxbmal.core.scans import Rows, pool_root, top_rows, whitened_information
+from cvxbmal.core.scans import Rows, pool_root, top_rows
 
 SAMPLE_ROWS = 4096
 
@@ -42,7 +42,7 @@ def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[
         raise InputError(_unidentified(problem, space, sample))
     typical = root * math.sqrt(problem.n / len(sample))
     if problem.name == "I":
-        G = _mean_root(problem, triangular_root(problem.known, typical), space, monitor)
+        G = pool_root(problem.pool, monitor, guide=guide_for(root)) / math.sqrt(len(problem.pool))
     rank = len(G) if problem.target is None else target_rank(G, problem.p)
     return Objective(problem, G, rank, space.columns, typical), sample
 
@@ -54,13 +54,17 @@ def _row_space(problem: Problem, root: Floats) -> RowSpace:
 def _draw(problem: Problem, whole: bool) -> Rows:
     """Take one random row from each of many equal stretches, so that the pool's order does not matter."""
     size = max(SAMPLE_ROWS, 40 * problem.pool.shape[2], 2 * problem.rows_needed)
+    if not whole and problem.n_available > 4 * size and problem.pool._held is not None:
+        held = np.setdiff1d(problem.pool._held, problem.unavailable)
+        if len(held) >= size:
+            indices = held[np.arange(size) * len(held) // size]
+            return Rows(indices, problem.pool.take(indices))
     if whole or problem.n_available <= 4 * size:
         ranks = np.arange(problem.n_available)
     else:
         edges = np.arange(size + 1) * problem.n_available // size
         ranks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    gaps = problem.unavailable - np.arange(len(problem.unavailable))
-    indices = ranks + np.searchsorted(gaps, ranks, side="right")
+    indices = skipping(ranks, problem.unavailable)
     try:
         sample = Rows(indices, problem.pool.take(indices))
     except InputError:
@@ -68,16 +72,6 @@ def _draw(problem: Problem, whole: bool) -> Rows:
             pass
         raise
     return sample
-
-
-def _mean_root(problem: Problem, guess: Floats, space: RowSpace, monitor: Monitor) -> Floats:
-    """Return G with GᵀG equal to the pool's mean information, which makes criterion A criterion I."""
-    pool = problem.pool
-    T, inverse = whitening(guess, space.columns)
-    values, vectors = np.linalg.eigh(whitened_information(pool, T, monitor) / len(pool))
-    if values[0] > 1e-2 * values[-1]:
-        return np.sqrt(values)[:, None] * vectors.T @ inverse
-    return pool_root(pool, monitor) / math.sqrt(len(pool))
 
 
 def target_rank(G: Floats, p: float) -> int:

@@ -15,8 +15,6 @@ from threadpoolctl import ThreadpoolController
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-_JOBS_WORTH_A_THREAD = 3
-
 
 @cache
 def _blas() -> Any:
@@ -63,10 +61,13 @@ def _limits_in_environment() -> list[int]:
     return [max(1, int(setting)) for setting in settings if setting.isdecimal()]
 
 
-def ordered_map(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
-    """Yield `work(job)` for each job in order, computing only a few results ahead."""
+def ordered_map(work: Callable[[Job], Result], jobs: Sequence[Job], least_each: int = 3) -> Iterator[Result]:
+    """Yield `work(job)` for each job in order, computing only a few results ahead.
+
+    A thread is started only for `least_each` jobs or more.
+    """
     with single_threaded_blas() as allowance:
-        workers = min(allowance, len(jobs) // _JOBS_WORTH_A_THREAD)
+        workers = min(allowance, len(jobs) // least_each)
         if workers <= 1:
             yield from map(work, jobs)
             return

@@ -86,7 +86,7 @@ def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int 
     problem = stage.objective.problem
     expected = count * step * n_sampled / problem.n_available
     rank = int(expected + 2 * math.sqrt(expected)) + 8
-    floor = -1.0 if rank >= n_sampled else float(np.partition(stage.state.phi[:n_sampled], -rank)[-rank])
+    floor = -math.inf if rank >= n_sampled else float(np.partition(stage.state.phi[:n_sampled], -rank)[-rank])
     skip = np.sort(np.concatenate([problem.unavailable, stage.rows.indices[stage.kept]]))
     return top_rows(problem.pool, stage.B, count, skip, monitor, floor=floor, step=step)
 

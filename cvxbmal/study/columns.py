@@ -1,24 +1,17 @@
 """Which columns of a table make sense as predictors."""
 
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from cvxbmal.core.errors import InputError, suggest
+from cvxbmal.core.arrays import Ints
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?( .*)?|\d\d?[- ][A-Za-z]{3}[- ]\d+"
 )
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|index|row|identifier)|unnamed: \d+)|.*[a-z](ID|Id)")
 _MOST_LEVELS = 200
-
-
-def require_columns(names: Iterable[str], frame: pd.DataFrame) -> None:
-    for name in names:
-        if name not in frame.columns:
-            raise InputError(f"The table has no column {name!r}. {suggest(name, map(str, frame.columns))}")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -43,11 +36,16 @@ def unfit_as_predictor(name: str, column: pd.Series) -> str | None:
 
 def stray_word(column: pd.Series) -> int | None:
     """Return the position of the first cell that is not a number, in text that is mostly numbers."""
-    if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+    if is_numeric(column) or column.dtype.kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype):
         return None
+    found, present = words(column), column.notna().to_numpy()
+    if 2 * len(found) >= np.count_nonzero(present):
+        return None
+    return int(found[0]) if found.size else int(present.argmax())
+
+
+def words(column: pd.Series) -> Ints:
+    """Return the positions of the cells of text that do not look like numbers."""
     codes, spellings = pd.factorize(column)
-    numeric = np.asarray(spellings.astype(str).str.fullmatch(r"[+-]?\d*[\d., ]*\d([eE][+-]?\d+)?"), dtype=bool)
-    words = np.flatnonzero((codes >= 0) & ~np.append(numeric, True)[codes])
-    if 2 * len(words) >= np.count_nonzero(codes >= 0) or not numeric.any():
-        return None
-    return int(words[0]) if words.size else int(np.argmax(codes >= 0))
+    numeric = np.asarray(spellings.astype(str).str.fullmatch(r"[+-]?[\d., ]*\d([eE][+-]?\d+)?"), dtype=bool)
+    return np.flatnonzero(~np.append(numeric, True)[codes])

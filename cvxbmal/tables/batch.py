@@ -3,74 +3,149 @@
 import csv
 import io
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cvxbmal.core.arrays import Bools, Ints
+from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.tables.cells import folded, numbers, trimmed
-from cvxbmal.tables.table import Table, load_table
+from cvxbmal.tables.files import open_table
+from cvxbmal.tables.table import Table
 
-ROW = "row"
-RESPONSE = "response"
+ROW, STAMP, RESPONSE = "row", "cvxbmal", "response"
 
+_STAMP = re.compile(r"v1 (pilot|optimal|robust) round=(\d{1,9}) size=([1-9]\d{0,14})(?: p=(\d(?:\.\d+)?(?:e-\d+)?))?")
 _FORMULA_START = ("=", "+", "-", "@")
 # What a spreadsheet makes of text that it takes for a date or a time.
 _DATE = re.compile(r"\d+[-/.:]\d+([-/.:]\d+)?([ T].*)?|\d+[- ][a-z]{3,9}([- ]\d+)?|[a-z]{3,9}[- ]\d+(, \d+)?", re.I)
 
 
-def batch_bytes(table: Table, rows: Ints) -> bytes:
+@dataclass(frozen=True)
+class Draw:
+    """How a batch was chosen: its kind, its place among the rounds, and how many rows it had."""
+
+    kind: str
+    number: int
+    size: int
+
+
+GIVEN = Draw("given", 0, 0)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The lines of a batch file that came from one draw. A probability is 1 if the row was not drawn at random."""
+
+    draw: Draw
+    rows: Ints
+    probabilities: Floats
+    responses: list[pd.Series]
+
+
+def batch_bytes(table: Table, rows: Ints, draw: Draw, probabilities: Floats | None, response: str | None) -> bytes:
     """Return the content of the batch file for these rows of the table, counted from 0."""
     columns = {ROW: [str(row + 1) for row in rows]}
-    for name in table.cells:
-        cells = table.text(name, rows)
-        columns[_header(name, table)] = cells if table.frame[name].dtype.kind == "f" else list(map(_inert, cells))
-    columns[RESPONSE] = [""] * len(rows)
+    for name, cells in table.cells(rows).items():
+        if name != response:
+            spelled = numbers(trimmed(_arrow(cells)), table.decimal).is_valid().to_pylist()
+            columns[_header(name, table)] = [
+                c if number else _inert(c) for c, number in zip(cells, spelled, strict=True)
+            ]
+    stamp = f"v1 {draw.kind} round={draw.number} size={draw.size}"
+    columns[STAMP] = [stamp] * len(rows) if probabilities is None else [f"{stamp} p={p:.10g}" for p in probabilities]
+    columns[_response_header(response)] = [""] * len(rows)
     stream = io.StringIO()
     csv.writer(stream).writerows([list(columns), *zip(*columns.values(), strict=True)])
     text = stream.getvalue()
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
-def read_rows(path: Path, table: Table) -> Ints:
-    """Return the rows that a batch file lists, counted from 0, having checked any cells it repeats."""
-    batch = load_table(path, decimal=table.decimal)
-    by_name = {folded(name): name for name in batch.cells}
+def read_batch(path: Path, table: Table, response: str | None, decimal: str | None, notes: list[str]) -> list[Lines]:
+    """Return the lines of a batch file, with rows counted from 0, having checked the cells that it repeats."""
+    batch = open_table(path, decimal=decimal)
+    notes.extend(note for note in batch.notes if not note.startswith("In column"))
+    frame, text = batch.frame, batch.cells(np.arange(len(batch)))
+    by_name = {folded(name).lstrip("'"): name for name in batch.columns}
     if ROW not in by_name:
         raise InputError(f"{path} has no {ROW!r} column: it must list row numbers of the table, counted from 1.")
-    listed = pd.to_numeric(batch.frame[by_name[ROW]], errors="coerce").to_numpy(dtype=float)
-    wrong = np.flatnonzero(~((listed >= 1) & (listed <= len(table.frame)) & (listed == np.floor(listed))))
+    rows = _listed_rows(frame[by_name[ROW]], text[by_name[ROW]], path, table)
+
+    after = batch.columns[batch.columns.index(by_name[STAMP]) + 1 :][:1] if STAMP in by_name else []
+    named = [by_name[key] for key in {RESPONSE, folded(_response_header(response)).lstrip("'")} if key in by_name]
+    _require_match(text.drop(columns=[*named, *after]), rows, path, table)
+    answers = sorted(named) or (after if response is None else [])
+    stamps = [
+        _read_stamp(stamp, row, path)
+        for stamp, row in zip(text.get(by_name.get(STAMP), [""] * len(rows)), rows, strict=True)
+    ]
+    probabilities = np.array([probability for _, probability in stamps])
+    lines = []
+    for draw in dict.fromkeys(draw for draw, _ in stamps):
+        mine = np.flatnonzero([found == draw for found, _ in stamps])
+        lines.append(Lines(draw, rows[mine], probabilities[mine], [frame[name].iloc[mine] for name in answers]))
+    return lines
+
+
+def _listed_rows(values: pd.Series, text: pd.Series, path: Path, table: Table) -> Ints:
+    listed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float)
+    wrong = np.flatnonzero(~((listed >= 1) & (listed <= len(table)) & (listed == np.floor(listed))))
     if wrong.size:
         raise InputError(
-            f"{path} lists row {batch.text(by_name[ROW], wrong[:1])[0]!r}, but {table.path} has rows 1 to "
-            f"{len(table.frame):,}: check that the batch belongs to this table."
+            f"{path} lists row {text.iloc[wrong[0]]!r}, but {table.name} has rows 1 to "
+            f"{len(table):,}: check that the batch belongs to this table."
         )
     rows = listed.astype(np.intp) - 1
     repeated = rows[pd.Index(rows).duplicated()]
     if repeated.size:
         raise InputError(f"{path} lists row {repeated[0] + 1} more than once: keep one line for each row.")
+    return rows
 
-    for name in table.cells:
-        if (copy := by_name.get(folded(_header(name, table))) or by_name.get(folded(_renamed(name, table)))) is None:
+
+def _read_stamp(text: str, row: int, path: Path) -> tuple[Draw, float]:
+    if not (stamp := folded(text)):
+        return GIVEN, 1.0
+    if re.match(r"v(?!1 )\d+ ", stamp):
+        raise InputError(f"{path} is in batch format {stamp.split()[0][1:]}, which is newer: upgrade cvxbmal.")
+    found = _STAMP.fullmatch(stamp)
+    if found is None or (found[1] == "optimal") != (found[4] is None) or not 0 < float(found[4] or 1) <= 1:
+        raise InputError(
+            f"In {path}, the {STAMP!r} cell of row {row + 1} has been changed to {text!r}. "
+            "It records how the row was chosen: restore it from the original batch."
+        )
+    return Draw(found[1], int(found[2]), int(found[3])), float(found[4] or 1)
+
+
+def _require_match(copies: pd.DataFrame, rows: Ints, path: Path, table: Table) -> None:
+    by_name = {folded(name).lstrip("'"): name for name in copies.columns}
+    for name, cells in table.cells(rows).items():
+        title = _renamed(name, table)
+        if (copy := title if title in copies else by_name.get(folded(title).lstrip("'"))) is None:
             continue
-        differs = np.flatnonzero(~_same(table.cells[name].take(rows), batch.cells[copy], table.decimal))[:1]
-        if differs.size:
+        for j in np.flatnonzero(~_same(_arrow(cells), _arrow(copies[copy]), table.decimal))[:1]:
             raise InputError(
-                f"{path} does not match {table.path}: in row {rows[differs[0]] + 1}, {name!r} is "
-                f"{batch.text(copy, differs)[0]!r} in the batch but {table.text(name, rows[differs])[0]!r} in "
+                f"{path} does not match {table.name}: in row {rows[j] + 1}, {name!r} is "
+                f"{copies[copy].iloc[j]!r} in the batch but {cells.iloc[j]!r} in "
                 "the table. Use the table that the batch was chosen from, in its original order."
             )
-    return rows
+
+
+def _arrow(cells: pd.Series) -> pa.ChunkedArray:
+    return pa.chunked_array([cells.tolist()], pa.string())
+
+
+def _response_header(response: str | None) -> str:
+    return RESPONSE if response is None or folded(response) in (ROW, STAMP) else _inert(response)
 
 
 def _renamed(name: str, table: Table) -> str:
     """Return the name under which a column of the table appears, clear of the batch file's own."""
-    if folded(name) in (ROW, RESPONSE):
+    if folded(name) in (ROW, STAMP, RESPONSE):
         name += " (table)"
-        while name in table.cells:
+        while name in table.columns:
             name += "_"
     return name
 

@@ -1,14 +1,17 @@
 """Reading a column of text as numbers or categories."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvxbmal.core.errors import InputError
 
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "?", ".", "-", "<na>"])
+_MOST_SPELLINGS = 20_000
+MISSING_MARKS = ["", "na", "n/a", "#n/a", "nan", "null", "?", ".", "-", "<na>"]
+_MISSING = pa.array(MISSING_MARKS)
 
 
 def _grammar(point: str, group: str) -> str:
@@ -36,25 +39,78 @@ def plain_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
         return None
 
 
-def decimal_mark(columns: Sequence[tuple[str, pa.ChunkedArray]], source: str) -> str:
-    """Return the file's decimal mark, from cells that can be read only one way."""
-    unclear = None
-    votes = dict.fromkeys(_NUMBER, 0)
-    with_commas = [(name, cells) for name, cells in columns if pc.any(pc.match_substring(cells, ",")).as_py()]
-    for name, cells in columns if with_commas else ():
-        point, comma = (pc.match_substring_regex(cells, pattern) for pattern in _NUMBER.values())
-        if 2 * _count(pc.or_(point, comma)) <= len(cells) - cells.null_count:
-            continue
-        votes["."] += _count(pc.and_not(point, comma))
-        votes[","] += _count(pc.and_not(comma, point))
-        either = cells.filter(pc.and_(pc.and_(point, comma), pc.match_substring(cells, ",")))
-        unclear = unclear or (len(either) and (name, either[0].as_py()))
-    if unclear and not any(votes.values()):
-        raise InputError(
-            f"In column {unclear[0]!r} of {source}, the comma in {unclear[1]!r} could mark decimals or "
-            "thousands: pass --decimal , or --decimal . to say which is the decimal mark."
+@dataclass(frozen=True)
+class Tally:
+    """What some cells of one column could be.
+
+    Attributes:
+        present: How many are not missing.
+        plain: Whether all of those are numbers as a program would write them.
+        point: How many are numbers if the decimal mark is a point.
+        comma: How many are if it is a comma.
+        both: How many are either way.
+        unclear: One of those with a comma in it, which is a different number each way.
+        spellings: How often each text occurs, or None if there are too many.
+    """
+
+    present: int
+    plain: bool
+    point: int
+    comma: int
+    both: int
+    unclear: str | None
+    spellings: Counter[str] | None
+
+    @staticmethod
+    def of(cells: pa.ChunkedArray) -> "Tally":
+        values, counts = pc.value_counts(cells).flatten()
+        values = trimmed(pa.chunked_array([values]))
+        values, counts = values.drop_null(), counts.filter(pc.is_valid(values)).to_numpy()
+        point, comma = (pc.match_substring_regex(values, pattern).to_numpy() for pattern in _NUMBER.values())
+        unclear = values.filter(point & comma & pc.match_substring(values, ",").to_numpy())
+        spellings: Counter[str] | None = None
+        if len(values) <= _MOST_SPELLINGS:
+            spellings = Counter()
+            for value, count in zip(values.to_pylist(), counts.tolist(), strict=True):
+                spellings[value] += count
+        return Tally(
+            int(counts.sum()),
+            plain_numbers(values) is not None,
+            int(counts[point].sum()),
+            int(counts[comma].sum()),
+            int(counts[point & comma].sum()),
+            unclear[0].as_py() if len(unclear) else None,
+            spellings,
         )
-    return max(votes, key=votes.__getitem__)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        spellings = None if self.spellings is None or other.spellings is None else self.spellings + other.spellings
+        return Tally(
+            self.present + other.present,
+            self.plain and other.plain,
+            self.point + other.point,
+            self.comma + other.comma,
+            self.both + other.both,
+            self.unclear or other.unclear,
+            spellings if len(spellings or ()) <= _MOST_SPELLINGS else None,
+        )
+
+    @property
+    def is_mostly_numbers(self) -> bool:
+        return 2 * (self.point + self.comma - self.both) > self.present
+
+
+def decimal_mark(tallies: Mapping[str, Tally], source: str) -> str:
+    """Return the file's decimal mark, from cells that can be read only one way."""
+    numeric = {name: tally for name, tally in tallies.items() if tally.is_mostly_numbers}
+    points, commas = sum(t.point - t.both for t in numeric.values()), sum(t.comma - t.both for t in numeric.values())
+    for name, tally in numeric.items():
+        if tally.unclear and not points + commas:
+            raise InputError(
+                f"In column {name!r} of {source}, the comma in {tally.unclear!r} could mark decimals or "
+                "thousands: pass --decimal , or --decimal . to say which is the decimal mark."
+            )
+    return "," if commas > points else "."
 
 
 def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
@@ -66,26 +122,28 @@ def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
     return pc.cast(pc.replace_substring(cells, ",", "."), pa.float64())
 
 
-def categories(cells: pa.ChunkedArray, name: str, notes: list[str]) -> pd.Series:
-    """Return the column as text, with spellings that differ only by case or spaces made the commonest one."""
-    text = cells.to_pandas()
-    spellings: dict[str, str] = {}
+def merged_spellings(tally: Tally, name: str, notes: list[str]) -> dict[str, str]:
+    """Map each spelling that differs from another only by case or spaces to the commonest of them."""
+    usual: dict[str, str] = {}
     merged = {}
-    for spelling in text.value_counts().index:
-        usual = spellings.setdefault(folded(spelling), spelling)
-        if usual != spelling:
-            merged[spelling] = usual
-    if not merged:
-        return text
-    variant, usual = next(iter(merged.items()))
-    more = f", and {len(merged) - 1:,} more like it" if len(merged) > 1 else ""
-    notes.append(f"In column {name!r}, {variant!r} was read as {usual!r}{more}.")
-    return text.map(merged).fillna(text)
+    for spelling in sorted(counts := tally.spellings or Counter(), key=lambda text: (-counts[text], text)):
+        if usual.setdefault(folded(spelling), spelling) != spelling:
+            merged[spelling] = usual[folded(spelling)]
+    if merged:
+        variant, common = next(iter(merged.items()))
+        more = f", and {len(merged) - 1:,} more like it" if len(merged) > 1 else ""
+        notes.append(f"In column {name!r}, {variant!r} was read as {common!r}{more}.")
+    return merged
+
+
+def categories(cells: pa.ChunkedArray, merged: Mapping[str, str]) -> pa.ChunkedArray:
+    """Return the cells trimmed, and in their usual spelling."""
+    coded = pc.dictionary_encode(cells.combine_chunks())
+    texts = trimmed(pa.chunked_array([coded.dictionary]))
+    if merged:
+        texts = pa.chunked_array([[merged.get(text, text) for text in texts.to_pylist()]], pa.string())
+    return texts.take(coded.indices)
 
 
 def folded(text: str) -> str:
     return " ".join(text.casefold().split())
-
-
-def _count(flags: pa.ChunkedArray) -> int:
-    return pc.sum(flags).as_py() or 0

@@ -1,65 +1,103 @@
-"""A table read from a file: its values, and its cells as they stood."""
+"""A table, in memory or in pieces. Its users reach it only through `scan`, `take` and `cells`."""
 
-from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from cvxbmal.core.arrays import Ints
-from cvxbmal.core.errors import InputError
-from cvxbmal.tables.cells import categories, decimal_mark, numbers, plain_numbers, trimmed
-from cvxbmal.tables.delimited import read_cells
+from cvxbmal.core.errors import InputError, suggest
+from cvxbmal.core.partitions import Combine, Partitions
+
+Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
+class Reader(Protocol):
+    """How the pieces of one table are read. A block has a length and a method `take`."""
+
+    def blocks(self, columns: Sequence[str], piece: Any, raw: bool = False) -> Iterator[Any]: ...
+
+    def values(self, columns: Sequence[str], block: Any) -> pd.DataFrame:
+        """Return a column of numbers wherever every cell of the table's column is one or is missing."""
+
+    def cells(self, columns: Sequence[str], block: Any) -> pd.DataFrame:
+        """Return the cells of a `raw` block as text, as they stood."""
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     """Attributes:
-    frame: A column of numbers wherever every cell is a number or missing, and text otherwise.
-    decimal: The file's decimal mark.
+    name: What messages call it.
+    in_memory: Whether it is small enough to be handled whole.
     notes: What the reader had to assume or change, for the user.
+    first_row: The number that messages give its first row.
+    keeps: Whatever must live as long as the table does.
     """
 
-    path: Path
-    frame: pd.DataFrame
-    cells: dict[str, pa.ChunkedArray]
-    decimal: str
-    notes: list[str]
+    name: str
+    columns: list[str]
+    partitions: Partitions
+    reader: Reader
+    in_memory: bool
+    notes: list[str] = field(default_factory=list)
+    decimal: str = "."
+    first_row: int = 0
+    keeps: object = None
 
-    def text(self, name: str, rows: Ints) -> list[str]:
-        """Return cells of one column as they stood in the file."""
-        return self.cells[name].take(rows).to_pylist()
+    def __len__(self) -> int:
+        return len(self.partitions)
+
+    def require_columns(self, names: Sequence[str]) -> None:
+        for name in names:
+            if name not in self.columns:
+                raise InputError(f"The table has no column {name!r}. {suggest(name, self.columns)}")
+
+    def scan(
+        self,
+        visit: Callable[[range, pd.DataFrame], Result],
+        columns: Sequence[str],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+    ) -> Iterator[Result]:
+        """Yield `visit(positions, frame)` for each block, as `Pool.scan` does."""
+        reader, columns = self.reader, list(columns) or self.columns[:1]
+        return self.partitions.scan(
+            partial(reader.blocks, columns),
+            lambda rows, block: visit(rows, reader.values(columns, block)),
+            step,
+            combine,
+        )
+
+    def read(self, columns: Sequence[str]) -> pd.DataFrame:
+        """Return whole columns."""
+        return _stacked(list(self.scan(lambda _, frame: frame, columns)))[list(columns)]
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return self.read(self.columns)
+
+    def take(self, rows: Ints, columns: Sequence[str]) -> pd.DataFrame:
+        """Return the values in these rows, which index the result."""
+        if self.in_memory:
+            return self.frame[list(columns)].iloc[rows]
+        return self._take(rows, list(columns) or self.columns[:1], self.reader.values, raw=False)
+
+    def cells(self, rows: Ints) -> pd.DataFrame:
+        """Return the text of these rows, as it stood."""
+        return self._take(rows, self.columns, self.reader.cells, raw=True)
+
+    def _take(self, rows: Ints, columns: list[str], convert: Callable[..., pd.DataFrame], raw: bool) -> pd.DataFrame:
+        distinct, places = np.unique(rows, return_inverse=True)
+        parts = self.partitions.take(
+            partial(self.reader.blocks, columns, raw=raw),
+            lambda block, at: convert(columns, block.take(at)),
+            distinct if len(rows) else np.arange(1),
+        )
+        return _stacked(parts).iloc[places].set_axis(rows)
 
 
-def load_table(path: Path, *, header: bool = True, decimal: str | None = None) -> Table:
-    """Read a CSV file. The decimal mark is worked out from the cells unless it is given."""
-    notes: list[str] = []
-    names, columns = read_cells(path, header, notes)
-    if all(names) and plain_numbers(pa.chunked_array([[name.replace(",", ".") for name in names]])) is not None:
-        raise InputError(f"The first line of {path} holds numbers, not names: add a header, or pass --no-header.")
-    repeated = [name for name, count in Counter(names).items() if name and count > 1]
-    if repeated:
-        raise InputError(f"The header of {path} has {repeated[0]!r} more than once: give each column its own name.")
-
-    cells = {}
-    for position, (name, column) in enumerate(zip(names, columns, strict=True), 1):
-        if name or trimmed(column).null_count < len(column):
-            cells[name or f"Unnamed: {position}"] = column
-    plain = {name: plain_numbers(column) for name, column in cells.items()}
-    others = {name: trimmed(cells[name]) for name, values in plain.items() if values is None}
-    if decimal is None:
-        has_commas = any("," in (cell or "") for c in others.values() for cell in c.unique()[:1000].to_pylist())
-        decimal = decimal_mark([(n, others.get(n, c)) for n, c in cells.items()], str(path)) if has_commas else "."
-
-    values = {}
-    for name, column in cells.items():
-        if (ready := plain[name]) is not None and decimal == ".":
-            values[name] = ready.to_numpy()
-            continue
-        text = others.get(name, column)
-        parsed = numbers(text, decimal)
-        if parsed.null_count > text.null_count and (pointed := plain_numbers(text)) is not None:
-            parsed = pointed
-        values[name] = parsed.to_numpy() if parsed.null_count == text.null_count else categories(text, name, notes)
-    return Table(path, pd.DataFrame(values, copy=False), cells, decimal, notes)
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(frames, ignore_index=True)

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.monitor import Report
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.progress import running
@@ -97,8 +98,12 @@ def crosscheck(
     problem = Problem.of(pool, n, criterion, target, prior)
     u = None if weights is None else problem.scaled_weights(weights, "weights")
     with running(None, progress) as monitor:
-        evidence = Evidence(problem, u, monitor)
-        return Crosscheck(tuple(run_check(name, evidence) for name in CHECKS))
+        return check_problem(problem, u, monitor)
+
+
+def check_problem(problem: Problem, u: Floats | None, monitor: Monitor) -> Crosscheck:
+    evidence = Evidence(problem, u, monitor)
+    return Crosscheck(tuple(run_check(name, evidence) for name in CHECKS))
 
 
 def run_check(name: str, evidence: Evidence) -> Check:

@@ -159,7 +159,7 @@ def test_nothing_is_overwritten_by_accident(run, frame, monkeypatch):
         (["--formula", "age +"], "Cannot read the formula"),
         (["--formula", "body mass"], "backticks"),
         (["--formula", "log(age - 200)"], "is nan in row 1:"),
-        (["--formula", "age", "--exclude", "age"], "both in --formula and in --exclude"),
+        (["--formula", "age", "--exclude", "age"], "both in the formula and excluded"),
         (["--target", "sites"], "Did you mean 'site'"),
         (["--criterion", "Dopt"], "Did you mean 'D'"),
         (["-o", "nowhere/b.csv"], "no folder"),

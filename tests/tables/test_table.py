@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cvxbmal.tables.table import load_table
+from cvxbmal.tables.files import open_table
 
 CLEAN = "dose,site\n1.5,Zürich\n1200.25,Bern\n,Bern\n"
 
@@ -10,7 +10,7 @@ CLEAN = "dose,site\n1.5,Zürich\n1200.25,Bern\n,Bern\n"
 def load(tmp_path):
     def call(content, **options):
         (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_table(tmp_path / "t.csv", **options)
+        return open_table(tmp_path / "t.csv", **options)
 
     return call
 
@@ -70,7 +70,7 @@ def test_options_settle_what_is_ambiguous(load):
         ("a,a\n1,2\n", "'a' more than once"),
         ("1,2\n3,4\n", "--no-header"),
         ("a;b\n1,234;1\n", "--decimal"),
-        (b"PK\x03\x04\x00\x00" + bytes(range(256)), "not a text file"),
+        (b"\x7fELF\x00\x00" + bytes(range(256)), "not a text file"),
     ],
 )
 def test_bad_files(load, content, message):

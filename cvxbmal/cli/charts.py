@@ -1,0 +1,88 @@
+"""The report's pictures, as SVG images. A table's text is drawn as it stands, never as mathematics."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+
+from cvxbmal.plots import CHOSEN, POOL
+from cvxbmal.study.columns import is_numeric
+
+_STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "svg.hashsalt": "cvxbmal",
+}
+
+
+def spread(pool: pd.Series, chosen: pd.Series) -> str:
+    """The distribution of one column in the table and in the batch."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((3.0, 2.0), layout="constrained")
+        ax = figure.subplots()
+        if is_numeric(pool) and pool.nunique() > 8:
+            edges = _edges(np.concatenate([pool, chosen]).astype(float))
+            ax.hist(pool.astype(float), edges, density=True, color=POOL, alpha=0.55)
+            ax.hist(chosen.astype(float), edges, density=True, color=CHOSEN, histtype="step", linewidth=1.6)
+            ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.yaxis.set_visible(False)
+            ax.spines["left"].set_visible(False)
+        else:
+            shares = pd.concat([each.astype(object).value_counts(normalize=True) for each in (pool, chosen)], axis=1)
+            shares = shares.fillna(0.0).head(8)
+            shares = shares.sort_index() if is_numeric(pool) else shares
+            places = np.arange(len(shares))
+            ax.barh(places - 0.2, shares.iloc[:, 0], 0.4, color=POOL, alpha=0.55)
+            ax.barh(places + 0.2, shares.iloc[:, 1], 0.4, color=CHOSEN)
+            ax.set_yticks(places, [_short(str(level).removesuffix(".0")) for level in shares.index])
+            ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.0%}"))
+            ax.invert_yaxis()
+        return _image(figure)
+
+
+def growth(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], n: int) -> str:
+    """Standard errors against the size of the batch."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((6.4, 3.2), layout="constrained")
+        ax = figure.subplots()
+        for (name, values), colour in zip(curves.items(), (CHOSEN, POOL), strict=False):
+            ax.plot(sizes, values, "o-", color=colour, label=name)
+        ax.axvline(n, color="black", linestyle=":", linewidth=1)
+        ax.set(xscale="log", xlabel="rows in the batch", ylabel="typical standard error, relative")
+        ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.set_ylim(bottom=0)
+        ax.legend(frameon=False)
+        return _image(figure)
+
+
+def _edges(values: np.ndarray) -> list[float]:
+    """About 24 bins. For whole numbers each holds equally many of them, or the bars would be ragged."""
+    low, high = values.min(), values.max()
+    if np.any(values % 1):
+        return np.linspace(low, high, 25).tolist()
+    width = math.ceil((high - low + 1) / 24)
+    return (low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1)).tolist()
+
+
+def _short(text: str) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text if len(text) <= 16 else text[:15] + "…"
+
+
+def _image(figure: Figure) -> str:
+    stream = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()

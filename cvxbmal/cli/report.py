@@ -1,0 +1,121 @@
+"""`--report`: one HTML page that needs no other file and runs no script."""
+
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal import __version__
+from cvxbmal.cli import charts
+from cvxbmal.cli.options import Work
+from cvxbmal.cli.summary import Line, headline
+from cvxbmal.core.arrays import skipping
+from cvxbmal.core.errors import InputError
+from cvxbmal.study.choosing import Choice, choose
+from cvxbmal.study.plan import Plan
+
+_MOST_COLUMNS = 24
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d252c; background: white; max-width: 58rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2.2rem } img { max-width: 100% }
+dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .3rem 1rem }
+dt { font-weight: 600 } dd, figure { margin: 0 } figcaption { font-weight: 600; font-size: .9rem }
+.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(13rem, 1fr)); gap: 1rem }
+.wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #dde2e6 }
+th:first-child, td:first-child { text-align: left; padding-left: 0 }
+.chosen { color: #b3401f } .pool, footer { color: #5c6872 } footer { margin-top: 2rem; font-size: .85rem }
+"""
+_MEANING = {
+    "optimal": "The efficiency is a proof, not an estimate: no other batch of this size could beat this one by more. "
+    "It assumes that the model is right, and for a model with a link, that the coefficients so far are.",
+    "robust": "Every row had a known chance of being drawn, higher where it says more about the model. A weighted "
+    "fit then estimates what the whole table would give, even if the model is only roughly right.",
+    "pilot": "Every row had the same chance. The responses will give first coefficients, for designing the next batch.",
+}
+
+
+def page(work: Work, choice: Choice, lines: list[Line]) -> str:
+    batch, title = choice.batch, escape(headline(work, choice.batch))
+    parts = [
+        f"<h1>{title}</h1><dl>",
+        *(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in lines),
+        f"</dl><p>{_MEANING[batch.kind]}</p>",
+        *(f"<p><b>Note.</b> {escape(note)}</p>" for note in work.notes),
+        _where(work, choice),
+        "" if choice.plan is None else _forecast(work, choice, choice.plan),
+        f"<h2>The rows</h2><details><summary>{len(batch):,} row numbers, counted from 1</summary>",
+        f"<p>{', '.join(map(str, batch.indices + 1))}</p></details><footer>Made by cvxbmal {__version__}.</footer>",
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; """
+        f"""style-src 'unsafe-inline'"><title>{title}</title><style>{_STYLE}</style></head><body>\n"""
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )
+
+
+def _where(work: Work, choice: Choice) -> str:
+    design, rows = work.state.design, choice.batch.indices
+    columns, size = design.predictors[:_MOST_COLUMNS], min(design.n_usable, 20_000)
+    sample = skipping(np.sort(np.random.default_rng(0).choice(design.n_usable, size, replace=False)), design.missing)
+    values = work.table.take(np.concatenate([sample, rows]), columns)
+    figures = "".join(
+        f'<figure><figcaption>{escape(name)}</figcaption><img alt="{escape(name)} in the table and in the batch" '
+        f'src="{charts.spread(values[name].iloc[:size], values[name].iloc[size:])}"></figure>'
+        for name in columns
+    )
+    some = f" These are the first {len(columns)} predictors." if len(columns) < len(design.predictors) else ""
+    return (
+        '<h2>Where the batch lies</h2><p>The share of <b class="pool">the table</b> (grey) and of '
+        f'<b class="chosen">the batch</b> (red) at each value.{some}</p><div class="grid">{figures}</div>'
+    )
+
+
+def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
+    batch, n = choice.batch, len(choice.batch)
+    random = plan.random_errors(n)
+    rows = "".join(
+        f"<tr><td>{escape(name)}</td><td>{_number(ours)}</td><td>{_number(theirs)}</td>"
+        f"<td>{_number(ours / theirs, '.2f')}</td></tr>"
+        for name, ours, theirs in zip(random.index, batch.standard_errors, random, strict=True)
+    )
+    unscaled = plan.model.family.has_dispersion and not plan.model.theta.any()
+    units = "Until there are responses, they are in units of the noise's standard deviation." if unscaled else ""
+    table = (
+        f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled, if the model "
+        f'holds. {units}</p><div class="wide"><table><tr><th>Term</th><th>This batch</th><th>A random batch</th>'
+        f"<th>Ratio</th></tr>{rows}</table></div>"
+    )
+    return table if batch.kind == "pilot" else table + _growth(work, choice, plan, random)
+
+
+def _growth(work: Work, choice: Choice, plan: Plan, random: pd.Series) -> str:
+    batch, n = choice.batch, len(choice.batch)
+    found = {n: batch.standard_errors}
+    for size in (n // 4, n // 2, 2 * n, 4 * n):
+        try:
+            found[size] = choose(work.state, plan, batch.kind, size, 0, [], 1e-3).batch.standard_errors
+        except InputError:  # too few rows to identify the model, or more than there are
+            continue
+    sizes = sorted(found)
+    shown = np.isfinite(batch.standard_errors / random)
+
+    def typical(errors: pd.Series) -> float:
+        return float(np.median((errors / random)[shown])) if shown.any() else np.nan
+
+    curves = {
+        batch.kind: [typical(found[size]) for size in sizes],
+        "random": [typical(plan.random_errors(size)) for size in sizes],
+    }
+    return (
+        f"<h2>With more or fewer rows</h2><p>The median over the terms, as a share of a random batch's at {n:,} rows."
+        f'</p><img alt="Standard errors against the size of the batch" src="{charts.growth(sizes, curves, n)}">'
+    )
+
+
+def _number(value: float, style: str = "#.3g") -> str:
+    return format(value, style).rstrip(".") if np.isfinite(value) else "not estimated"

@@ -1,0 +1,56 @@
+"""What a model must supply to be designed for, fitted and simulated.
+
+X is the model matrix (m, k), θ the parameters, and y the responses: numbers, or codes 0, 1, ... of categories.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats
+
+
+class Family(ABC):
+    """Attributes:
+    is_local: Whether the information depends on θ, so that a design needs a pilot or a guess.
+    has_dispersion: Whether the information is known only up to a factor, estimated from residuals.
+    """
+
+    is_local = True
+    has_dispersion = False
+
+    @abstractmethod
+    def factors(self, theta: Floats, X: Floats) -> Floats:
+        """Return F (m, r, p) such that F_iᵀ F_i is row i's expected information."""
+
+    @abstractmethod
+    def log_likelihood(self, theta: Floats, X: Floats, y: Floats) -> Floats:
+        """Return each row's log likelihood, up to terms free of θ. It is NaN or −inf where θ is not allowed."""
+
+    @abstractmethod
+    def derivatives(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return each row's score (m, p), and the weighted sum of observed information (p, p)."""
+
+    @abstractmethod
+    def start(self, X: Floats, y: Floats, weights: Floats) -> Floats:
+        """Return a θ from which to climb the likelihood."""
+
+    @abstractmethod
+    def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
+        """Return responses drawn from the model."""
+
+    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
+        return 1.0
+
+    def model_information(self, observed: Floats, expected: Floats) -> Floats:
+        """Return the information from which standard errors are conventionally taken."""
+        return expected
+
+    def parameter_map(self, T: Floats) -> Floats:
+        """Return P such that θ for X·T is the model P·θ for X. T keeps any intercept as it is."""
+        return T
+
+    def parameters(self, terms: Sequence[str], levels: Sequence[str]) -> list[tuple[str, int]]:
+        """Return each parameter's name, and the column of X that it multiplies."""
+        return [(term, column) for column, term in enumerate(terms)]

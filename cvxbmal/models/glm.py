@@ -1,0 +1,122 @@
+"""Generalised linear models, whose likelihood depends on θ only through η = x·θ."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.models.family import Family
+from cvxbmal.models.links import Link
+
+
+class _Glm(Family):
+    @abstractmethod
+    def _loss(self, eta: Floats, y: Floats) -> Floats:
+        """Return minus the log likelihood."""
+
+    @abstractmethod
+    def _slopes(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Return the first derivative of the log likelihood in η, and minus the second."""
+
+    @abstractmethod
+    def _link(self, mean: Floats) -> Floats:
+        """Return the η that gives this mean."""
+
+    def _log_weight(self, eta: Floats) -> Floats:
+        """Return the log of the expected information about η."""
+        return np.zeros_like(eta)
+
+    def factors(self, theta: Floats, X: Floats) -> Floats:
+        return (X * np.exp(self._log_weight(X @ theta) / 2)[:, None] if self.is_local else X)[:, None]
+
+    def log_likelihood(self, theta: Floats, X: Floats, y: Floats) -> Floats:
+        return -self._loss(X @ theta, y)
+
+    def derivatives(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        first, second = self._slopes(X @ theta, y)
+        return X * first[:, None], X.T * (weights * second) @ X
+
+    def start(self, X: Floats, y: Floats, weights: Floats) -> Floats:
+        level = self._link(np.full(len(y), np.average(y, weights=weights)))
+        return np.linalg.lstsq(X.T @ X, X.T @ level)[0].astype(np.float64)
+
+    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
+        """Pearson's estimate."""
+        if not self.has_dispersion:
+            return 1.0
+        spare = len(y) - len(theta)
+        squares = np.average(self._slopes(X @ theta, y)[0] ** 2, weights=weights)
+        return float(squares * len(y) / spare) if spare > 0 else np.nan
+
+
+class Linear(_Glm):
+    is_local, has_dispersion = False, True
+
+    def _loss(self, eta: Floats, y: Floats) -> Floats:
+        return (y - eta) ** 2 / 2
+
+    def _slopes(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        return y - eta, np.ones_like(eta)
+
+    def _link(self, mean: Floats) -> Floats:
+        return mean
+
+    def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
+        return rng.normal(X @ theta, np.sqrt(dispersion))
+
+
+@dataclass(frozen=True)
+class Binary(_Glm):
+    link: Link
+
+    def _log_weight(self, eta: Floats) -> Floats:
+        return 2 * self.link.log_pdf(eta) - self.link.log_cdf(eta) - self.link.log_sf(eta)
+
+    def _loss(self, eta: Floats, y: Floats) -> Floats:
+        return -np.where(y > 0, self.link.log_cdf(eta), self.link.log_sf(eta))
+
+    def _slopes(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        first = (2 * y - 1) * np.exp(self.link.log_pdf(eta) + self._loss(eta, y))
+        return first, first * (first - self.link.slope(eta))
+
+    def _link(self, mean: Floats) -> Floats:
+        return self.link.quantile(mean)
+
+    def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
+        return (rng.random(len(X)) < np.exp(self.link.log_cdf(X @ theta))).astype(np.float64)
+
+
+class Poisson(_Glm):
+    def _log_weight(self, eta: Floats) -> Floats:
+        return eta
+
+    def _loss(self, eta: Floats, y: Floats) -> Floats:
+        return np.exp(eta) - y * eta
+
+    def _slopes(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        return y - np.exp(eta), np.exp(eta)
+
+    def _link(self, mean: Floats) -> Floats:
+        return np.log(mean)
+
+    def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
+        return rng.poisson(np.exp(X @ theta)).astype(np.float64)
+
+
+class Gamma(_Glm):
+    """With the log link, under which the information does not depend on θ."""
+
+    is_local, has_dispersion = False, True
+
+    def _loss(self, eta: Floats, y: Floats) -> Floats:
+        return y * np.exp(-eta) + eta
+
+    def _slopes(self, eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+        return y * np.exp(-eta) - 1, y * np.exp(-eta)
+
+    def _link(self, mean: Floats) -> Floats:
+        return np.log(mean)
+
+    def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
+        return rng.gamma(1 / dispersion, dispersion * np.exp(X @ theta))

@@ -1,0 +1,105 @@
+"""The three ways to choose a batch: at random, optimally, and robustly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.api import select_for
+from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, skipping, whole_number
+from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.information import flat
+from cvxbmal.core.results import Selection, frozen
+from cvxbmal.core.scans import Rows
+from cvxbmal.study.plan import Plan
+from cvxbmal.study.robust import robust_draw
+from cvxbmal.study.rounds import Batch, Round
+from cvxbmal.study.state import State
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A batch, with what it was chosen from. `factors` are its rows' at the plan's coefficients."""
+
+    batch: Batch
+    plan: Plan | None
+    factors: Floats | None = None
+    selection: Selection | None = None
+
+    def worth(self) -> float | None:
+        """Return how many random rows an optimal batch is worth."""
+        if self.plan is None or self.selection is None or self.factors is None:
+            return None
+        return self.plan.worth(self.selection.relaxation._solution.objective, self.factors)
+
+
+def choose(
+    state: State, plan: Plan | None, kind: str, n: int, seed: int, notes: list[str], tol: float = DEFAULT_TOL
+) -> Choice:
+    """Return a batch of that kind, or a pilot if there is no plan."""
+    n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
+    require_rows(state, n)
+    number = 1 + max((each.draw.number for each in state.rounds), default=0)
+    rng = np.random.default_rng([seed, number])
+
+    def batch(rows: Ints, kind: str, errors: pd.Series, chances: Floats | None, proof: float | None = None) -> Batch:
+        return Batch(frozen(rows), kind, proof, errors, chances, tuple(notes), number, state.table)
+
+    if plan is None or kind == "pilot":
+        if kind != "pilot":
+            notes.append(
+                "The best rows depend on the coefficients, and nothing is labelled yet, so this batch is a random "
+                "pilot. Label it, and the next batch will be designed."
+            )
+        available = len(state.design.pool) - len(state.unavailable)
+        rows = skipping(np.sort(rng.choice(available, n, replace=False)), state.unavailable)
+        errors = pd.Series(np.nan, state.blank_model().names) if plan is None else plan.random_errors(n)
+        return Choice(batch(rows, "pilot", errors, frozen(np.full(n, n / available))), plan)
+
+    if kind == "optimal":
+        _require_enough(plan, n)
+        selection = select_for(plan.problem(n), tol, seed, plan.monitor)
+        factors = _factors_of(selection.relaxation._solution.rows, selection.indices)
+        chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
+        return Choice(chosen, plan, factors, selection)
+
+    _require_enough(plan, n)
+    design, drawn = state.design, sum(len(each.rows) for each in state.rounds if each.is_random)
+    importance, width = plan.importance(plan.criterion, plan.G), plan.pool.shape[1] * plan.pool.shape[2]
+    found, chances = robust_draw(
+        design, importance, width, n, state.unavailable, drawn / design.n_usable, rng, plan.monitor
+    )
+    chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
+    ahead = replace(
+        state, rounds=(*state.rounds, Round(chosen._draw, found.indices, chances, np.zeros(n), found.factors[:, 0]))
+    )
+    return Choice(
+        replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan
+    )
+
+
+def _factors_of(rows: Rows, indices: Ints) -> Floats:
+    order = np.argsort(rows.indices)
+    return rows.factors[order[np.searchsorted(rows.indices[order], indices)]]
+
+
+def require_rows(state: State, n: int) -> None:
+    skipped, labelled = len(state.design.missing), len(state.data.rows)
+    available = state.design.n_usable - labelled
+    if not available:
+        raise InputError(
+            "Every row already has a response, so none is left to choose. To choose as if none had, leave the response "
+            "out of the formula and exclude it. To compare ways of choosing, use evaluate."
+        )
+    if n > available:
+        rows = counted(available, "unlabelled row" if labelled else "row")
+        aside = f" ({skipped:,} more lack a predictor)" if skipped else ""
+        raise InputError(f"n={n} is more than the {rows} of the table{aside}: choose fewer.")
+
+
+def _require_enough(plan: Plan, n: int) -> None:
+    wanted = len(plan.model.theta) if plan.G is None else len(plan.G)
+    if not len(plan.X) and plan.pool.shape[1] == 1 and n < wanted:
+        raise InputError(
+            f"n={n} cannot identify {wanted} parameters: choose at least {wanted} rows, or a smaller model."
+        )

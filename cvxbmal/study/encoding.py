@@ -1,0 +1,124 @@
+"""From a block of a table to its rows of the model matrix, with levels and scaling that are already fixed."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning
+
+from cvxbmal.core.arrays import Bools, Floats
+from cvxbmal.core.errors import InputError
+from cvxbmal.study.columns import is_numeric
+from cvxbmal.study.formula import coded_factors, first_line
+
+
+class UnknownNameError(InputError):
+    """Python code in a formula used this name, which is neither a column nor a function."""
+
+    def __str__(self) -> str:
+        return f"The formula uses {self.args[0]!r}, which is not a column or a function that formulas know."
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Attributes:
+    spec: formulaic's record of the levels and transforms.
+    names: The name of each column of the matrix.
+    terms: For each term of the formula, its columns.
+    direct: For a model of main effects alone, each term's predictor (None for the intercept) and its
+        levels (None for a number). It is filled in several times faster than formulaic could.
+    kept: The columns that are wanted, if not all.
+    """
+
+    spec: Any
+    names: list[str]
+    terms: dict[str, list[int]]
+    direct: list[tuple[str | None, pd.Index | None]] | None
+    first_row: int
+    kept: list[int] | None = None
+
+    @staticmethod
+    def of(formula: SimpleFormula, frame: pd.DataFrame, first_row: int) -> "Encoding":
+        """Fix the levels and transforms on complete rows."""
+        if not coded_factors(formula):  # only the levels matter
+            texts = [frame[name].reset_index(drop=True) for name in frame.columns if not is_numeric(frame[name])]
+            frame = frame.iloc[np.unique(np.concatenate([[0], *(text.drop_duplicates().index for text in texts)]))]
+        spec = evaluated(formula, frame).model_spec
+        if not spec.column_names:
+            raise InputError("The formula has no terms: name at least one column.")
+        terms = {":".join(f.expr for f in term.factors): list(at) for term, at in spec.term_indices.items() if at}
+        terms.pop("1", None)
+        return Encoding(spec, list(spec.column_names), terms, _direct(formula, spec, frame), first_row)
+
+    def keeping(self, kept: list[int]) -> "Encoding":
+        terms = {term: new for term, old in self.terms.items() if (new := [kept.index(j) for j in old if j in kept])}
+        return replace(self, names=[self.names[j] for j in kept], terms=terms, kept=kept)
+
+    def matrix(self, rows: Any, frame: pd.DataFrame) -> tuple[Floats, Bools]:
+        """Return the matrix of the block at positions `rows`, and which rows lack a predictor: they are zero."""
+        X = None if self.direct is None else self._filled(self.direct, frame)
+        with np.errstate(all="ignore"):
+            if X is not None and np.isfinite(X.sum()):
+                return self._cut(X), np.zeros(len(X), dtype=bool)
+        lacking = frame.isna().any(axis=1).to_numpy()
+        if X is None:
+            X = np.zeros((len(frame), len(self.spec.column_names)))
+            if not lacking.all():
+                X[~lacking] = evaluated(self.spec, frame[~lacking])
+        X[lacking] = 0.0
+        if not np.isfinite(X).all():
+            row, column = np.argwhere(~np.isfinite(X))[0]
+            raise InputError(
+                f"Term {self.spec.column_names[column]!r} is {X[row, column]} in row {rows[row] + self.first_row}: "
+                "correct or blank that cell, or change the formula."
+            )
+        return self._cut(X), lacking
+
+    def _cut(self, X: Floats) -> Floats:
+        return X if self.kept is None else X[:, self.kept]
+
+    def _filled(self, direct: list[tuple[str | None, pd.Index | None]], frame: pd.DataFrame) -> Floats:
+        columns, j = np.empty((len(self.spec.column_names), len(frame))), 0
+        for name, levels in direct:
+            if levels is None:
+                columns[j] = 1.0 if name is None else frame[name].to_numpy(dtype=np.float64)
+            else:
+                codes = levels.get_indexer(frame[name])
+                columns[j : j + len(levels) - 1] = codes == np.arange(1, len(levels))[:, None]
+                columns[j, codes < 0] = np.nan
+            j += 1 if levels is None else len(levels) - 1
+        return columns.T
+
+
+def _direct(formula: SimpleFormula, spec: Any, frame: pd.DataFrame) -> list[tuple[str | None, pd.Index | None]] | None:
+    if coded_factors(formula) or spec.column_names[0] != "Intercept":
+        return None
+    direct: list[tuple[str | None, pd.Index | None]] = [(None, None)]
+    for term, columns in list(spec.term_indices.items())[1:]:
+        name = term.factors[0].expr
+        levels = spec.encoder_state.get(name, (None, {}))[1].get("categories")
+        if len(term.factors) > 1 or name not in frame or len(columns) != (1 if levels is None else len(levels) - 1):
+            return None
+        if not columns:
+            return None
+        direct.append((name, None if levels is None else pd.Index(levels)))
+    return direct
+
+
+def evaluated(formula: Any, frame: pd.DataFrame) -> Any:
+    """Return formulaic's matrix for a formula or a spec. No names but the table's and formulaic's are in scope."""
+    options = {"output": "numpy", "na_action": "ignore"} if isinstance(formula, SimpleFormula) else {}
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = formula.get_model_matrix(frame.reset_index(drop=True), context={}, **options)
+            np.asarray(matrix, dtype=np.float64)
+    except Exception as error:  # a formula is Python, and can raise anything
+        if unknown := re.search(r"name '(\w+)' is not defined", str(error)):
+            raise UnknownNameError(unknown[1]) from None
+        raise InputError(f"Cannot evaluate the formula: {first_line(error)}") from None
+    return matrix

@@ -1,0 +1,164 @@
+"""A study's family by name, and its responses as people write them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from numpy.typing import NDArray
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.errors import InputError, listing, suggest
+from cvxbmal.models import glm
+from cvxbmal.models.cumulative import Cumulative
+from cvxbmal.models.family import Family
+from cvxbmal.models.links import link_named
+from cvxbmal.models.softmax import Multinomial
+from cvxbmal.study.encoding import evaluated
+from cvxbmal.tables.cells import MISSING_MARKS, folded
+from cvxbmal.tables.frames import as_text
+
+Values = NDArray[Any]
+"""Responses: floats, or objects if some are text."""
+
+_BINARY = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog"}
+_NUMERIC: dict[str, Family] = {"linear": glm.Linear(), "poisson": glm.Poisson(), "gamma": glm.Gamma()}
+FAMILIES = ("linear", *_BINARY, "poisson", "gamma", "ordinal", "multinomial")
+_WORDS = {
+    **dict.fromkeys([0.0, "no", "n", "false", "f", "negative", "neg"], 0.0),
+    **dict.fromkeys([1.0, "yes", "y", "true", "t", "positive", "pos"], 1.0),
+}
+_MOST_LEVELS = 100
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Attributes:
+    levels: The categories in order, where they were given.
+    column: The response's name, if the formula has one.
+    transform: The left-hand side, if it is a function of that column.
+    first_row: The number that messages give the table's first row.
+    """
+
+    name: str
+    link: str
+    levels: tuple[float | str, ...] | None
+    column: str | None = None
+    transform: SimpleFormula | None = None
+    first_row: int = 0
+
+    @staticmethod
+    def of(family: str, link: str | None, levels: Sequence[object] | None) -> "Outcome":
+        name = str(family).lower()
+        if name not in FAMILIES:
+            raise InputError(f"Unknown family {family!r}. {suggest(name, FAMILIES)}")
+        if link is not None and name != "ordinal":
+            raise InputError(f"Only the ordinal family takes a link: leave it out for {name}.")
+        link_named(link := _BINARY.get(name, link or "logit"))
+        if levels is None:
+            return Outcome(name, link, None)
+        given = tuple(map(_value, [] if isinstance(levels, str) else levels))
+        if name in _NUMERIC:
+            raise InputError(f"The {name} family has no levels: leave them out.")
+        if len(set(map(_key, given))) < max(2, len(given)) or (name in _BINARY and len(given) != 2):
+            count = "two different responses, failure first" if name in _BINARY else "different responses, in order"
+            raise InputError(f"levels must be a list of {count}, not {levels!r}.")
+        return Outcome(name, link, given)
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.name not in _NUMERIC and self.name not in _BINARY
+
+    def family(self, n_levels: int = 2) -> Family:
+        if self.is_categorical:
+            return Cumulative(link_named(self.link), n_levels) if self.name == "ordinal" else Multinomial(n_levels)
+        return _NUMERIC.get(self.name) or glm.Binary(link_named(self.link))
+
+    def read(self, responses: Any, rows: Ints) -> tuple[Ints, Values]:
+        """Return the places of the responses that are not blank, and those responses, checked."""
+        given = np.asarray(responses)
+        if given.dtype.kind in "biuf":
+            values = given.astype(np.float64)
+        else:
+            values = np.array([_value(cell) for cell in responses], dtype=object)
+        places = np.flatnonzero(pd.notna(values))
+        codes, distinct = pd.factorize(values[places])
+        if self.name in _NUMERIC and distinct.dtype.kind == "f":
+            meant = np.where(self._allows(distinct), distinct, np.nan)
+        else:
+            meanings = [self._meaning(value) for value in distinct]
+            meant = np.array(meanings, dtype=object if any(isinstance(each, str) for each in meanings) else np.float64)
+        if (wrong := places[pd.isna(meant)[codes]]).size:
+            row, cell = rows[wrong[0]] + self.first_row, as_text(values[wrong[0]])
+            raise InputError(f"The response in row {row} is {cell!r}, but {self._wanted()}")
+        return places, meant[codes]
+
+    def _allows(self, numbers: Any) -> Any:
+        if self.transform is not None or self.name == "linear":
+            return np.isfinite(numbers)
+        return np.isfinite(numbers) & (numbers > 0 if self.name == "gamma" else numbers >= 0)
+
+    def _meaning(self, value: float | str) -> float | str:
+        """Return the response as it is kept, or NaN if the family does not allow it."""
+        keys = None if self.levels is None else list(map(_key, self.levels))
+        if self.name in _BINARY and self.transform is None:
+            return (_WORDS if keys is None else {keys[0]: 0.0, keys[1]: 1.0}).get(_key(value), math.nan)
+        if not self.is_categorical:
+            return value if isinstance(value, float) and self._allows(value) else math.nan
+        if self.levels is not None and keys is not None:
+            return self.levels[keys.index(_key(value))] if _key(value) in keys else math.nan
+        return math.nan if self.name == "ordinal" and isinstance(value, str) else value
+
+    def _wanted(self) -> str:
+        if self.levels is not None:
+            return f"the levels are {listing([repr(as_text(level)) for level in self.levels], 20)}: correct it."
+        if self.name in _BINARY:
+            return f"a {self.name} model needs 0 or 1, or yes or no: correct it, or give the two levels."
+        if self.name == "ordinal":
+            return "text has no order of its own: give the levels, lowest first."
+        kind = {"linear": "a number", "poisson": "a count", "gamma": "a number above 0"}[self.name]
+        return f"a {self.name} model needs {kind}: correct or blank it, or choose another family."
+
+    def coded(self, values: Values, rows: Ints) -> tuple[Floats, list[str]]:
+        """Return the responses as the family takes them, and the names of the categories among them."""
+        if not self.is_categorical:
+            return values.astype(np.float64) if self.transform is None else self._transformed(values, rows), []
+        codes, distinct = pd.factorize(values)
+        spelled = {_key(value): value for value in distinct[::-1]}
+        order = sorted(spelled, key=lambda key: (isinstance(key, str), key))
+        if self.levels is not None:
+            order = [key for key in map(_key, self.levels) if key in spelled]
+        if len(order) > _MOST_LEVELS:
+            raise InputError(
+                f"The response has {len(order):,} categories, and the limit is {_MOST_LEVELS}: group them."
+            )
+        ranks = np.array([order.index(_key(value)) for value in distinct], dtype=np.float64)
+        return ranks[codes], [as_text(spelled[key]) for key in order]
+
+    def _transformed(self, values: Values, rows: Ints) -> Floats:
+        y = np.asarray(evaluated(self.transform, pd.DataFrame({self.column: values})), dtype=np.float64)[:, -1]
+        if not np.isfinite(y).all():
+            j = np.isfinite(y).argmin()
+            raise InputError(f"{self.transform} is {y[j]} in row {rows[j] + self.first_row}: correct that response.")
+        return Outcome(self.name, self.link, None, first_row=self.first_row).read(y, rows)[1]
+
+
+def differ(first: Values, second: Values) -> Ints:
+    """Return the places where two lists of responses disagree."""
+    return np.flatnonzero([_key(a) != _key(b) for a, b in zip(first, second, strict=True)])
+
+
+def _value(cell: object) -> float | str:
+    if pd.isna(cell) or (isinstance(cell, str) and folded(cell) in MISSING_MARKS):
+        return math.nan
+    try:
+        return float(cell)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return str(cell).strip()
+
+
+def _key(value: float | str) -> float | str:
+    return folded(value) if isinstance(value, str) else value

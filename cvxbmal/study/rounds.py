@@ -1,0 +1,94 @@
+"""Batches, and the rounds of labelled rows that they become."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.results import floor_to
+from cvxbmal.study.responses import Values, differ
+from cvxbmal.tables.batch import GIVEN, Draw
+from cvxbmal.tables.frames import as_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """Rows to label.
+
+    Attributes:
+        indices: Their positions in the table, sorted.
+        kind: "pilot" (uniformly at random), "optimal", or "robust" (at random, with optimised probabilities).
+        efficiency: For an optimal batch, a proven lower bound on its efficiency if the model holds. Else None.
+        standard_errors: A forecast for the fit to these rows and those already labelled. NaN where the
+            model needs coefficients and has none. Until a dispersion can be estimated, it is taken as 1.
+        probabilities: For a random batch, the chance that each of its rows had. Else None.
+        notes: What the user should know about it.
+    """
+
+    indices: Ints
+    kind: str
+    efficiency: float | None
+    standard_errors: pd.Series
+    probabilities: Floats | None
+    notes: tuple[str, ...]
+    _number: int
+    _table: Any = field(compare=False)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def _draw(self) -> Draw:
+        return Draw(self.kind, self._number, len(self.indices))
+
+    def __repr__(self) -> str:
+        proof = "" if self.efficiency is None else f", efficiency>={floor_to(self.efficiency, 6):.6f}"
+        return f"Batch(kind={self.kind!r}, n={len(self)}{proof})"
+
+
+@dataclass(frozen=True)
+class Round:
+    """The rows of one draw that have a response, with their rows X of the model matrix."""
+
+    draw: Draw
+    rows: Ints
+    probabilities: Floats
+    values: Values
+    X: Floats
+
+    def __getitem__(self, which: Ints) -> "Round":
+        return Round(self.draw, self.rows[which], self.probabilities[which], self.values[which], self.X[which])
+
+    @property
+    def is_random(self) -> bool:
+        return self.draw.kind in ("pilot", "robust")
+
+
+def joined(rounds: Sequence[Round], draw: Draw = GIVEN) -> Round:
+    columns = zip(*((each.rows, each.probabilities, each.values, each.X) for each in rounds), strict=True)
+    return Round(draw, *map(np.concatenate, columns))
+
+
+def with_round(rounds: Sequence[Round], new: Round, first_row: int) -> tuple[Round, ...]:
+    """Return the rounds, in order, with more labels. A row labelled twice belongs to the first batch that drew it."""
+    kept = []
+    for old in rounds:
+        _, here, there = np.intersect1d(old.rows, new.rows, return_indices=True)
+        for j in differ(old.values[here], new.values[there])[:1]:
+            raise InputError(
+                f"Row {old.rows[here[j]] + first_row} has two responses, {as_text(old.values[here[j]])!r} and "
+                f"{as_text(new.values[there[j]])!r}: correct one of them."
+            )
+        if old.draw == GIVEN or GIVEN.number < new.draw.number < old.draw.number:
+            old = old[np.delete(np.arange(len(old.rows)), here)]
+        else:
+            new = new[np.delete(np.arange(len(new.rows)), there)]
+        if old.draw == new.draw:  # the same batch, filled in further
+            new = replace(joined([old, new]), draw=new.draw)
+        else:
+            kept.append(old)
+    return tuple(sorted((each for each in (*kept, new) if len(each.rows)), key=lambda each: each.draw.number))

@@ -1,0 +1,180 @@
+"""`Study`: a table and a formula, through rounds of labelling, to a fit."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cvxbmal.core.arrays import Ints, real_array, row_indices
+from cvxbmal.core.errors import InputError, announce
+from cvxbmal.core.monitor import Monitor, Report
+from cvxbmal.core.results import frozen
+from cvxbmal.progress import running
+from cvxbmal.study.choosing import choose
+from cvxbmal.study.fitting import Fit
+from cvxbmal.study.responses import Outcome
+from cvxbmal.study.rounds import Batch
+from cvxbmal.study.state import State
+from cvxbmal.study.targets import Target
+from cvxbmal.tables.batch import GIVEN
+from cvxbmal.tables.files import open_table
+from cvxbmal.tables.frames import table_of
+from cvxbmal.tables.table import Table
+
+
+class Study:
+    """A table of which some rows are labelled. It never changes: `label` returns a new one.
+
+    Whatever it assumes, leaves out or finds is raised as a `StudyWarning`, and kept in `notes`.
+
+    Args:
+        table: A pandas, Polars, Arrow or Dask frame, an array, or the path of a file that `read_table` reads.
+        formula: Such as "gout ~ age + C(site)". A blank or absent response is unlabelled. With no formula,
+            or a lone dot on the right, the model is an intercept and every column fit to be a predictor.
+        family: linear, logistic, probit, cloglog, poisson, gamma, ordinal or multinomial.
+        link: For an ordinal model: logit (the default), probit, cloglog, loglog or cauchit.
+        levels: The categories of the response, in order.
+        exclude: Columns to leave out of the model.
+    """
+
+    def __init__(
+        self,
+        table: Any,
+        formula: str | None = None,
+        family: str = "linear",
+        *,
+        link: str | None = None,
+        levels: Sequence[object] | None = None,
+        exclude: str | Sequence[str] = (),
+        progress: bool | Report = False,
+    ) -> None:
+        outcome = Outcome.of(family, link, levels)
+        with running(None, progress) as monitor:
+            self._state = state_of(table, formula, outcome, exclude, monitor)
+        announce(self.notes)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._state.notes
+
+    @property
+    def labelled(self) -> Ints:
+        """The sorted positions of the rows that have a response."""
+        return frozen(np.sort(self._state.data.rows))
+
+    def pilot(self, n: int, seed: int = 0) -> Batch:
+        """Draw n unlabelled rows uniformly at random."""
+        with running() as monitor:
+            state = self._state
+            plan = None if state.outcome.family().is_local else state.plan(monitor, [])
+            return choose(state, plan, "pilot", n, seed, []).batch
+
+    def select(
+        self,
+        n: int,
+        criterion: str | float = "D",
+        *,
+        robust: bool = False,
+        target: Target = None,
+        coefficients: ArrayLike | Mapping[str, float] | None = None,
+        standardize: bool = True,
+        seed: int = 0,
+        progress: bool | Report = False,
+    ) -> Batch:
+        """Choose n more rows, so that they and the labelled ones together estimate the model best.
+
+        If the model needs coefficients, and none are given or labelled, the batch is a random pilot.
+
+        Args:
+            criterion: "D", "A", "E", "I", or Kiefer's p.
+            robust: Draw at random with optimised probabilities, which is safe when the model is only roughly right.
+            target: The names of terms, or a smooth function of the Series of coefficients.
+            coefficients: A guess to design at, by name or in order, in place of a fit to the labelled rows.
+            standardize: Whether named terms are judged as if scaled to variance 1, or in the table's units.
+        """
+        notes: list[str] = []
+        with running(None, progress) as monitor:
+            plan = self._state.plan(monitor, notes, criterion, target, coefficients, standardize)
+            batch = choose(self._state, plan, "robust" if robust else "optimal", n, seed, notes).batch
+        announce(batch.notes)
+        return batch
+
+    def label(self, batch: Batch | ArrayLike, responses: Any) -> "Study":
+        """Return the study with these responses, one for each of `batch.indices` in order. A blank is unlabelled.
+
+        In place of a batch, plain positions may be given. They are not taken to be random.
+        """
+        state = self._state
+        if isinstance(batch, Batch):
+            _require_same_table(batch, state)
+            rows, draw, chances = batch.indices, batch._draw, batch.probabilities
+        else:
+            row_indices(batch, "batch", len(state.design.pool))
+            rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
+        labelled = copy.copy(self)
+        chances = np.ones(len(rows)) if chances is None else chances
+        labelled._state = state.with_labels(draw, rows, chances, _in_order(responses, rows))
+        return labelled
+
+    def fit(self, *, penalize: bool = False) -> Fit:
+        """Fit the labelled rows by maximum likelihood, weighted if any batch was robust.
+
+        `penalize` adds a weak prior, which gives finite estimates where the predictors separate the responses.
+        """
+        with running() as monitor:
+            fit = self._state.fit(monitor, penalize)[0]
+        announce(fit.notes)
+        return fit
+
+    def __repr__(self) -> str:
+        design = self._state.design
+        return (
+            f"Study(family={self._state.outcome.name!r}, rows={design.n_usable}, "
+            f"terms={len(design.names)}, labelled={len(self.labelled)})"
+        )
+
+
+def state_of(
+    source: Any, formula: str | None, outcome: Outcome, exclude: str | Sequence[str], monitor: Monitor
+) -> State:
+    table = open_table(Path(source), monitor=monitor) if isinstance(source, str | os.PathLike) else table_of(source)
+    return State.of(table, formula, outcome, [exclude] if isinstance(exclude, str) else exclude, monitor)
+
+
+def _in_order(responses: Any, rows: Ints) -> Any:
+    if isinstance(responses, Mapping):
+        if strangers := set(responses) - set(rows.tolist()):
+            raise InputError(f"responses has row {strangers.pop()!r}, which is not in the batch: remove it.")
+        return [responses.get(row) for row in rows.tolist()]
+    if np.shape(responses) != rows.shape:
+        raise InputError(
+            f"responses must have one value for each of the batch's {len(rows)} rows, but has shape "
+            f"{np.shape(responses)}: use None for a row that has none yet."
+        )
+    if isinstance(responses, pd.Series) and set(responses.index) == set(rows) and list(responses.index) != list(rows):
+        raise InputError(
+            "responses is indexed by the batch's rows, but in another order: pass responses.loc[batch.indices] "
+            "to match by index, or responses.to_numpy() to match by position."
+        )
+    return responses
+
+
+def _require_same_table(batch: Batch, state: State) -> None:
+    ours, theirs = state.table, batch._table
+    if ours is theirs or ours is None or not isinstance(theirs, Table):
+        return
+    if batch.indices[-1] >= len(ours):
+        raise InputError(f"The batch has row {batch.indices[-1]}, which this table lacks: it is from another table.")
+    shared = [name for name in state.design.predictors if name in theirs.columns]
+    here, there = (table.take(batch.indices, shared).astype(object) for table in (ours, theirs))
+    differs = ((here != there) & (here.notna() | there.notna())).any(axis=1) if shared else np.ones(1, dtype=bool)
+    if differs.any():
+        raise InputError(
+            f"Row {batch.indices[np.argmax(differs)]} of the batch differs from that row of this table: "
+            "use the table that the batch was chosen from, in its original order."
+        )

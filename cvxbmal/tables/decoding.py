@@ -1,0 +1,71 @@
+"""A text file as chunks of UTF-8, whatever its compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.monitor import Monitor
+
+CHUNK_BYTES = 1 << 24
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+class NotUtf8Error(Exception):
+    """The file has no mark of its encoding, and turned out not to be UTF-8."""
+
+
+def utf8_chunks(path: Path, name: str, encoding: str | None, monitor: Monitor) -> Iterator[bytes]:
+    """Yield the text. A byte-order mark overrules `encoding`."""
+    with path.open("rb") as file:
+        start, size = file.peek(8), max(1, path.stat().st_size)
+        stream = next((unpack(file) for magic, unpack in _UNPACKERS.items() if start.startswith(magic)), file)
+        try:
+            chunk = stream.read(CHUNK_BYTES)
+            encoding = _marked_encoding(chunk[:4096], name) or encoding
+            decoder = _decoder(encoding or "utf-8")
+            while chunk:
+                if encoding is not None:
+                    chunk = decoder.decode(chunk).encode()
+                elif not chunk.isascii() or decoder.getstate()[0]:
+                    decoder.decode(chunk)
+                yield chunk
+                monitor.report("Reading the table", file.tell() / size)
+                chunk = stream.read(CHUNK_BYTES)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            if encoding is None:
+                raise NotUtf8Error from None
+            raise InputError(f"{name} is not valid {encoding}: pass another --encoding, or save it as UTF-8.") from None
+        except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"{name} is damaged or cut short ({error}): copy or compress it again.") from None
+
+
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
+    try:
+        "a".encode(encoding)  # refuses the codecs that are not for text
+        return codecs.getincrementaldecoder(encoding)()
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}: use a name such as utf-8, cp1250 or shift-jis.") from None
+
+
+def _marked_encoding(head: bytes, name: str) -> str | None:
+    marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
+    if marked is not None or b"\0" not in head:
+        return marked
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
+        raise InputError(f"{name} is not a text file, or a table in a known format: save it as CSV.")
+    return "utf-16-be" if even > odd else "utf-16-le"

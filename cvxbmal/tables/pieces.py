@@ -1,0 +1,115 @@
+"""Pieces of a table. Each is small to describe, so it can be sent to a worker, and reads itself in blocks."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet
+
+from cvxbmal.core.errors import InputError
+
+BLOCK_ROWS = 32_768
+MOST_BYTES_IN_MEMORY = 1 << 29
+
+
+class Piece(Protocol):
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]: ...
+
+
+@dataclass(frozen=True)
+class MemoryPiece:
+    table: pa.Table
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        for start in range(0, len(self.table), BLOCK_ROWS):
+            yield self.table.select(columns).slice(start, BLOCK_ROWS)
+
+
+@dataclass(frozen=True)
+class SpilledPiece:
+    """Rows of a text file, parsed once and kept in a temporary Arrow file."""
+
+    path: Path
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        return MemoryPiece(pyarrow.feather.read_table(_seen(self.path), list(columns), False)).blocks(columns)
+
+
+@dataclass(frozen=True)
+class ParquetPiece:
+    """Some row groups of one file. `keys` are the columns that its folders' names hold."""
+
+    path: Path
+    groups: list[int]
+    keys: dict[str, str | None]
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        try:
+            with pyarrow.parquet.ParquetFile(_seen(self.path), buffer_size=1 << 20, pre_buffer=False) as file:
+                stored = [name for name in columns if name not in self.keys]
+                for batch in file.iter_batches(BLOCK_ROWS, self.groups, stored, use_threads=False):
+                    block = {name: batch.column(name) for name in stored}
+                    for name in self.keys.keys() & columns:
+                        block[name] = pa.repeat(pa.scalar(self.keys[name], pa.string()), len(batch))
+                    yield pa.table(block)
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(f"{self.path} is damaged ({error}): write it again.") from None
+
+
+@dataclass(frozen=True)
+class NpyPiece:
+    """Rows of a .npy file. Each block is mapped afresh, so that the pages read do not pile up."""
+
+    path: Path
+    rows: range
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        for start in self.rows[::BLOCK_ROWS]:
+            block = np.load(_seen(self.path), mmap_mode="r")[start : min(start + BLOCK_ROWS, self.rows.stop)]
+            yield pa.table({name: array_column(block, name) for name in columns})
+
+
+def array_column(array: np.ndarray, name: str) -> np.ndarray:
+    """Return a copy of a named field, or of column x1, x2, ..., in this machine's byte order."""
+    column = array[name] if array.dtype.names else array.reshape(len(array), -1)[:, int(name[1:]) - 1]
+    return np.array(column, dtype=np.float32 if column.dtype.char == "e" else column.dtype.newbyteorder("="))
+
+
+def _seen(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(
+            f"{path} is not there. On a cluster, every worker must see the table at the same path, "
+            "and for a large CSV file TMPDIR too."
+        )
+    return path
+
+
+class Scratch:
+    """A private temporary folder, made when first needed and removed with this object or at exit."""
+
+    def __init__(self) -> None:
+        self._folder: Path | None = None
+        self._count = 0
+
+    def new_path(self) -> Path:
+        if self._folder is None:
+            self._folder = Path(tempfile.mkdtemp(prefix="cvxbmal-"))
+            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._count += 1
+        return self._folder / str(self._count)
+
+    def spill(self, table: pa.Table) -> SpilledPiece:
+        try:
+            pyarrow.feather.write_feather(table, path := self.new_path(), "uncompressed")
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a parsed copy of the table ({error}): set TMPDIR to a larger disk."
+            ) from None
+        return SpilledPiece(path)

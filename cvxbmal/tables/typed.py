@@ -1,0 +1,104 @@
+"""Deciding, over a whole file, whether each column of text holds numbers or categories, and reading it so."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import pandas as pd
+import pyarrow as pa
+
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.partitions import Partitions
+from cvxbmal.tables.cells import Tally, categories, decimal_mark, merged_spellings, numbers, trimmed
+from cvxbmal.tables.frames import as_text
+from cvxbmal.tables.pieces import Piece
+
+
+@dataclass(frozen=True)
+class Column:
+    """Attributes:
+    stored: The name under which the pieces hold its cells.
+    parsed: The name under which they hold it as numbers, if it was parsed when the file was read.
+    decimal: The decimal mark, if it is text that spells numbers.
+    merged: The spellings to replace, if it is text that does not.
+    """
+
+    stored: str
+    parsed: str | None = None
+    decimal: str | None = None
+    merged: dict[str, str] | None = None
+
+    def values(self, block: pa.Table) -> object:
+        cells = block[self.parsed or self.stored]
+        if self.decimal is not None:
+            cells = numbers(trimmed(cells.cast(pa.string())), self.decimal)
+        elif self.merged is not None:
+            cells = categories(cells.cast(pa.string()), self.merged)
+        elif pa.types.is_boolean(cells.type) or pa.types.is_decimal(cells.type) or pa.types.is_null(cells.type):
+            cells = cells.cast(pa.float64())
+        numeric = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
+        return cells.to_numpy() if numeric else cells.to_pandas()
+
+
+@dataclass(frozen=True)
+class ArrowReader:
+    columns: dict[str, Column]
+
+    def blocks(self, columns: Sequence[str], piece: Piece, raw: bool = False) -> Iterator[pa.Table]:
+        wanted = [self.columns[name] for name in columns]
+        return piece.blocks([column.stored if raw else column.parsed or column.stored for column in wanted])
+
+    def values(self, columns: Sequence[str], block: pa.Table) -> pd.DataFrame:
+        return pd.DataFrame({name: self.columns[name].values(block) for name in columns}, copy=False)
+
+    def cells(self, columns: Sequence[str], block: pa.Table) -> pd.DataFrame:
+        stored = {name: block[self.columns[name].stored] for name in columns}
+        return pd.DataFrame({name: list(map(as_text, cells.to_pylist())) for name, cells in stored.items()})
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
+def settle(
+    partitions: Partitions,
+    texts: Mapping[str, Column],
+    decimal: str | None,
+    source: str,
+    notes: list[str],
+    monitor: Monitor,
+) -> tuple[dict[str, Column], str]:
+    """Return how to read these columns of text, and the decimal mark."""
+    tallies = _tallies(partitions, {name: c for name, c in texts.items() if c.parsed is None}, monitor)
+    commas = any(t.is_mostly_numbers and not t.plain for t in tallies.values())
+    if decimal == "," or (decimal is None and commas):  # 1.200 may be twelve hundred after all
+        tallies |= _tallies(partitions, {name: c for name, c in texts.items() if c.parsed}, monitor)
+    decimal = decimal or decimal_mark(tallies, source)
+    columns = dict(texts)
+    for name, tally in tallies.items():
+        stored = texts[name].stored
+        if decimal == "," and tally.comma == tally.present:
+            columns[name] = Column(stored, decimal=",")
+        elif tally.plain or (decimal == "." and tally.point == tally.present):
+            columns[name] = texts[name] if texts[name].parsed else Column(stored, decimal=".")
+        else:
+            columns[name] = Column(stored, merged=merged_spellings(tally, name, notes))
+    return columns, decimal
+
+
+def _tallies(partitions: Partitions, columns: Mapping[str, Column], monitor: Monitor) -> dict[str, Tally]:
+    if not columns:
+        return {}
+    stored = [column.stored for column in columns.values()]
+
+    def visit(rows: range, block: pa.Table) -> tuple[int, list[Tally]]:
+        return rows.stop, [Tally.of(block[name].cast(pa.string())) for name in stored]
+
+    def combine(parts: list[tuple[int, list[Tally]]]) -> tuple[int, list[Tally]]:
+        return parts[-1][0], [reduce(Tally.__add__, each) for each in zip(*(part for _, part in parts), strict=True)]
+
+    total: list[tuple[int, list[Tally]]] = []
+    for part in partitions.scan(lambda piece: piece.blocks(stored), visit, 1, combine):
+        total = [combine([*total, part])]
+        monitor.report("Reading the columns of text", part[0] / len(partitions))
+    return dict(zip(columns, total[0][1], strict=True))
