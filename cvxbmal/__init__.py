@@ -5,6 +5,7 @@ import typing as _typing
 
 from cvxbmal import models, paper
 from cvxbmal.api import efficiency, relax, select
+from cvxbmal.constraints import budget, quota
 from cvxbmal.core.errors import ConvergenceWarning, StudyWarning
 from cvxbmal.core.pool import Pool
 from cvxbmal.core.results import Relaxation, Selection
@@ -34,6 +35,7 @@ __all__ = [
     "Selection",
     "Study",
     "StudyWarning",
+    "budget",
     "capped_simplex",
     "crosscheck",
     "efficiency",
@@ -44,6 +46,7 @@ __all__ = [
     "paper",
     "phi",
     "plots",
+    "quota",
     "read_table",
     "relax",
     "select",

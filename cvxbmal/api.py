@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import DEFAULT_TOL, Ints, is_member, relative_gap, row_indices, whole_number
 from cvxbmal.core.errors import InputError, suggest
+from cvxbmal.core.limits import Constraints, amount
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pool import Pool, as_pool
 from cvxbmal.core.problem import Problem
@@ -25,6 +26,7 @@ def select(
     target: ArrayLike | None = None,
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
+    constraints: Constraints = (),
     tol: float = DEFAULT_TOL,
     seed: int = 0,
     time_limit: float | None = None,
@@ -39,6 +41,7 @@ def select(
         target: G, the Jacobian of what is to be estimated: (q, k), or a vector for one contrast.
         prior: A (k, k) information matrix already in hand.
         labelled: Positions of rows already labelled. Their information counts, and they are not picked.
+        constraints: Limits on the new rows: `quota`, `budget`, or any `LinearConstraint` on the 0/1 selection.
         tol: The relative gap to which the relaxed problem is solved.
         seed: The same input and seed give the same rows.
         time_limit: Seconds after which to settle for the best so far. One scan is always completed,
@@ -46,9 +49,9 @@ def select(
         progress: True for a bar on a terminal, or a function of the stage's name and the share done.
 
     Raises:
-        ValueError: If the input is bad, or n rows cannot identify the target.
+        ValueError: If the input is bad, or n rows cannot identify the target or meet the constraints.
     """
-    problem = Problem.of(pool, whole_number(n, "n", 1), criterion, target, prior, labelled)
+    problem = Problem.of(pool, whole_number(n, "n", 1), criterion, target, prior, labelled).under(constraints)
     with running(time_limit, progress) as monitor:
         return select_for(problem, relative_gap(tol), whole_number(seed, "seed", 0), monitor)
 
@@ -75,6 +78,7 @@ def relax(
     target: ArrayLike | None = None,
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
+    constraints: Constraints = (),
     tol: float = DEFAULT_TOL,
     solver: str = "hybrid",
     time_limit: float | None = None,
@@ -86,7 +90,7 @@ def relax(
     "hybrid" (tuned), "paper" (Algorithm 3 as published), "clarabel" or "scs". The other arguments are
     those of `select`. A result that misses `tol` warns, and its bound still holds.
     """
-    problem = Problem.of(pool, n, criterion, target, prior, labelled)
+    problem = Problem.of(pool, n, criterion, target, prior, labelled).under(constraints)
     tol = relative_gap(tol)
     with running(time_limit, progress) as monitor:
         solution = solve_with(solver, problem, tol, monitor)
@@ -102,6 +106,7 @@ def efficiency(
     target: ArrayLike | None = None,
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
+    constraints: Constraints = (),
     progress: bool | Report = False,
 ) -> float:
     """Return a proven lower bound on a sample's efficiency among all samples of its size.
@@ -115,12 +120,18 @@ def efficiency(
     used = row_indices([] if labelled is None else labelled, "labelled", len(pool))
     if (shared := rows[is_member(rows, used)]).size:
         raise InputError(f"Row {shared[0]} is in both indices and labelled: list only the new rows in indices.")
-    problem = Problem.of(pool, len(rows), criterion, target, prior, used)
+    problem = Problem.of(pool, len(rows), criterion, target, prior, used).under(constraints)
     with running(None, progress) as monitor:
         return efficiency_for(problem, rows, monitor)
 
 
 def efficiency_for(problem: Problem, rows: Ints, monitor: Monitor) -> float:
+    limits = problem.limits
+    for j in np.flatnonzero(limits.broken(rows))[:1]:
+        raise InputError(
+            f"The sample breaks the constraints: {limits.names[j]} is {amount(limits.use(rows)[j])}, but must be "
+            f"{limits.wording(j)}. Change the sample, or leave that constraint out."
+        )
     solution = hybrid.solve(*survey(problem, monitor), DEFAULT_TOL, monitor)
     log_value, slack = solution.objective.log_value(problem.pool.take(rows), np.ones(len(rows)))
     warn_if_short(solution, DEFAULT_TOL, stacklevel=4)

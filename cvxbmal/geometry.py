@@ -94,7 +94,7 @@ def _match(problem: Problem, penalty: float, monitor: Monitor) -> Solution:
         return solve_with("hybrid", replace(problem, n=float(n)), _TOL, monitor)
 
     def excess(n: float) -> float:
-        ranked = np.append(np.sort(solved(n).phi)[::-1], 0.0)
+        ranked = np.append(np.sort(solved(n).scores)[::-1], 0.0)
         return float(np.clip(penalty, ranked[math.floor(n)], ranked[math.ceil(n) - 1])) - penalty
 
     if excess(1) <= 0 or excess(most) >= 0:

@@ -13,7 +13,7 @@ from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Relaxation, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
-from cvxbmal.solvers import baselines, published, rounding
+from cvxbmal.solvers import baselines, published, rounding, starts
 from cvxbmal.solvers.published import Boost, Iteration
 
 __all__ = ["Iteration", "Run", "algorithm1", "algorithm2", "algorithm3", "backward", "exchange", "top_n"]
@@ -85,7 +85,7 @@ def top_n(weights: ArrayLike, n: int) -> Ints:
     w = finite_array(weights, "weights")
     if w.ndim != 1 or whole_number(n, "n", 1) > len(w):
         raise InputError(f"weights must be a flat list of at least n={n} numbers, but has shape {w.shape}.")
-    return np.flatnonzero(rounding.top_n(w, w, int(n)))
+    return np.flatnonzero(starts.top_n(w, w, int(n)))
 
 
 def backward(X: ArrayLike, n: int, *, progress: bool | Report = False) -> Ints:

@@ -13,6 +13,7 @@ from cvxbmal.cli.options import (
     Options,
     aim_options,
     labels_option,
+    limit_options,
     model_options,
     opened,
     require_defaults,
@@ -33,6 +34,7 @@ from cvxbmal.verify.harness import CHECKS, Check, Crosscheck
 @model_options
 @labels_option
 @aim_options
+@limit_options
 @seed_option
 @table_options
 def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **options: Any) -> int:
@@ -45,7 +47,8 @@ def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **op
     else:
         with opened(table, Options(**options)) as work:
             require_rows(work.state, n)
-            results = {table.name: harness.check_problem(work.required_plan().problem(n), None, work.monitor)}
+            problem = work.required_plan().problem(n, work.constraints(work.state.unavailable))
+            results = {table.name: harness.check_problem(problem, None, work.monitor)}
         say_notes(work.notes)
     passed = all(result.passed for result in results.values())
     if as_json:

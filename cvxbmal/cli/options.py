@@ -10,8 +10,11 @@ import click
 from click.core import ParameterSource
 
 from cvxbmal.cli.cluster import connected
+from cvxbmal.cli.limits import constraints_of
+from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.limits import NamedConstraint
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.models.links import LINK_NAMES
 from cvxbmal.progress import running
@@ -59,6 +62,12 @@ aim_options = combined(
         help="Judge precision on terms scaled to variance 1, or in the table's own units. D and I do not depend on it.",
     ),
 )
+limit_options = combined(
+    click.option(
+        "--quota", metavar="COL=MIN:MAX", multiple=True, help="Rows from each group. Either side may be empty."
+    ),
+    click.option("--budget", metavar="COL=TOTAL", multiple=True, help="The most that this column may sum to."),
+)
 table_options = combined(
     click.option("--sheet", metavar="NAME", help="Which sheet of a workbook."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
@@ -101,6 +110,8 @@ class Options:
     criterion: str = "D"
     target: tuple[str, ...] = ()
     standardize: bool = True
+    quota: tuple[str, ...] = ()
+    budget: tuple[str, ...] = ()
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -124,6 +135,9 @@ class Work:
     @property
     def criterion(self) -> str | float:
         return criterion_of(self.options.criterion)
+
+    def constraints(self, unavailable: Ints) -> list[NamedConstraint]:
+        return constraints_of(self.table, self.options.quota, self.options.budget, unavailable)
 
     def read(self, path: Path) -> list[Lines]:
         return read_batch(path, self.table, self.state.outcome.column, self.options.decimal, self.notes)

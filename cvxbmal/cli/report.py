@@ -95,10 +95,11 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
 
 def _growth(work: Work, choice: Choice, plan: Plan, random: pd.Series) -> str:
     batch, n = choice.batch, len(choice.batch)
-    found = {n: batch.standard_errors}
-    for size in (n // 4, n // 2, 2 * n, 4 * n):
+    limited = bool(work.options.quota or work.options.budget)  # limits for n rows mean nothing at other sizes
+    found = {} if limited else {n: batch.standard_errors}
+    for size in {n // 4, n // 2, n, 2 * n, 4 * n}.difference(found):
         try:
-            found[size] = choose(work.state, plan, batch.kind, size, 0, [], 1e-3).batch.standard_errors
+            found[size] = choose(work.state, plan, batch.kind, size, 0, [], tol=1e-3).batch.standard_errors
         except InputError:  # too few rows to identify the model, or more than there are
             continue
     sizes = sorted(found)
@@ -108,7 +109,7 @@ def _growth(work: Work, choice: Choice, plan: Plan, random: pd.Series) -> str:
         return float(np.median((errors / random)[shown])) if shown.any() else np.nan
 
     curves = {
-        batch.kind: [typical(found[size]) for size in sizes],
+        batch.kind + ", without the limits" * limited: [typical(found[size]) for size in sizes],
         "random": [typical(plan.random_errors(size)) for size in sizes],
     }
     return (

@@ -8,13 +8,14 @@ import click
 import numpy as np
 
 from cvxbmal.api import efficiency_for
-from cvxbmal.cli import summary
+from cvxbmal.cli import limits, summary
 from cvxbmal.cli.options import (
     PATH,
     Options,
     Work,
     aim_options,
     labels_option,
+    limit_options,
     model_options,
     opened,
     seed_option,
@@ -24,6 +25,7 @@ from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.core.limits import Limits
 from cvxbmal.study.choosing import choose
 from cvxbmal.study.plan import Plan
 from cvxbmal.tables.batch import batch_bytes
@@ -38,6 +40,7 @@ from cvxbmal.tables.output import check_destination, write_whole
 @model_options
 @labels_option
 @aim_options
+@limit_options
 @seed_option
 @click.option("-o", "--output", type=PATH, metavar="BATCH.csv", help="Write the chosen rows, ready for labelling.")
 @click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page that explains the choice.")
@@ -65,9 +68,13 @@ def select(
     with opened(table, Options(**options)) as work:
         state = work.state
         plan = None if pilot and state.outcome.family().is_local else work.plan()
-        choice = choose(state, plan, "pilot" if pilot else "robust" if robust else "optimal", n, seed, work.notes)
+        kind, constraints = "pilot" if pilot else "robust" if robust else "optimal", work.constraints(state.unavailable)
+        choice = choose(state, plan, kind, n, seed, work.notes, constraints)
         batch, worth, files = choice.batch, choice.worth(), {}
-        lines = summary.of_choice(work, choice, worth)
+        bounds = Limits.of(constraints, len(work.table))
+        prices = None if choice.selection is None else choice.selection.relaxation.shadow_prices
+        used = limits.outcomes(bounds, batch.indices, prices)
+        lines = summary.of_choice(work, choice, worth) + limits.lines(bounds, used)
         if output is not None:
             files[output] = batch_bytes(
                 work.table, batch.indices, batch._draw, batch.probabilities, state.outcome.column
@@ -81,7 +88,7 @@ def select(
     say_notes(work.notes)
     if as_json:
         errors = finite_or_none(batch.standard_errors.to_dict())
-        more = {"kind": batch.kind, "random_rows_worth": worth, "standard_errors": errors}
+        more = {"kind": batch.kind, "random_rows_worth": worth, "standard_errors": errors, "limits": used}
         say_json(_facts(work, plan, batch.indices, batch.efficiency) | more)
         return
     say(summary.headline(work, batch) + "\n" + summary.aligned(lines))
@@ -108,6 +115,7 @@ def select(
 @model_options
 @labels_option
 @aim_options
+@limit_options
 @table_options
 def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any) -> None:
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
@@ -121,13 +129,13 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
             others = ~np.isin(state.data.rows, rows)
         unavailable = np.union1d(state.design.missing, state.data.rows[others])
         plan = replace(work.required_plan(), X=state.data.X[others], unavailable=unavailable)
-        found = efficiency_for(plan.problem(len(rows)), rows, work.monitor)
+        found = efficiency_for(plan.problem(len(rows), work.constraints(unavailable)), rows, work.monitor)
     say_notes(work.notes)
     if as_json:
         say_json(_facts(work, plan, rows, found))
         return
     say(f"Scored {counted(len(rows), 'row')} of the {state.design.n_usable:,} in {Path(work.table.name).name}.")
-    say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(found, len(rows), plan)]))
+    say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(work, found, len(rows), plan)]))
 
 
 def _facts(work: Work, plan: Plan | None, rows: Ints, efficiency: float | None) -> dict[str, Any]:

@@ -55,10 +55,11 @@ def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     return lines
 
 
-def of_efficiency(efficiency: float, n: int, plan: Plan) -> list[Line]:
+def of_efficiency(work: Work, efficiency: float, n: int, plan: Plan) -> list[Line]:
     if efficiency == 0:
         return [("Efficiency", "0. These rows cannot identify the model.")]
-    lines = [("Efficiency", f"at least {at_least(efficiency)} of the best possible {counted(n, 'row')} (certified)")]
+    among = counted(n, "row") + (" within the limits" if work.options.quota or work.options.budget else "")
+    lines = [("Efficiency", f"at least {at_least(efficiency)} of the best possible {among} (certified)")]
     if efficiency < 0.99 and n < 5 * len(plan.model.theta):
         lines.append(("", "With so few rows per parameter the proof is loose: the truth may be much higher."))
     return lines
@@ -68,7 +69,7 @@ def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
     batch, plan, n = choice.batch, choice.plan, len(choice.batch)
     lines = of_model(work, plan, aimed=batch.kind != "pilot")
     if plan is not None and batch.efficiency is not None and worth is not None:
-        lines += of_efficiency(batch.efficiency, n, plan)
+        lines += of_efficiency(work, batch.efficiency, n, plan)
         lines.append(("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"))
         lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
     elif plan is not None and batch.kind == "robust":

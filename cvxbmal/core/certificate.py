@@ -15,7 +15,8 @@ from cvxbmal.core.criteria import Evaluation
 
 def log_bound(dual: Evaluation, prior: Floats, best_total: float) -> float:
     """Return the log of the bound, given the maximum of Σ u_i φ_i over feasible u, or anything above it."""
-    return dual.log_floor - math.log(float(np.vdot(dual.B, prior @ dual.B)) + best_total)
+    total = float(np.vdot(dual.B, prior @ dual.B)) + best_total
+    return dual.log_floor - math.log(total) if total > 0 else -math.inf
 
 
 def gap(log_lower: float, log_upper: float) -> float:

@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class InfeasibleError(InputError):
+    """It is proved that no sample meets the constraints."""
+
+
 class ConvergenceWarning(UserWarning):
     """The gap asked for was not reached. The bound that is reported still holds."""
 

@@ -3,16 +3,19 @@
 Weights are held as u = n·w, so that a chosen row has u = 1 and M = known information + Σ u_i M_i.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, row_indices
 from cvxbmal.core.criteria import parse_criterion
-from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.information import flat, psd_roots, triangular_root
+from cvxbmal.core.limits import Limits, NamedConstraint
+from cvxbmal.core.polytope import Polytope
 from cvxbmal.core.pool import Pool, as_pool
 from cvxbmal.core.simplex import CappedSimplex, rows_needed
 
@@ -27,6 +30,7 @@ class Problem:
         prior_scale: The root of the prior's diagonal, which sets the rounding error that came with it.
         unavailable: Sorted positions of the rows that may not be picked.
         caps: The most weight each row may take, or None for 1 each.
+        limits: Linear limits on u.
     """
 
     pool: Pool
@@ -38,6 +42,7 @@ class Problem:
     prior_scale: Floats
     unavailable: Ints
     caps: Floats | None = None
+    limits: Limits = field(default_factory=Limits)
 
     @staticmethod
     def of(
@@ -67,6 +72,16 @@ class Problem:
         G = None if target is None else target_matrix(target, k)
         return Problem(pool, size, name, p, G, known, np.linalg.norm(root, axis=0), used)
 
+    def under(self, constraints: Any) -> "Problem":
+        """Return the problem with these constraints. Rows that they plainly rule out become unavailable."""
+        limits, unavailable = Limits.of(constraints, len(self.pool)), self.unavailable
+        for source in limits.sources:
+            if isinstance(source, NamedConstraint) and (shut := source.ruled_out(self.n, self.unavailable)).size:
+                unavailable = np.union1d(unavailable, shut)
+        if (left := len(self.pool) - len(unavailable)) < self.n:
+            raise InfeasibleError(f"The quotas leave {counted(left, 'row')}, but n is {self.n:g}: loosen them.")
+        return replace(self, limits=limits, unavailable=unavailable)
+
     @property
     def n_available(self) -> int:
         return len(self.pool) - len(self.unavailable)
@@ -87,10 +102,11 @@ class Problem:
         return self.n * w
 
     def violation(self, u: Floats) -> float:
-        """Return how far N weights are from feasible: in rows for a bound, and relatively for the total."""
+        """Return how far N weights are from feasible: in rows for a bound, and relatively for the total or a limit."""
         caps = np.ones(len(u)) if self.caps is None else self.caps.copy()
         caps[self.unavailable] = 0.0
-        return float(max(0.0, -u.min(), (u - caps).max(), abs(u.sum() / self.n - 1)))
+        missed = self.region(np.flatnonzero(u)).violation(u[u != 0])
+        return float(max(0.0, -u.min(), (u - caps).max(), abs(u.sum() / self.n - 1), missed))
 
     @cached_property
     def rows_needed(self) -> int:
@@ -99,8 +115,14 @@ class Problem:
 
     def region(self, indices: Ints, scale: float = 1.0) -> CappedSimplex:
         """Return the feasible weights on these rows alone, with each standing for `scale` like it."""
-        caps = np.full(len(indices), scale) if self.caps is None else self.caps[indices] * scale
-        return CappedSimplex(caps, self.n)
+        return self.polytope(indices, scale) if self.limits else self.simplex(indices, scale)
+
+    def simplex(self, indices: Ints, scale: float = 1.0) -> CappedSimplex:
+        return CappedSimplex(np.full(len(indices), scale) if self.caps is None else self.caps[indices] * scale, self.n)
+
+    def polytope(self, indices: Ints, scale: float = 1.0) -> Polytope:
+        limits, caps = self.limits, self.simplex(indices, scale).caps
+        return Polytope(caps, self.n, limits.of_rows(indices), limits.lower, limits.upper, limits.reach)
 
 
 def target_matrix(target: ArrayLike, k: int) -> Floats:

@@ -27,7 +27,7 @@ class Solution:
     Attributes:
         rows: The support of the weights, and the other rows that came closest to it.
         u: The weights of `rows`.
-        phi: Their sensitivities.
+        scores: Their sensitivities, less what the limits charge them at the `multipliers`.
         B: The sensitivity matrix, in the pool's own coordinates.
         log_bound: Already lowered by `slack`, the allowance for rounding error.
     """
@@ -35,7 +35,8 @@ class Solution:
     objective: Objective
     rows: Rows
     u: Floats
-    phi: Floats
+    scores: Floats
+    multipliers: Floats
     B: Floats
     threshold: float
     log_value: float
@@ -99,7 +100,7 @@ class Relaxation:
         bound: A value that no weights, and so no sample, can go below.
         gap: 1 − bound / value.
         threshold: The constant c. At the optimum a row has weight 1/n if its sensitivity is above c,
-            and 0 if it is below.
+            and 0 if it is below. Constraints shift it for each row: see `multipliers`.
         status: "optimal" if `gap` is within the tolerance; otherwise "time_limit" or "stalled".
     """
 
@@ -120,6 +121,17 @@ class Relaxation:
         """The paper's φ_p for each of the N rows: the fall in `value` per unit of weight. It takes a scan."""
         problem = self._solution.objective.problem
         return frozen(all_sensitivities(problem.pool, self._solution.B) * (problem.n * self.value))
+
+    @property
+    def multipliers(self) -> Floats:
+        """One for each row of the constraints, in order. Row i's threshold is c + Σ_j multiplier_j · A_ji."""
+        problem = self._solution.objective.problem
+        return self._solution.multipliers / problem.limits.scale * (problem.n * self.value)
+
+    @property
+    def shadow_prices(self) -> Floats:
+        """For each row of the constraints, the share by which `value` falls as that limit is loosened by 1."""
+        return np.abs(self._solution.multipliers) / self._solution.objective.problem.limits.scale
 
     def __repr__(self) -> str:
         return f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, status={self.status!r})"

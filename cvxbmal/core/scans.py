@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -87,13 +86,6 @@ def pool_root(pool: Pool, monitor: Monitor, weights: Floats | None = None, guide
         total = triangular_root(total, root)
         monitor.report("Reading the pool", stop / len(pool))
     return total
-
-
-def top_rows(
-    pool: Pool, B: Floats, count: int, skip: Ints, monitor: Monitor, *, floor: float = -np.inf, step: int = 1
-) -> Shortlist:
-    """Return the `count` rows with the largest ‖F_i B‖²."""
-    return best_rows(pool, partial(checked_sensitivity, B=B), count, skip, monitor, floor=floor, step=step)
 
 
 def best_rows(

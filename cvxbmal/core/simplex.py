@@ -10,10 +10,40 @@ from cvxbmal.core.arrays import EPS, Floats, Ints, largest
 
 @dataclass(frozen=True)
 class CappedSimplex:
-    """With u = n·w, the paper's Ω_ε has caps of 1 and a total of n."""
+    """With u = n·w, the paper's Ω_ε has caps of 1 and a total of n.
+
+    It is the case of `Polytope` with no limits, and so with an empty array of multipliers.
+    """
 
     caps: Floats
     total: float
+
+    @property
+    def n_limits(self) -> int:
+        return 0
+
+    def shifted(self, phi: Floats, multipliers: Floats) -> Floats:
+        """Return the scores: φ less what the limits charge each row."""
+        return phi
+
+    def allowance(self, multipliers: Floats) -> float:
+        """Return the most that the limits can charge any feasible u in all."""
+        return 0.0
+
+    def bound(self, phi: Floats, multipliers: Floats) -> float:
+        """Return a bound on u·φ."""
+        return self.maximum(self.shifted(phi, multipliers)) + self.allowance(multipliers)
+
+    def best_multipliers(self, phi: Floats, u: Floats, guess: Floats) -> Floats:
+        return guess
+
+    def violation(self, u: Floats) -> float:
+        """Return the largest share by which a limit is missed."""
+        return 0.0
+
+    def nearest(self, point: Floats, guess: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats] | None:
+        """Return the nearest feasible u, and the multipliers of that projection."""
+        return self.project(point), guess
 
     def restricted(self, free: Ints, fixed: Floats) -> "CappedSimplex":
         """Return what is left for the `free` rows, once the others have taken the weights `fixed`."""
@@ -66,7 +96,7 @@ class CappedSimplex:
         return c * self.total + float(self.caps @ np.maximum(scores - c, 0.0))
 
     def project(self, point: Floats) -> Floats:
-        """Return the nearest u, which is clip(point − θ, 0, caps) for the θ that gives the total."""
+        """Return the nearest u of the simplex, which is clip(point − θ, 0, caps) for the θ that gives the total."""
         caps, total = self.caps, self.total
         low, high, shift = -np.inf, np.inf, 0.0
         for _ in range(200):

@@ -1,6 +1,7 @@
 """A first look at the pool: a sample of it that spans it, and whether it identifies the target."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pool import require_finite
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.rank import RowSpace, unit_rows
-from cvxbmal.core.scans import Rows, pool_root, top_rows
+from cvxbmal.core.scans import Rows, best_rows, checked_sensitivity, pool_root
 
 SAMPLE_ROWS = 4096
 
@@ -31,7 +32,7 @@ def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[
             if not probe.size:
                 break
             skip = np.union1d(problem.unavailable, sample.indices)
-            found = top_rows(problem.pool, probe, SAMPLE_ROWS // 2, skip, monitor).rows
+            found = best_rows(problem.pool, partial(checked_sensitivity, B=probe), SAMPLE_ROWS // 2, skip, monitor).rows
             sample, root = Rows.join(sample, found), triangular_root(root, flat(found.factors))
             before, space = space.rank, _row_space(problem, root)
             if space.rank <= before:
@@ -97,6 +98,8 @@ def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> str:
         fault = f"Column {columns[0]} of pool is all zero"
     else:
         fault = f"Columns {listing(columns, most=20)} of pool are collinear"
+    if problem.limits and len(problem.unavailable):
+        fault += " on the rows that the constraints leave"
     aim = "the parameters" if problem.target is None else "the target"
     return (
         f"{fault}, so no sample can identify {aim}: remove {counted(k - space.rank, 'such column')}, "

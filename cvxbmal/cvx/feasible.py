@@ -1,4 +1,4 @@
-"""Recognising constraints as bounds on single weights and on their sum, and handing back their duals."""
+"""Recognising constraints as bounds on weights, on their sum or on other linear forms, and giving their duals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from cvxbmal.core.arrays import Floats
+from cvxbmal.core.limits import MOST_LIMITS
 from cvxbmal.cvx.linear import Linear, constant, linear_form, refusal
 from cvxbmal.cvx.private import Equality, Inequality
 
@@ -37,13 +38,25 @@ class _Bounds:
         return np.where(self.equal | (sign * self.slope > 0), -self.offset / self.slope, sign * np.inf)
 
 
+@dataclass(frozen=True)
+class Sides:
+    """Some entries of one constraint: A w ≤ bound, or A w = bound."""
+
+    constraint: cp.Constraint
+    entries: Any
+    A: Any
+    bound: Floats
+    equal: bool
+
+
 class Feasible:
-    """lower ≤ w ≤ upper and least ≤ Σ w ≤ most. A bound that all weights share is held as one number."""
+    """lower ≤ w ≤ upper, least ≤ Σ w ≤ most, and `sides`. A bound that all weights share is held as one number."""
 
     def __init__(self, constraints: list[cp.Constraint], w: cp.Variable) -> None:
-        self._constraints, self._size = constraints, w.size
+        self._constraints = constraints
         self._singles: list[_Bounds] = list(_attribute_bounds(w))
         self._sums: list[_Bounds] = []
+        self.sides: list[Sides] = []
         self.contradictory = False
         for constraint in constraints:
             self._read(constraint, w)
@@ -75,17 +88,23 @@ class Feasible:
         single = np.flatnonzero(counts == 1)
         first = A.indptr[single]
         self._singles.append(_Bounds(constraint, single, A.indices[first], A.data[first], offset[single], equal))
-        for entry in np.flatnonzero(counts > 1):
-            row = A.data[A.indptr[entry] : A.indptr[entry + 1]]
-            if len(row) < w.size or np.ptp(row):
-                raise refusal(constraint, "only bounds on single weights and on their sum are supported")
-            self._sums.append(_Bounds(constraint, [entry], [0], row[:1], offset[[entry]], equal))
+        general = counts > 1
+        for entry in np.flatnonzero(general & (counts == w.size)):
+            if not np.ptp(row := A.data[A.indptr[entry] : A.indptr[entry + 1]]):
+                self._sums.append(_Bounds(constraint, [entry], [0], row[:1], offset[[entry]], equal))
+                general[entry] = False
+        if (entries := np.flatnonzero(general)).size:
+            self.sides.append(Sides(constraint, entries, A[entries], -offset[entries], equal))
+        if sum(len(side.bound) for side in self.sides) >= MOST_LIMITS:
+            raise refusal(constraint, f"it brings the rows of side constraints to {MOST_LIMITS:,} or more")
 
-    def duals(self, surplus: Floats, nu: float) -> dict[int, Any]:
-        """Return each constraint's dual, given −∇F − ν for each weight, and the sum's multiplier ν."""
+    def duals(self, surplus: Floats, nu: float, multipliers: Floats) -> dict[int, Any]:
+        """Return each constraint's dual, given the multipliers of the sum and `sides`, and what is left of −∇F."""
         duals = {constraint.id: np.zeros(constraint.size) for constraint in self._constraints}
         _share(self._singles, surplus, self.lower, self.upper, duals)
         _share(self._sums, np.array([nu]), np.array(self.least), np.array(self.most), duals)
+        for side in self.sides:
+            duals[side.constraint.id][side.entries], multipliers = np.split(multipliers, [len(side.bound)])
         return {c.id: duals[c.id].reshape(c.shape, order="F") if c.shape else duals[c.id][0] for c in self._constraints}
 
 

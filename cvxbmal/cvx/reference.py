@@ -8,11 +8,14 @@ import numpy as np
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.information import packed_information
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.polytope import Polytope
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.core.survey import survey
 from cvxbmal.cvx.conic import epigraph, require_small, solve_tightly
 from cvxbmal.solvers.certify import certify
+from cvxbmal.solvers.cold import projected
+from cvxbmal.solvers.feasibility import with_feasible_rows
 
 
 def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Solution:
@@ -20,16 +23,21 @@ def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Soluti
     n_rows, _, k = problem.pool.shape
     require_small(n_rows, k, cones=1 if problem.p in (0, 1, math.inf) else 1 + k // 8)
     objective, rows = survey(problem, monitor, whole=True)
+    with_feasible_rows(problem, rows, monitor)
     frame, region = objective.frame(), problem.region(rows.indices)
     d, criterion = len(frame.prior), frame.criterion
     u, M, upper = cp.Variable(len(rows)), cp.Variable((d, d), symmetric=True), np.triu_indices(d)
     tie = M[upper] == packed_information(frame.whiten(rows.factors)).T @ u + frame.prior[upper]
     cost, _, cones = (-cp.log_det(M), 1.0, []) if criterion.p == 0 and criterion.is_full else epigraph(M, criterion)
+    if isinstance(region, Polytope):
+        low, high = np.isfinite(region.lower), np.isfinite(region.upper)
+        cones += [region.A.T[low] @ u >= region.lower[low]] if low.any() else []
+        cones += [region.A.T[high] @ u <= region.upper[high]] if high.any() else []
     model = cp.Problem(cp.Minimize(cost), [tie, cp.sum(u) == problem.n, u >= 0, u <= region.caps, *cones])
     solve_tightly(model, solver, tol, monitor)
 
     weights = np.zeros(n_rows)
-    weights[rows.indices] = region.project(u.value)
+    weights[rows.indices] = projected(region, u.value, np.zeros(region.n_limits))[0]
     duals = [frame.T @ B for B in _dual_root(tie.dual_value, d)]
     return certify(objective, weights, tol, monitor, duals=duals, iterations=model.solver_stats.num_iters or 0)
 

@@ -42,16 +42,18 @@ def certify(
     def solution(B: Floats) -> Solution:
         B = B / math.sqrt(np.vdot(B, M @ B) or 1.0)
         phi = all_sensitivities(problem.pool, frame.T @ B)
-        level = region.threshold(phi[available])
+        multipliers = region.best_multipliers(phi[available], u[available], np.zeros(region.n_limits))
+        scores = phi - problem.limits.shift(multipliers) if problem.limits else phi
         dual = Evaluation(log_value, B, frame.criterion.log_floor(B))
-        bound = log_bound(dual, frame.prior, region.dual_value(phi[available], level)) - math.log1p(frame.slack)
+        bound = log_bound(dual, frame.prior, region.bound(phi[available], multipliers)) - math.log1p(frame.slack)
         return Solution(
             objective=objective,
             rows=rows,
             u=u[support],
-            phi=phi[support],
+            scores=scores[support],
+            multipliers=multipliers,
             B=frame.T @ B,
-            threshold=level,
+            threshold=region.threshold(scores[available]),
             log_value=log_value,
             log_bound=bound,
             slack=frame.slack,

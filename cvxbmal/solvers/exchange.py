@@ -5,7 +5,10 @@ import numpy as np
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
 from cvxbmal.core.criteria import Criterion, inverse_root
 from cvxbmal.core.information import information, sensitivity
+from cvxbmal.core.limits import EXACT, dense
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.polytope import Polytope
+from cvxbmal.core.simplex import CappedSimplex
 from cvxbmal.solvers.swaps import exact_changes, has_closed_form, quadratic_changes
 
 # It lets the search compare singular samples, and climb out of them. No reported value includes it.
@@ -17,14 +20,25 @@ class Exchange:
     """A search among whitened candidate rows, on top of the information `base`.
 
     Attributes:
+        region: What the limits leave for these rows. A swap that would break one is not made.
+        multipliers: Those of the relaxation. They tell which rows are likely to be worth their charge.
         kinds: A label for each row, shared by rows that are equal.
         work: A rough count of microseconds spent. It depends on the input alone, unlike a clock.
     """
 
-    def __init__(self, factors: Floats, base: Floats, criterion: Criterion, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        factors: Floats,
+        base: Floats,
+        criterion: Criterion,
+        region: CappedSimplex,
+        multipliers: Floats,
+        monitor: Monitor,
+    ) -> None:
         self.factors, self.criterion, self.monitor = factors, criterion, monitor
         self.base = base + _SEARCH_RIDGE * np.eye(len(base))
-        self.kinds = _kinds(factors)
+        self.region, self.multipliers = region, multipliers
+        self.kinds = _kinds(factors, region)
         self.work = 0.0
         self._has_copies = self.kinds.max() + 1 < len(factors)
 
@@ -78,6 +92,7 @@ class Exchange:
                 inside[phi[inside] < phi[outside].max()],
                 outside[phi[outside] > phi[inside].min()],
             )
+        scores = self.region.shifted(phi, self.multipliers)
         singular = np.abs(whitener).max() ** 2 > 1e-3 / _SEARCH_RIDGE
         exact = has_closed_form(criterion, r) and not singular
         cost_of_pair = 0.01 + 1e-4 * d if exact else 0.01 + 5e-5 * d * d
@@ -86,8 +101,8 @@ class Exchange:
 
         while len(inside) and len(outside):
             leaving, entering = (
-                inside[largest(-phi[inside], width)],
-                outside[largest(phi[outside], 8 * width)],
+                inside[largest(-scores[inside], width)],
+                outside[largest(scores[outside], 8 * width)],
             )
             out, into = self.factors[leaving], self.factors[entering]
             if exact:
@@ -95,27 +110,43 @@ class Exchange:
             else:
                 changes = quadratic_changes(guide, whitener, out, into, phi[leaving, None] - phi[entering])
                 trials = max(4, int(min(32 * width, 100 * width / cost_of_trial)))
+            barred = self._barred(chosen, leaving, entering)
+            changes[barred] = np.inf
             i, j = np.divmod(largest(-changes.ravel(), trials), len(entering))
             matrices = M + into[j].mT @ into[j] - out[i].mT @ out[i]
-            values = criterion.log_values(matrices)
+            values = np.where(barred[i, j], np.inf, criterion.log_values(matrices))
             self.work += 100 + cost_of_pair * changes.size + cost_of_trial * len(i)
             best = int(values.argmin())
             if values[best] < to_beat:
                 return leaving[i[best]], entering[j[best]], matrices[best], values[best], max(16, width // 2)
             seen_all = changes.size == len(inside) * len(outside) and (exact or trials >= changes.size)
-            if seen_all or width >= (1024 if exact else 64):
+            if seen_all or width >= (64 if not exact else 256 if self.region.n_limits else 1024):
                 break
             width *= 4
         return None
+
+    def _barred(self, chosen: Bools, leaving: Ints, entering: Ints) -> Bools:
+        """Return which swaps would break a limit."""
+        barred, region = np.zeros((len(leaving), len(entering)), dtype=bool), self.region
+        if isinstance(region, Polytope):
+            used, out, into = chosen.astype(float) @ region.A, dense(region.A[leaving]), dense(region.A[entering])
+            margin = EXACT / 4 * np.maximum(np.abs(used), 1.0)
+            for sign, room in ((1, region.upper - used + margin), (-1, used - region.lower + margin)):
+                gains, losses = sign * into, sign * out
+                for j in np.flatnonzero(gains.max(axis=0) - losses.min(axis=0) > room):
+                    barred |= gains[:, j] > losses[:, j, None] + room[j]
+                    self.work += 5 + 1e-3 * barred.size
+        return barred
 
     def _distinct(self, rows: Ints) -> Ints:
         return rows[np.unique(self.kinds[rows], return_index=True)[1]] if self._has_copies else rows
 
 
-def _kinds(factors: Floats) -> Ints:
+def _kinds(factors: Floats, region: CappedSimplex) -> Ints:
     """Label equal rows alike, by one generic projection. A false match could only cost a swap."""
     entries = factors.reshape(len(factors), -1)
     keys = entries @ np.sqrt(np.arange(2.0, entries.shape[1] + 2) + np.pi)
+    keys = region.shifted(keys, np.log(np.arange(region.n_limits) + np.pi))
     order = np.argsort(keys)
     kinds = np.empty(len(keys), dtype=np.intp)
     kinds[order] = np.cumsum(np.diff(keys[order], prepend=keys[order[0]]) > 1e-12 * np.abs(keys[order]))

@@ -13,22 +13,27 @@ _MEMORY = 10
 _LENGTHS = [0.3**power for power in range(20)]
 
 
-def projected_gradient(sub: Subproblem, u: Floats, tol: float, most: int, monitor: Monitor) -> Iterate | None:
+def projected_gradient(
+    sub: Subproblem, u: Floats, multipliers: Floats, tol: float, most: int, monitor: Monitor
+) -> Iterate | None:
     """Improve u for at most `most` steps, until the gap is within `tol`. None if u is singular."""
     M = sub.information(u)
     evaluation = sub.criterion.evaluate(M)
     if evaluation is None:
         return None
-    best = now = sub.price(u, evaluation)
+    best = now = sub.price(u, evaluation, multipliers)
     recent = deque([evaluation.log_value], maxlen=_MEMORY)
-    step = float(u.max() / max(now.phi.std(), 1e-3 * now.phi.max(), 1e-300))
+    step = float(u.max() / max(now.scores.std(), 1e-3 * now.phi.max(), 1e-300))
 
     iterations = 0
     while iterations < most and best.gap > tol and not monitor.out_of_time:
         iterations += 1
         # A constant added to φ does not move the projection. Taking it out keeps the digits that do.
         ascent = now.phi - now.level
-        goal = sub.region.project(now.u + step * ascent)
+        projected = sub.region.nearest(now.u + step * ascent, step * now.multipliers, now.u)
+        if projected is None:
+            break
+        goal, multipliers = projected[0], projected[1] / step
         move = goal - now.u
         gain = float(move @ ascent)
         if not gain > 0:
@@ -42,7 +47,7 @@ def projected_gradient(sub: Subproblem, u: Floats, tol: float, most: int, monito
         else:
             break
         M = M + length * change
-        last, now = now, sub.price(goal if length == 1 else now.u + length * move, evaluation)
+        last, now = now, sub.price(goal if length == 1 else now.u + length * move, evaluation, multipliers)
         recent.append(evaluation.log_value)
         best = now if now.gap < best.gap else best
         step = _spectral_step(length * move, last.phi - now.phi, step, long=iterations % 2 == 1)

@@ -5,6 +5,8 @@
 3. Solve on the shortlist.
 4. If the ceiling, stretched to the new B, shows that no other row matters, the proof is complete.
    Otherwise go to 2.
+
+Under limits, a score is the sensitivity less what the multipliers charge the row. Nothing else changes.
 """
 
 import math
@@ -17,7 +19,8 @@ from cvxbmal.core.frame import Objective
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution, status_of
-from cvxbmal.core.scans import Rows, Shortlist, top_rows
+from cvxbmal.core.scans import Rows, Shortlist, best_rows, checked_sensitivity
+from cvxbmal.solvers.feasibility import with_feasible_rows
 from cvxbmal.solvers.stage import Stage
 from cvxbmal.solvers.working_set import tidied
 
@@ -33,24 +36,27 @@ def solve(
     The solution of an `earlier`, like problem takes the place of step 1.
     """
     problem, goal = objective.problem, 0.9 * tol
+    n_sampled, sample = len(sample), with_feasible_rows(problem, sample, monitor)
     stage = None if earlier is None else Stage.resumed(objective, sample, earlier, goal, monitor)
     if len(sample) == problem.n_available:
         stage = stage or Stage.first(objective, sample, 1.0, goal, monitor)
         return _finish(stage, _bound(stage, -math.inf), tol, monitor, 0)
 
-    stage, count = stage or _rough_stage(objective, sample, monitor), _shortlist_size(problem)
+    stage, count = stage or _rough_stage(objective, sample, n_sampled, monitor), _shortlist_size(problem)
     bound = -math.inf
     for scans in range(1, _MOST_SCANS + 1):
-        found = _scan(stage, len(sample), count, monitor)
+        found = _scan(stage, n_sampled, count, monitor)
         bound = max(bound, _bound_after_scan(stage, found))
         if scans > 1:
             closed = gap(bound, stage.log_value) <= max(goal, 1.01 * stage.state.gap + stage.frame.slack)
             if closed or monitor.out_of_time:
                 break
-        scanned, stage = stage.B, stage.next(found, 1.0, goal, monitor)
-        rho = stretch(stage.frame.inverse @ scanned, stage.state.evaluation.B, stage.frame.slack)
+        scanned, stage = stage, stage.next(found, 1.0, goal, monitor)
+        rho = stretch(stage.frame.inverse @ scanned.B, stage.state.evaluation.B, stage.frame.slack)
         if math.isfinite(rho):
-            bound = max(bound, _bound(stage, rho * found.ceiling))
+            drift = rho * scanned.state.multipliers - stage.state.multipliers
+            charge = float(problem.limits.shift(drift).max()) if problem.limits else 0.0
+            bound = max(bound, _bound(stage, rho * found.ceiling + charge))
         if gap(bound, stage.log_value) <= goal + stage.frame.slack or monitor.out_of_time:
             break
         if scans == 1:  # B is now nearly right, so the next scan has little to find
@@ -58,12 +64,12 @@ def solve(
     return _finish(stage, bound, tol, monitor, scans)
 
 
-def _rough_stage(objective: Objective, sample: Rows, monitor: Monitor) -> Stage:
+def _rough_stage(objective: Objective, sample: Rows, n_sampled: int, monitor: Monitor) -> Stage:
     problem = objective.problem
     stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), 3e-2, monitor)
     if problem.n_available <= 8 * _THINNING * len(sample):
         return stage
-    found = _scan(stage, len(sample), 2 * problem.rows_needed + 2000, monitor, _THINNING)
+    found = _scan(stage, n_sampled, 2 * problem.rows_needed + 2000, monitor, _THINNING)
     return stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), 5e-3, monitor)
 
 
@@ -86,24 +92,31 @@ def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int 
     problem = stage.objective.problem
     expected = count * step * n_sampled / problem.n_available
     rank = int(expected + 2 * math.sqrt(expected)) + 8
-    floor = -math.inf if rank >= n_sampled else float(np.partition(stage.state.phi[:n_sampled], -rank)[-rank])
+    floor = -math.inf if rank >= n_sampled else float(np.partition(stage.state.scores[:n_sampled], -rank)[-rank])
     skip = np.sort(np.concatenate([problem.unavailable, stage.rows.indices[stage.kept]]))
-    return top_rows(problem.pool, stage.B, count, skip, monitor, floor=floor, step=step)
+    B, charges = stage.B, problem.limits.shift(stage.state.multipliers) if problem.limits else None
+
+    def score(rows: range, factors: Floats) -> Floats:
+        phi = checked_sensitivity(rows, factors, B)
+        return phi if charges is None else phi - charges[rows.start : rows.stop : rows.step]
+
+    return best_rows(problem.pool, score, count, skip, monitor, floor=floor, step=step)
 
 
 def _bound(stage: Stage, ceiling: float) -> float:
     """Return the log bound, given that no row outside the stage scores above `ceiling`."""
-    return _with_slack(stage, stage.sub.region.maximum(stage.state.phi, ceiling))
+    return _with_slack(stage, stage.sub.region.maximum(stage.state.scores, ceiling))
 
 
 def _bound_after_scan(stage: Stage, found: Shortlist) -> float:
-    region = stage.objective.problem.region(np.concatenate([stage.rows.indices[stage.kept], found.rows.indices]))
+    region = stage.objective.problem.simplex(np.concatenate([stage.rows.indices[stage.kept], found.rows.indices]))
     return _with_slack(
-        stage, region.maximum(np.concatenate([stage.state.phi[stage.kept], found.scores]), found.ceiling)
+        stage, region.maximum(np.concatenate([stage.state.scores[stage.kept], found.scores]), found.ceiling)
     )
 
 
 def _with_slack(stage: Stage, best_total: float) -> float:
+    best_total += stage.sub.region.allowance(stage.state.multipliers)
     return log_bound(stage.state.evaluation, stage.sub.base, best_total) - math.log1p(stage.frame.slack)
 
 
@@ -123,7 +136,8 @@ def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int
         objective=stage.objective,
         rows=stage.rows,
         u=u,
-        phi=stage.state.phi,
+        scores=stage.state.scores,
+        multipliers=stage.state.multipliers,
         B=stage.B,
         threshold=stage.state.level,
         log_value=value,

@@ -5,6 +5,7 @@ A large p is approached from below, since Φ_p is then nearly kinked.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,14 +19,14 @@ _EASY_P = 16.0
 
 def newton_path(sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float) -> Iterator[tuple[Interior, Iterate]]:
     """Yield points on the way to the optimum, each with its iterate."""
-    true_p, m = sub.criterion.p, len(point.u)
+    true_p, m = sub.criterion.p, len(point.slacks) // 2
     p = min(true_p, _EASY_P)
     mu, least_mu = float(point.slacks @ point.multipliers) / (2 * m), tol / (4 * m)
     while True:
-        state = sub.price(point.u, sub.criterion.from_spectrum(spectrum, p))
+        state = sub.price(point.u, sub.criterion.from_spectrum(spectrum, p), point.limit_multipliers(sub.region))
         yield point, state
 
-        phi = state.phi - state.level
+        phi = state.phi
         newton = point.newton_system(spectrum.curvature(sub.factors, p))
         step, centring = newton(phi, mu), (p, mu)
         if p < min(true_p, 1 / (m * mu)):
@@ -62,7 +63,7 @@ def _line_search(
         trial = point.moved(step, length, dual)
         found = sub.spectrum(trial.u)
         noise = 1e-14 * (1 + abs(before))
-        if found is not None and merit(trial, found) <= before - 1e-3 * length * step.gain + noise:
-            return Interior(trial.slacks, np.maximum(trial.multipliers, 1e-2 * mu / trial.slacks)), found
+        if found is not None and merit(trial, found) <= before - length * (step.charge + 1e-3 * step.gain) + noise:
+            return replace(trial, multipliers=np.maximum(trial.multipliers, 1e-2 * mu / trial.slacks)), found
         length /= 2
     return None

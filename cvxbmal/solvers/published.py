@@ -17,10 +17,11 @@ from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.core.survey import survey
 from cvxbmal.solvers.certify import certify
-from cvxbmal.solvers.start import cold_start
+from cvxbmal.solvers.cold import cold_start
 from cvxbmal.solvers.subproblem import Iterate, Subproblem
 from cvxbmal.solvers.working_set import solve_in_memory
 
+_NO_LIMITS = np.zeros(0)
 _MOST_BOOSTS = 2000
 _MOST_UPDATES = 500
 
@@ -57,6 +58,8 @@ def run(
     """Run Algorithm 3, or Algorithm 2 if there is no `boost`. `start` holds N weights u."""
     if math.isinf(problem.p):
         raise InputError("The paper's algorithms need a finite p, so they leave out E: use solver='hybrid'.")
+    if problem.limits:
+        raise InputError("The paper's algorithms take no constraints: use solver='hybrid'.")
     objective, rows = survey(problem, monitor, whole=True)
     frame = objective.frame()
     sub = Subproblem.of(objective, frame, rows)
@@ -98,7 +101,7 @@ def _start(sub: Subproblem) -> Floats:
     """Return the SG measure of the uniform measure, mixed with a few other rows if ties make it singular."""
     phi = _priced(sub, sub.region.centre()).phi
     u = sub.region.corner(phi)
-    return u if np.linalg.eigvalsh(sub.information(u))[0] > 1e-8 else cold_start(sub, phi, len(u))
+    return u if np.linalg.eigvalsh(sub.information(u))[0] > 1e-8 else cold_start(sub, phi, _NO_LIMITS, len(u))[0]
 
 
 def _excess(sub: Subproblem, state: Iterate) -> float:
@@ -122,13 +125,13 @@ def _updated(sub: Subproblem, state: Iterate, v: float, monitor: Monitor) -> Ite
     steepest = sub.region.corner(state.phi)
     held = (state.u == steepest) & ((steepest == 0) | (steepest == sub.region.caps))
     free, u = np.flatnonzero(~held), state.u.copy()
-    best = solve_in_memory(sub.restricted(free, u), u[free], state.phi[free], v / 10, monitor)
+    best = solve_in_memory(sub.restricted(free, u), u[free], _NO_LIMITS, state.phi[free], v / 10, monitor)
     u[free] = best.u
-    return sub.price(u, best.evaluation)
+    return sub.price(u, best.evaluation, _NO_LIMITS)
 
 
 def _priced(sub: Subproblem, u: Floats) -> Iterate:
     evaluation = sub.evaluate(u)
     if evaluation is None:
         raise InputError("The algorithm needs M(w) > 0, but the weights are singular: start from other weights.")
-    return sub.price(u, evaluation)
+    return sub.price(u, evaluation, _NO_LIMITS)

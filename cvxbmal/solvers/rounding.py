@@ -1,22 +1,28 @@
 """From the relaxed weights to n rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
-from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.criteria import Criterion
+from cvxbmal.core.errors import InfeasibleError, InputError, counted, listing
 from cvxbmal.core.frame import Objective
-from cvxbmal.core.information import information, triangular_root, weighted
+from cvxbmal.core.information import information, sensitivity, weighted
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.rank import RowSpace, column_norms, spanning_rows
+from cvxbmal.core.polytope import Polytope
+from cvxbmal.core.rank import RowSpace, column_norms
 from cvxbmal.core.results import Solution
+from cvxbmal.core.scans import Rows
 from cvxbmal.solvers.exchange import Exchange
+from cvxbmal.solvers.repair import repaired
+from cvxbmal.solvers.starts import draw, shaken, spanning, top_n
 
 _MOST_STARTS = 100
 _FRUITLESS_STARTS = 24
 _WORK = 6e5
+_MOST_INTEGERS = 30_000
 
 
 @dataclass(frozen=True)
@@ -42,62 +48,133 @@ def require_enough_rows(objective: Objective) -> None:
         )
 
 
-def top_n(u: Floats, phi: Floats, n: int) -> Bools:
-    """Return the paper's rounding: the n largest weights, with ties going to the higher sensitivity."""
-    chosen = np.zeros(len(u), dtype=bool)
-    chosen[np.lexsort((-phi, -u))[:n]] = True
-    return chosen
-
-
 def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor) -> Sample:
-    """Return n rows that are no worse than the n largest weights."""
-    objective, rows, u, phi = solution.objective, solution.rows, solution.u, solution.phi
+    """Return n rows within the limits. They are no worse than the n largest weights, if those are within them."""
+    objective, rng = solution.objective, np.random.default_rng(seed)
     n = round(objective.problem.n)
-    fixed, free = _candidates(u, phi, solution.threshold, n, len(objective.columns))
-    support = np.flatnonzero(u)
-    frame = objective.frame(weighted(rows.factors[support], u[support]))
-    base = frame.prior + information(frame.whiten(rows.factors[fixed]))
-    search = Exchange(frame.whiten(rows.factors[free]), base, frame.criterion, monitor)
-    plain = top_n(u[free], phi[free], n - len(fixed))
-    small = n <= 12 * len(base) or len(free) <= 100
-    found = _search(search, plain, u[free], solution.log_bound + tol, small, np.random.default_rng(seed))
+    sample = _rounded(solution, *_candidates(solution, n), tol, rng, monitor)
+    if sample is None:
+        solution = _widened(solution, monitor)
+        sample = _rounded(solution, np.arange(0), np.arange(len(solution.u)), tol, rng, monitor)
+    if sample is None or math.isinf(sample.log_value):
+        # The best M may be singular with the target only nearly in its range. Then every direction must count.
+        everything = np.arange(len(solution.u))
+        sample = _rounded(solution, everything[:0], everything, tol, rng, monitor, every_direction=True)
+    if sample is None or math.isinf(sample.log_value):
+        cause = "the time limit" if monitor.out_of_time else f"n={n}"
+        enough = " and the constraints" if objective.problem.limits else ""
+        raise InputError(
+            f"No sample that identifies the target was found within {cause}{enough}: raise it, or pass prior= or "
+            f"labelled=." + ("" if enough else f" {counted(len(objective.columns), 'row')} always suffice.")
+        )
+    return sample
+
+
+def _rounded(
+    solution: Solution,
+    fixed: Ints,
+    free: Ints,
+    tol: float,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    every_direction: bool = False,
+) -> Sample | None:
+    """Return the `fixed` rows and the best found of the `free`, or None if none were found within the limits."""
+    objective, rows, u = solution.objective, solution.rows, solution.u
+    problem, support = objective.problem, np.flatnonzero(u)
+    n, frame = round(problem.n), objective.frame(weighted(rows.factors[support], u[support]))
+    base, criterion = frame.prior + information(frame.whiten(rows.factors[fixed])), frame.criterion
+    if every_direction:
+        criterion = Criterion.of(
+            1.0, np.vstack([criterion.K / np.abs(criterion.K).max(), 1e-3 * np.eye(len(base))]), len(base)
+        )
+    held = np.concatenate([free, fixed])
+    region = problem.region(rows.indices[held]).restricted(
+        np.arange(len(free)), np.repeat([0.0, 1.0], [len(free), len(fixed)])
+    )
+    search = Exchange(frame.whiten(rows.factors[free]), base, criterion, region, solution.multipliers, monitor)
+    plain = top_n(u[free], solution.scores[free], n - len(fixed))
+    # How far a row is from the threshold, in units of what rounding moves a score by.
+    distance = np.abs(solution.scores[free] - solution.threshold) * n * n / len(base)
+    good_enough = -np.inf if every_direction else solution.log_bound + tol
+    found = _search(search, plain, u[free], distance, good_enough, n <= 12 * len(base) or len(free) <= 100, rng)
+    if found is None:
+        return None
 
     def sample(chosen: Bools) -> Sample:
         which = np.concatenate([fixed, free[chosen]])
         return Sample(np.sort(rows.indices[which]), *objective.log_value(rows.factors[which], np.ones(n)))
 
-    best = sample(found)
-    if not best.log_value < search.log_value(plain) - 1e-7 and (found != plain).any():
-        best = min(best, sample(plain), key=lambda candidate: candidate.log_value)
-    if math.isinf(best.log_value):
-        cause = "the time limit" if monitor.out_of_time else f"n={n}"
-        raise InputError(
-            f"No sample that identifies the target was found within {cause}: raise it, or pass prior= or "
-            f"labelled=. {counted(len(objective.columns), 'row')} always suffice."
-        )
-    return best
+    samples = [sample(found)]
+    if (every_direction or not samples[0].log_value < search.log_value(plain) - 1e-7) and (found != plain).any():
+        samples.append(sample(plain))
+    allowed = [each for each in samples if not problem.limits.broken(each.indices).any()]
+    return min(allowed, key=lambda each: each.log_value, default=None)
 
 
-def _candidates(u: Floats, phi: Floats, threshold: float, n: int, d: int) -> tuple[Ints, Ints]:
+def _candidates(solution: Solution, n: int) -> tuple[Ints, Ints]:
     """Return the rows that are surely chosen, and those in play: the fractional and the near-threshold.
 
     Rounding moves a sensitivity by a share of about d / n, so a row much further away cannot cross.
     """
-    reach = 4 * d / n * threshold
+    u, excess, problem = solution.u, solution.scores - solution.threshold, solution.objective.problem
+    reach = 4 * len(solution.objective.columns) / n * (1 / n if problem.limits else solution.threshold)
     full, empty = np.flatnonzero(u >= 1), np.flatnonzero(u <= 0)
     in_play = (u > 0) & (u < 1)
-    for side, distance in ((full, phi[full] - threshold), (empty, threshold - phi[empty])):
-        count = np.clip(np.count_nonzero(distance <= reach), 64, min(max(3000, 40 * n), 20_000))
+    for side, distance in ((full, excess[full]), (empty, -excess[empty])):
+        least = 64 + 4 * len(problem.limits)
+        count = np.clip(np.count_nonzero(distance <= reach), least, min(max(3000, 40 * n), 20_000))
         in_play[side[largest(-distance, int(count))]] = True
     return full[~in_play[full]], np.flatnonzero(in_play)
 
 
+def _widened(solution: Solution, monitor: Monitor) -> Solution:
+    """Return the solution on a sample that meets the limits, sought among as much of the pool as HiGHS can take."""
+    problem, held = solution.objective.problem, solution.rows.indices
+    others = np.setdiff1d(problem.available(), held)
+    whole = len(others) <= _MOST_INTEGERS
+    indices = np.concatenate([held, others if whole else others[:: 1 + len(others) // _MOST_INTEGERS]])
+    u = np.append(solution.u, np.zeros(len(indices) - len(held)))
+    found, proved = repaired(problem.polytope(indices), top_n(u, u, round(problem.n)), np.zeros(len(u)), monitor, True)
+    if found is None:
+        limits = problem.limits
+        named = listing([f"{name} {limits.wording(j)}" for j, name in enumerate(limits.names)], most=12)
+        if proved and whole:
+            raise InfeasibleError(
+                f"No sample exists: fractions of rows could have {named}, but no {problem.n:.0f} whole rows do. "
+                "Loosen one of these."
+            )
+        raise InputError(f"No sample with {named} was found, though one may exist: loosen one of these a little.")
+    kept = found | (u > 0)
+    kept[largest(solution.scores, 2000)] = True
+    rows = Rows(indices[kept], problem.pool.take(indices[kept]))
+    scores = problem.region(rows.indices).shifted(sensitivity(rows.factors, solution.B), solution.multipliers)
+    return replace(solution, rows=rows, u=found[kept].astype(np.float64), scores=scores)
+
+
 def _search(
-    search: Exchange, plain: Bools, u: Floats, good_enough: float, small: bool, rng: np.random.Generator
-) -> Bools:
+    search: Exchange,
+    plain: Bools,
+    u: Floats,
+    distance: Floats,
+    good_enough: float,
+    small: bool,
+    rng: np.random.Generator,
+) -> Bools | None:
     """Exchange from the better of two roundings and, where n is small, from many more starts."""
+
+    def within_limits(chosen: Bools, thorough: bool = False) -> Bools | None:
+        if not isinstance(search.region, Polytope):
+            return chosen
+        search.work += 1e4
+        return repaired(search.region, chosen, 0.1 + np.where(chosen, u, 1 - u) + distance, search.monitor, thorough)[0]
+
     size = int(np.count_nonzero(plain))
-    start = min(plain, _spanning(search, _draw(search, u, size, rng), u), key=search.log_value)
+    start = within_limits(
+        min(plain, spanning(search, draw(search, u, size, rng), u), key=search.log_value), thorough=True
+    )
+    if start is None:
+        return None
     best, value = search.improve(start, good_enough, 0.0 if small else 2e-4)
     fruitless = 0
     for attempt in range(_MOST_STARTS if small else 0):
@@ -106,41 +183,9 @@ def _search(
         if search.work > _WORK:
             break
         search.monitor.report("Trying other starts")
-        start = _shaken(best, rng) if attempt % 2 else _draw(search, u, size, rng)
-        found, found_value = search.improve(_spanning(search, start, u), good_enough)
+        start = within_limits(spanning(search, shaken(best, rng) if attempt % 2 else draw(search, u, size, rng), u))
+        found, found_value = (best, value) if start is None else search.improve(start, good_enough)
         fruitless = 0 if found_value < value - 1e-10 else fruitless + 1
         if found_value < value:
             best, value = found, found_value
     return best
-
-
-def _draw(search: Exchange, u: Floats, size: int, rng: np.random.Generator) -> Bools:
-    """Draw with inclusion probabilities u. Equal rows stand together, so each kind gets its share."""
-    order = np.argsort(rng.permutation(len(u))[search.kinds], kind="stable")
-    hits = np.diff(np.floor(np.cumsum(u[order]) + rng.random()), prepend=0.0) > 0
-    priority = u.copy()
-    priority[order[hits]] += 2
-    return top_n(priority, u, size)
-
-
-def _shaken(chosen: Bools, rng: np.random.Generator) -> Bools:
-    """Return the sample with a few of its rows swapped at random."""
-    inside, outside = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-    count = min(len(inside), len(outside), int(rng.integers(2, 4 + len(inside) // 3)))
-    shaken = chosen.copy()
-    shaken[rng.choice(inside, count, replace=False)] = False
-    shaken[rng.choice(outside, count, replace=False)] = True
-    return shaken
-
-
-def _spanning(search: Exchange, chosen: Bools, u: Floats) -> Bools:
-    """Return the sample if it is nonsingular, or else one that spans the most and shares the rest."""
-    if np.linalg.eigvalsh(search.information(chosen))[0] > 1e-8:
-        return chosen
-    values, vectors = np.linalg.eigh(search.base)
-    known = triangular_root(vectors.T[values > 1e-8])
-    preference = np.sqrt(np.where(chosen, 1.0, 1e-3 * (u + 1e-3)))
-    priority = chosen.astype(float)
-    essential = spanning_rows(search.factors * preference[:, None, None], known)
-    priority[essential] = 2 + np.arange(len(essential))[::-1]
-    return top_n(priority, u, int(np.count_nonzero(chosen)))

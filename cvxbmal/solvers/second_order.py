@@ -14,6 +14,7 @@ from cvxbmal.solvers.subproblem import Iterate, Subproblem
 
 _MOST_STEPS = 250
 _PATIENCE = 12
+_NEARLY_FEASIBLE = 1e-7
 
 
 def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monitor: Monitor) -> Iterate | None:
@@ -35,11 +36,26 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
 
     best, idle = None, 0
     for steps, (point, state) in enumerate(path):
+        if steps > _MOST_STEPS or (monitor.out_of_time and steps):
+            break
+        if max(region.violation(state.u), abs(state.u.sum() / region.total - 1)) > _NEARLY_FEASIBLE:
+            if steps > 6 * _PATIENCE:
+                break
+            continue
         converging = point.slacks @ point.multipliers > tol
         idle = 0 if converging or best is None or state.gap < 0.9 * best.gap else idle + 1
         if best is None or state.gap < best.gap:
             best = replace(state, u=np.minimum(state.u, region.caps), crisp=point.crisp(region.caps, state.phi))
         best = replace(best, iterations=steps)
-        if best.gap <= tol or idle > _PATIENCE or steps == _MOST_STEPS or monitor.out_of_time:
+        if best.gap <= tol or idle > _PATIENCE:
             break
-    return best
+    return best if best is None or region.violation(best.u) <= 1e-9 else _feasible(sub, best)
+
+
+def _feasible(sub: Subproblem, state: Iterate) -> Iterate | None:
+    """Where the limits leave no interior, the method ends just outside them."""
+    found = sub.region.nearest(state.u, 0 * state.multipliers)
+    evaluation = found and sub.criterion.from_dual_matrix(sub.information(found[0]), state.evaluation.B)
+    if found is None or evaluation is None:
+        return None
+    return replace(sub.price(found[0], evaluation, state.multipliers, state.crisp), iterations=state.iterations)

@@ -32,7 +32,7 @@ def semidefinite_path(sub: Subproblem, point: Interior, spectrum: Spectrum) -> I
         S_root, failed = lapack.dpotrf(M - t * Q)
         if evaluation is None or failed:
             return
-        yield point, sub.price(point.u, evaluation)
+        yield point, sub.price(point.u, evaluation, point.limit_multipliers(sub.region) / np.vdot(B, M @ B))
 
         # R turns both S and Z into diag(scale): Rᵀ S R = R⁻¹ Z R⁻ᵀ.
         _, scale, Vt = np.linalg.svd(S_root @ B)

@@ -38,12 +38,18 @@ class Subproblem:
         whitener = inverse_root(self.information(u))
         return None if whitener is None else self.criterion.spectrum(whitener)
 
-    def price(self, u: Floats, evaluation: Evaluation, crisp: Floats | None = None) -> "Iterate":
-        """Return the iterate with these weights and this evaluation of them."""
-        phi = sensitivity(self.factors, evaluation.B)
-        level = self.region.threshold(phi)
-        bound = log_bound(evaluation, self.base, self.region.dual_value(phi, level))
-        return Iterate(u, u if crisp is None else crisp, evaluation, phi, level, gap(bound, evaluation.log_value))
+    def price(self, u: Floats, evaluation: Evaluation, multipliers: Floats, crisp: Floats | None = None) -> "Iterate":
+        """Return the iterate with these weights, this evaluation of them, and these multipliers of the limits."""
+        return self.repriced(
+            u, u if crisp is None else crisp, evaluation, sensitivity(self.factors, evaluation.B), multipliers
+        )
+
+    def repriced(self, u: Floats, crisp: Floats, evaluation: Evaluation, phi: Floats, multipliers: Floats) -> "Iterate":
+        scores = self.region.shifted(phi, multipliers)
+        level = self.region.threshold(scores)
+        best_total = self.region.dual_value(scores, level) + self.region.allowance(multipliers)
+        reached = gap(log_bound(evaluation, self.base, best_total), evaluation.log_value)
+        return Iterate(u, crisp, evaluation, phi, multipliers, scores, level, reached)
 
     def restricted(self, free: Ints, u: Floats) -> "Subproblem":
         """Return the problem in which the rows outside `free` keep their weights u."""
@@ -59,7 +65,8 @@ class Iterate:
 
     Attributes:
         crisp: The same weights, with those that a barrier only just keeps off a bound put on it.
-        level: The threshold of the sensitivities `phi`.
+        scores: The sensitivities `phi`, less what the limits charge at the `multipliers`.
+        level: The threshold of the scores.
         iterations: How many steps it took to get here.
     """
 
@@ -67,6 +74,8 @@ class Iterate:
     crisp: Floats
     evaluation: Evaluation
     phi: Floats
+    multipliers: Floats
+    scores: Floats
     level: float
     gap: float
     iterations: int = 0

@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.api import select_for
+from cvxbmal.constraints import Quota
 from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, skipping, whole_number
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.core.information import flat
+from cvxbmal.core.limits import Constraints, Limits
+from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.results import Selection, frozen
 from cvxbmal.core.scans import Rows
 from cvxbmal.study.plan import Plan
-from cvxbmal.study.robust import robust_draw
+from cvxbmal.study.robust import RandomDraw
 from cvxbmal.study.rounds import Batch, Round
 from cvxbmal.study.state import State
 
@@ -34,7 +37,14 @@ class Choice:
 
 
 def choose(
-    state: State, plan: Plan | None, kind: str, n: int, seed: int, notes: list[str], tol: float = DEFAULT_TOL
+    state: State,
+    plan: Plan | None,
+    kind: str,
+    n: int,
+    seed: int,
+    notes: list[str],
+    constraints: Constraints = (),
+    tol: float = DEFAULT_TOL,
 ) -> Choice:
     """Return a batch of that kind, or a pilot if there is no plan."""
     n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
@@ -51,14 +61,13 @@ def choose(
                 "The best rows depend on the coefficients, and nothing is labelled yet, so this batch is a random "
                 "pilot. Label it, and the next batch will be designed."
             )
-        available = len(state.design.pool) - len(state.unavailable)
-        rows = skipping(np.sort(rng.choice(available, n, replace=False)), state.unavailable)
+        rows, chances = _uniform(state, n, _lone_quota(state, n, constraints, "A random pilot", notes), rng)
         errors = pd.Series(np.nan, state.blank_model().names) if plan is None else plan.random_errors(n)
-        return Choice(batch(rows, "pilot", errors, frozen(np.full(n, n / available))), plan)
+        return Choice(batch(rows, "pilot", errors, frozen(chances)), plan)
 
     if kind == "optimal":
         _require_enough(plan, n)
-        selection = select_for(plan.problem(n), tol, seed, plan.monitor)
+        selection = select_for(plan.problem(n, constraints), tol, seed, plan.monitor)
         factors = _factors_of(selection.relaxation._solution.rows, selection.indices)
         chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
         return Choice(chosen, plan, factors, selection)
@@ -66,9 +75,9 @@ def choose(
     _require_enough(plan, n)
     design, drawn = state.design, sum(len(each.rows) for each in state.rounds if each.is_random)
     importance, width = plan.importance(plan.criterion, plan.G), plan.pool.shape[1] * plan.pool.shape[2]
-    found, chances = robust_draw(
-        design, importance, width, n, state.unavailable, drawn / design.n_usable, rng, plan.monitor
-    )
+    quota = _lone_quota(state, n, constraints, "A robust draw", notes)
+    drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, drawn / design.n_usable)
+    found, chances = drawing.draw(n, rng)
     chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
     ahead = replace(
         state, rounds=(*state.rounds, Round(chosen._draw, found.indices, chances, np.zeros(n), found.factors[:, 0]))
@@ -76,6 +85,31 @@ def choose(
     return Choice(
         replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan
     )
+
+
+def _uniform(state: State, n: int, quota: Quota | None, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    if quota is None:
+        available = len(state.design.pool) - len(state.unavailable)
+        return skipping(np.sort(rng.choice(available, n, replace=False)), state.unavailable), np.full(n, n / available)
+    drawing = RandomDraw(state.design, state.unavailable, quota, Monitor(), lambda X: np.ones(len(X)))
+    found, chances = drawing.draw(n, rng, spread=False)
+    return found.indices, chances
+
+
+def _lone_quota(state: State, n: int, constraints: Constraints, drawer: str, notes: list[str]) -> Quota | None:
+    """Return the one quota that a random draw can honour, and refuse anything more."""
+    quota = None
+    for j, source in enumerate(Limits.of(constraints, len(state.design.pool)).sources):
+        if not isinstance(source, Quota) or (quota is not None and not np.array_equal(quota.codes, source.codes)):
+            title = getattr(source, "title", f"constraints[{j}]")
+            raise InputError(
+                f"{drawer} can honour a quota on one grouping, but not {title}: "
+                "leave that out, or choose an optimal batch, which needs labels or coefficients."
+            )
+        quota = source if quota is None else quota.intersected(source)
+    if quota is not None and quota.ruled_out(n, state.unavailable).size:
+        notes.append(f"Some groups get no rows under {quota.title}, so the batch says nothing about them.")
+    return quota
 
 
 def _factors_of(rows: Rows, indices: Ints) -> Floats:

@@ -156,7 +156,7 @@ def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: 
             plan = None if kind == "pilot" else state.plan(monitor, [], settings.criterion)
         except NoEstimateError:  # a pilot with one class can only be followed by more of the same
             plan = None
-        batch = choose(state, plan, kind, n, seed, [], _TOL).batch
+        batch = choose(state, plan, kind, n, seed, [], tol=_TOL).batch
         chances = np.ones(n) if batch.probabilities is None else batch.probabilities
         return state.with_labels(batch._draw, batch.indices, chances, responses[batch.indices])
 

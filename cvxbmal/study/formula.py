@@ -123,8 +123,9 @@ def check_columns(frame: pd.DataFrame, formula: SimpleFormula, first_row: int) -
     for name in frame.columns:
         if name not in as_category and (row := stray_word(frame[name])) is not None:
             raise InputError(
-                f"Column {name!r} is mostly numbers, but row {frame.index[row] + first_row} has {frame[name].iloc[row]!r}: "
-                f"correct or blank that cell, or write C(`{name}`) in a formula to treat it as categories."
+                f"Column {name!r} is mostly numbers, but row {frame.index[row] + first_row} has "
+                f"{frame[name].iloc[row]!r}: correct or blank that cell, or write C(`{name}`) in a formula "
+                "to treat it as categories."
             )
     levels = {name: frame[name].nunique() for name in frame.columns if not is_numeric(frame[name])}
     levels |= {expr: frame[name].nunique() for name, expr in as_category.items() if expr.count("(") == 1}

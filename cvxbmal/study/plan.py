@@ -13,6 +13,7 @@ from cvxbmal.core.criteria import Criterion, parse_criterion
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.frame import Objective, whitening
 from cvxbmal.core.information import flat, guide_for, information, sensitivity, transform, triangular_root
+from cvxbmal.core.limits import Constraints
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pool import MappedPool, Pool
 from cvxbmal.core.problem import Problem
@@ -54,9 +55,11 @@ class Plan:
     def known(self) -> Floats:
         return triangular_root(flat(self.factors(self.X)))
 
-    def problem(self, n: int) -> Problem:
+    def problem(self, n: int, constraints: Constraints = ()) -> Problem:
         problem = Problem.of(self.pool, n, self.criterion, self.G)
-        return replace(problem, known=self.known if len(self.X) else problem.known, unavailable=self.unavailable)
+        return replace(problem, known=self.known if len(self.X) else problem.known, unavailable=self.unavailable).under(
+            constraints
+        )
 
     @cached_property
     def average(self) -> Floats:

@@ -5,80 +5,122 @@ sensitivity at the whole pool's information. Its minimum has π ∝ √φ betwee
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.optimize
 import scipy.spatial
 
+from cvxbmal.constraints import Quota
 from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.scans import Rows, best_rows, uniform_by_row
 from cvxbmal.study.design import Design
 
 _UNIFORM_SHARE = 0.1
+_LIFT = 0.1
 _CANDIDATES_PER_ROW = 16
 _LEAST_CANDIDATES = 50_000
 
 
-def robust_draw(
-    design: Design,
-    importance: Callable[[Floats], Floats],
-    width: int,
-    n: int,
-    unavailable: Ints,
-    labelled_share: float,
-    rng: np.random.Generator,
-    monitor: Monitor,
-) -> tuple[Rows, Floats]:
-    """Return n rows in order, and their probabilities.
-
-    `importance` gives √φ for rows of X, scaled to a mean square of 1, and makes `width` numbers of each.
+@dataclass(frozen=True)
+class RandomDraw:
+    """Attributes:
+    importance: √φ for rows of X, scaled to a mean square of 1. It makes `width` numbers of each row.
+    labelled_share: The share of the pool that earlier random rounds took.
     """
-    rows, scores, first = _candidates(design, importance, width, n, unavailable, rng, monitor)
-    floor = _UNIFORM_SHARE * n / (len(design.pool) - len(unavailable))
-    second = _second_chances(scores, first, n, floor, labelled_share)
-    order = _spread_order(rows.factors[:, 0] @ design.whitener, len(rows) // n, rng)
-    chosen = _systematic(second, order, n, rng)
-    chosen = chosen[np.argsort(rows.indices[chosen])]
-    return rows[chosen], first[chosen] * second[chosen]
+
+    design: Design
+    unavailable: Ints
+    quota: Quota | None
+    monitor: Monitor
+    importance: Callable[[Floats], Floats]
+    width: int = 0
+    labelled_share: float = 0.0
+
+    def draw(self, n: int, rng: np.random.Generator, spread: bool = True) -> tuple[Rows, Floats]:
+        """Return n rows in order, and their probabilities."""
+        count = max(_LEAST_CANDIDATES, _CANDIDATES_PER_ROW * n)
+        least, most = (np.zeros(1), np.full(1, n)) if self.quota is None else self.quota.whole_counts(n)
+        while True:
+            rows, scores, first = self._candidates(count, n, least, rng)
+            groups = np.zeros(len(rows), dtype=np.intp) if self.quota is None else self.quota.codes[rows.indices]
+            present = np.minimum(most, np.bincount(groups, minlength=len(least)))
+            if np.all(present >= least) and present.sum() >= n:
+                break
+            if count >= len(self.design.pool):
+                raise InputError("No whole numbers of rows meet the quota: loosen it.")
+            count *= 8
+        second = self._second_chances(scores, first, groups, n, least, present)
+        whitened = rows.factors[:, 0] @ self.design.whitener
+        order = _spread_order(whitened, len(rows) // n, rng) if spread else rng.permutation(len(rows))
+        # Each group's chances stand together, so it gets their sum rounded up or down, which is within its quota.
+        chosen = _systematic(second, order[np.argsort(groups[order], kind="stable")], n, rng)
+        chosen = chosen[np.argsort(rows.indices[chosen])]
+        return rows[chosen], first[chosen] * second[chosen]
+
+    def _candidates(self, count: int, n: int, least: Floats, rng: np.random.Generator) -> tuple[Rows, Floats, Floats]:
+        """Thin a large pool in one scan, by priority sampling (Duffield, Lund and Thorup, 2007).
+
+        Return the rows that are left, their importance, and the chance that each had of being left.
+        """
+        salt, importance, pool = int(rng.integers(2**63)), self.importance, self.design.pool
+        codes = None if self.quota is None else self.quota.codes
+        boosts = (
+            None
+            if codes is None
+            else np.maximum(1.0, least / n * len(pool) / np.maximum(np.bincount(codes + 1)[1:], 1))
+        )
+
+        def luck(indices: Ints) -> Floats:
+            draws = 1 - uniform_by_row(indices, salt)
+            return draws if boosts is None or codes is None else draws / boosts[codes[indices]]
+
+        def priority(rows: range, X: Floats) -> Floats:
+            return (importance(X[:, 0]) + _LIFT) / luck(np.arange(rows.start, rows.stop))
+
+        found = best_rows(pool, priority, count, self.unavailable, self.monitor, width=self.width)
+        sizes = found.scores * (1 - uniform_by_row(found.rows.indices, salt))
+        scores = np.maximum(found.scores * luck(found.rows.indices) - _LIFT, 1e-9)
+        return found.rows, scores, sizes / np.maximum(sizes, found.ceiling)
+
+    def _second_chances(
+        self, scores: Floats, first: Floats, groups: Ints, n: int, least: Floats, most: Floats
+    ) -> Floats:
+        """Return chances that sum to n, and that top each row up from the labelled share to a multiple of its score.
+
+        The multiple is the same in every group, but for those whose quota would then be broken.
+        """
+        share, floor = self.labelled_share, _UNIFORM_SHARE * n / (len(self.design.pool) - len(self.unavailable))
+
+        def chances(log_scale: float, rows: Ints | slice = slice(None)) -> Floats:
+            scale = np.exp(log_scale)
+            wanted = np.maximum((scale * scores[rows] - share) / (1 - share), min(floor, scale))
+            return np.minimum(wanted / first[rows], 1.0)
+
+        def counts(log_scale: float) -> Floats:
+            return np.clip(np.bincount(groups, chances(log_scale), len(least)), least, most)
+
+        common = _solve(counts, n)
+        found, wanted = chances(common), counts(common)
+        for group in np.flatnonzero(wanted != np.bincount(groups, found, len(least))):
+            rows = np.flatnonzero(groups == group)
+            found[rows] = chances(_solve(partial(chances, rows=rows), wanted[group]), rows)
+        return found
 
 
-def _candidates(
-    design: Design,
-    importance: Callable[[Floats], Floats],
-    width: int,
-    n: int,
-    unavailable: Ints,
-    rng: np.random.Generator,
-    monitor: Monitor,
-) -> tuple[Rows, Floats, Floats]:
-    """Thin a large pool in one scan, by priority sampling (Duffield, Lund and Thorup, 2007).
+def _solve(parts: Callable[[float], Floats], total: float) -> float:
+    """Return the log scale at which the parts, which rise with it, sum to `total`."""
 
-    Return the rows that are left, their importance, and the chance that each had of being left.
-    """
-    salt = int(rng.integers(2**63))
+    def excess(log_scale: float) -> float:
+        return float(parts(log_scale).sum()) - total
 
-    def luck(indices: Ints) -> Floats:
-        return 1 - uniform_by_row(indices, salt)
-
-    def priority(rows: range, X: Floats) -> Floats:
-        return (importance(X[:, 0]) + 0.1) / luck(np.arange(rows.start, rows.stop))
-
-    count = max(_LEAST_CANDIDATES, _CANDIDATES_PER_ROW * n)
-    found = best_rows(design.pool, priority, count, unavailable, monitor, width=width)
-    sizes = found.scores * luck(found.rows.indices)
-    return found.rows, np.maximum(sizes - 0.1, 1e-9), sizes / np.maximum(sizes, found.ceiling)
-
-
-def _second_chances(scores: Floats, first: Floats, n: int, floor: float, share: float) -> Floats:
-    """Return chances that sum to n, and that top each row up from `share` to a multiple of its score."""
-
-    def chances(log_scale: float) -> Floats:
-        return np.minimum(np.maximum((np.exp(log_scale) * scores - share) / (1 - share), floor) / first, 1.0)
-
-    if n >= len(scores):
-        return np.ones(len(scores))
-    return chances(scipy.optimize.brentq(lambda log_scale: chances(log_scale).sum() - n, -60, 60, xtol=1e-13))
+    low, high = (-12.0, 3.0) if excess(-12.0) < 0 < excess(3.0) else (-200.0, 200.0)
+    if excess(high) <= 0 or excess(low) >= 0:
+        return high if excess(high) <= 0 else low
+    return scipy.optimize.brentq(excess, low, high, xtol=1e-14, maxiter=500)
 
 
 def _spread_order(whitened: Floats, leaf: int, rng: np.random.Generator) -> Ints:
@@ -90,7 +132,7 @@ def _spread_order(whitened: Floats, leaf: int, rng: np.random.Generator) -> Ints
 
 def _systematic(chances: Floats, order: Ints, n: int, rng: np.random.Generator) -> Ints:
     """Lay the chances end to end, and take the rows under n evenly spaced marks."""
-    sure, open_ = order[chances[order] >= 1], order[chances[order] < 1]
+    sure, open_ = order[chances[order] >= 1], order[(chances[order] < 1) & (chances[order] > 1e-50)]
     if len(sure) >= n:
         return sure[:n]
     ends = np.cumsum(chances[open_])

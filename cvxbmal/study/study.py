@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Ints, real_array, row_indices
 from cvxbmal.core.errors import InputError, announce
+from cvxbmal.core.limits import Constraints
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.results import frozen
 from cvxbmal.progress import running
@@ -82,6 +83,7 @@ class Study:
         robust: bool = False,
         target: Target = None,
         coefficients: ArrayLike | Mapping[str, float] | None = None,
+        constraints: Constraints = (),
         standardize: bool = True,
         seed: int = 0,
         progress: bool | Report = False,
@@ -95,12 +97,14 @@ class Study:
             robust: Draw at random with optimised probabilities, which is safe when the model is only roughly right.
             target: The names of terms, or a smooth function of the Series of coefficients.
             coefficients: A guess to design at, by name or in order, in place of a fit to the labelled rows.
+            constraints: Limits on the new rows, with an entry for each row of the table. A random batch
+                can honour only a `quota` on one grouping.
             standardize: Whether named terms are judged as if scaled to variance 1, or in the table's units.
         """
         notes: list[str] = []
         with running(None, progress) as monitor:
             plan = self._state.plan(monitor, notes, criterion, target, coefficients, standardize)
-            batch = choose(self._state, plan, "robust" if robust else "optimal", n, seed, notes).batch
+            batch = choose(self._state, plan, "robust" if robust else "optimal", n, seed, notes, constraints).batch
         announce(batch.notes)
         return batch
 

@@ -52,11 +52,9 @@ def enumeration(e: Evidence) -> float:
         raise Skip("n is not a whole number")
     if min(n, problem.n_available - n) > 20 or math.comb(problem.n_available, n) * n > 20 * _MOST_SAMPLES:
         raise Skip("there are too many samples to list")
-    factors = problem.pool.take(problem.available())
-    best = min(
-        e.objective.log_value(factors[list(sample)], np.ones(n))[0]
-        for sample in itertools.combinations(range(len(factors)), n)
-    )
+    factors, samples = problem.pool.take(e.open), map(list, itertools.combinations(range(len(e.open)), n))
+    allowed = (sample for sample in samples if not problem.limits.broken(e.open[sample]).any())
+    best = min((e.objective.log_value(factors[sample], np.ones(n))[0] for sample in allowed), default=math.inf)
     if math.isinf(best):
         raise Skip("no sample of n rows identifies the target")
     return max(0.0, e.audited.log_bound - best, e.hybrid.log_bound - best)

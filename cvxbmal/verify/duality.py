@@ -13,7 +13,7 @@ from cvxbmal.verify.optimality import complementarity
 def hard_duality(e: Evidence) -> float:
     """max log |M(w)| = min −log |W|, per parameter. P1 has no cap, so for n > 1 it is solved afresh."""
     W = e.hard.matrix
-    w = e.u if e.problem.n == 1 else solve_with("hybrid", Problem.of(e.rows, 1), 1e-8, e.monitor).all_weights()
+    w = e.u[e.open] if e.problem.n == 1 else solve_with("hybrid", Problem.of(e.rows, 1), 1e-8, e.monitor).all_weights()
     return abs(_log_det(information(e.rows, w)) + _log_det(W)) / len(W)
 
 
@@ -48,7 +48,9 @@ def soft_trichotomy(e: Evidence) -> float:
 def normalised_solves_capped(e: Evidence) -> float:
     """Theorem 2: α / Σ α is as good as the weights for P1-ε, at an ε = λ / Σ α that is 1/n."""
     alpha = e.soft.multipliers
-    apart = _log_det(information(e.rows, alpha / alpha.sum())) - _log_det(information(e.rows, e.u / e.problem.n))
+    apart = _log_det(information(e.rows, alpha / alpha.sum())) - _log_det(
+        information(e.rows, e.u[e.open] / e.problem.n)
+    )
     return max(abs(apart) / len(e.M), abs(e.hybrid.threshold / alpha.sum() * e.problem.n - 1))
 
 
@@ -58,7 +60,7 @@ def capped_solves_penalised(e: Evidence) -> float:
 
 
 def _alpha(e: Evidence) -> Floats:
-    return e.hybrid.threshold * e.u
+    return e.hybrid.threshold * e.u[e.open]
 
 
 def _p2(e: Evidence, alpha: Floats) -> float:

@@ -16,6 +16,7 @@ from cvxbmal.core.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.core.scans import all_sensitivities
+from cvxbmal.core.simplex import CappedSimplex
 from cvxbmal.geometry import Ellipsoid
 from cvxbmal.solvers import published
 from cvxbmal.solvers.certify import certify
@@ -42,6 +43,7 @@ class Evidence:
         self.objective = self.hybrid.objective
         self.given = self.hybrid.all_weights() if u is None else u
         self.u = np.maximum(self.given, 0.0)
+        self.open = problem.available()
         self.solutions: dict[str, Solution | Skip] = {}
 
     @cached_property
@@ -77,6 +79,15 @@ class Evidence:
         """The paper's φ_p divided by nΦ, for every row."""
         return all_sensitivities(self.problem.pool, self.audited.B)
 
+    @cached_property
+    def region(self) -> CappedSimplex:
+        return self.problem.region(self.open)
+
+    @cached_property
+    def scores(self) -> Floats:
+        """φ less what the limits charge, for the `open` rows."""
+        return self.region.shifted(self.phi[self.open], self.audited.multipliers)
+
     def solution(self, solver: str) -> Solution:
         """Return the answer of "paper", "clarabel" or "scs"."""
         if solver not in self.solutions:
@@ -102,6 +113,8 @@ class Evidence:
     def _published(self, boost: published.Boost | None) -> tuple[Solution, History]:
         if math.isinf(self.problem.p):
             raise Skip("the paper's algorithms leave out E")
+        if self.problem.limits:
+            raise Skip("the paper's algorithms take no constraints")
         if math.prod(self.problem.pool.shape) > _MOST_PAPER_ENTRIES:
             raise Skip("the pool is too large to run the published algorithm on")
         if np.linalg.eigvalsh(self.information(self.hybrid.all_weights()))[0] < 1e-5:
@@ -110,15 +123,15 @@ class Evidence:
 
     def require_plain_d(self) -> None:
         problem = self.problem
-        if problem.p != 0 or problem.target is not None or problem.known.any():
-            raise Skip("it is stated for criterion D, with no target and no prior")
+        if problem.p != 0 or problem.target is not None or problem.known.any() or problem.limits:
+            raise Skip("it is stated for criterion D, with no target, prior or constraints")
 
     @cached_property
     def rows(self) -> Floats:
         """The whole pool, whitened so that Σ α is near 1 at the optimum of P2."""
         self.require_plain_d()
         self._require_small()
-        return self.frame.whiten(self.problem.pool.take(self.problem.available())) * math.sqrt(self.problem.n)
+        return self.frame.whiten(self.problem.pool.take(self.open)) * math.sqrt(self.problem.n)
 
     @cached_property
     def hard(self) -> Ellipsoid:

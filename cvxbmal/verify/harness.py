@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats
+from cvxbmal.core.limits import Constraints
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pool import Pool
 from cvxbmal.core.problem import Problem
@@ -39,6 +40,7 @@ CHECKS: dict[str, tuple[Callable[[Evidence], float], float]] = {
     "Theorem 4 (i): equivalence": (optimality.equivalence, _VALUE),
     "Theorem 4 (ii): weights rise with sensitivity": (optimality.ordering, _VALUE),
     "Corollary 2: trichotomy of sensitivity": (optimality.trichotomy, _VALUE),
+    "only binding constraints have multipliers": (optimality.slackness, _VALUE),
     "Theorem 5: Algorithm 2 descends to the optimum": (optimality.algorithm2_converges, _VALUE),
     "Corollary 3: Algorithm 3 descends to the optimum": (optimality.algorithm3_converges, _VALUE),
     "sensitivity matches finite differences": (optimality.finite_differences, 1e-6),
@@ -87,6 +89,7 @@ def crosscheck(
     *,
     target: ArrayLike | None = None,
     prior: ArrayLike | None = None,
+    constraints: Constraints = (),
     weights: ArrayLike | None = None,
     progress: bool | Report = False,
 ) -> Crosscheck:
@@ -95,7 +98,7 @@ def crosscheck(
     The solution is the hybrid's, or `weights`: N numbers from anywhere, which should sum to 1. The other
     arguments are those of `relax`.
     """
-    problem = Problem.of(pool, n, criterion, target, prior)
+    problem = Problem.of(pool, n, criterion, target, prior).under(constraints)
     u = None if weights is None else problem.scaled_weights(weights, "weights")
     with running(None, progress) as monitor:
         return check_problem(problem, u, monitor)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats, largest
 from cvxbmal.core.information import sensitivity, transform
-from cvxbmal.verify.evidence import Evidence, History
+from cvxbmal.verify.evidence import Evidence, History, Skip
 
 
 def complementarity(u: Floats, phi: Floats, c: float) -> float:
@@ -26,28 +26,35 @@ def equivalence(e: Evidence) -> float:
 
 def ordering(e: Evidence) -> float:
     """Theorem 4 (ii)."""
-    return disorder(e.u, e.phi)
+    return disorder(e.u[e.open], e.scores)
 
 
 def trichotomy(e: Evidence) -> float:
-    """Corollary 2."""
-    return complementarity(e.u, e.phi, e.audited.threshold)
+    """Corollary 2. Under limits, each row's threshold is shifted by what they charge it."""
+    return complementarity(e.u[e.open], e.scores, e.audited.threshold)
+
+
+def slackness(e: Evidence) -> float:
+    """Only a limit that binds has a multiplier."""
+    if not e.problem.limits:
+        raise Skip("there are no constraints")
+    return abs(e.region.allowance(e.audited.multipliers) - float(e.u[e.open] @ (e.phi[e.open] - e.scores)))
 
 
 def leverage_equivalence(e: Evidence) -> float:
     """Theorem 3 (i): the maximum of tr(M(w)⁻¹ M(w′)) is k."""
-    return abs(e.problem.region(e.problem.available()).maximum(_leverages(e)) - 1)
+    return abs(e.region.maximum(_leverages(e)) - 1)
 
 
 def leverage_ordering(e: Evidence) -> float:
     """Theorem 3 (ii)."""
-    return disorder(e.u, _leverages(e))
+    return disorder(e.u[e.open], _leverages(e))
 
 
 def leverage_trichotomy(e: Evidence) -> float:
     """Corollary 1."""
     scores = _leverages(e)
-    return complementarity(e.u, scores, e.problem.region(e.problem.available()).threshold(scores))
+    return complementarity(e.u[e.open], scores, e.region.threshold(scores))
 
 
 def _leverages(e: Evidence) -> Floats:
@@ -59,16 +66,17 @@ def _leverages(e: Evidence) -> Floats:
         whitened = e.frame.whiten(factors)
         return np.einsum("ira,ira->i", transform(whitened, inverse), whitened)
 
-    return np.concatenate(list(e.problem.pool.scan(visit)))
+    return np.concatenate(list(e.problem.pool.scan(visit)))[e.open]
 
 
 def convexity(e: Evidence) -> float:
     """Lemma 1: on lines from w to other measures, Φ lies above its tangent and below its chord."""
     e.require_smooth()
-    region, rng = e.problem.region(e.problem.available()), np.random.default_rng(0)
+    rng, u, phi = np.random.default_rng(0), e.u[e.open], e.phi[e.open]
     worst, steps = 0.0, np.array([1e-3, 0.1, 0.5, 0.9])
-    for scores in (e.phi, -e.phi, *(rng.random(len(e.u)) for _ in range(3))):
-        other = region.corner(scores)
+    for scores in (phi, -phi, *(rng.random(len(u)) for _ in range(3))):
+        other = np.zeros(len(e.u))
+        other[e.open] = e.region.corner(scores)
         change = e.information(other) - e.M
         ratios = np.exp(np.array([_log_value(e, e.M + step * change) for step in steps]) - _log_value(e, e.M))
         tangent, chord = 1 - steps * ((other - e.u) @ e.phi), 1 + steps / steps[-1] * (ratios[-1] - 1)

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from cvxbmal.constraints import budget, quota
+
 
 def problems(seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield a description of each problem, and the arguments of `crosscheck` for it."""
     rng = np.random.default_rng(seed)
     rows = np.column_stack([np.ones(150), rng.standard_normal((150, 3))])
     root = rng.standard_normal((2, 4))
+    groups, cost = np.arange(150) % 3, np.exp(np.abs(rows[:, 1]))
     settings: dict[str, dict[str, Any]] = {
         "rows": {"pool": rows, "n": 20},
         "no cap": {"pool": rows[:60], "n": 1},
@@ -21,6 +24,18 @@ def problems(seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
         "target": {"pool": rows, "n": 20, "target": rng.standard_normal((2, 4))},
         "prior": {"pool": rows, "n": 15, "prior": 10 * root.T @ root},
         "enumerable": {"pool": rows[:11, :3], "n": 4},
+        "quota": {"pool": rows, "n": 20, "constraints": [quota(groups, {0: 12}, {1: 3})]},
+        "quota that fixes every count": {"pool": rows, "n": 21, "constraints": [quota(groups, 7)]},
+        "quotas and a budget": {
+            "pool": rows,
+            "n": 20,
+            "constraints": [quota(groups, 6), quota(rows[:, 2] > 0, at_most={True: 6}), budget(cost, 45)],
+        },
+        "enumerable, with a budget": {
+            "pool": rows[:11, :3],
+            "n": 4,
+            "constraints": [budget(cost[:11], 4 * np.median(cost[:11]))],
+        },
     }
     for name, arguments in settings.items():
         for criterion in ("D", "A", "E", "I", 0.5, 3.0):

@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from cvxbmal.core.certificate import stretch
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pool import Pool
-from cvxbmal.core.scans import top_rows
+from cvxbmal.core.scans import best_rows, checked_sensitivity
 
 
 @pytest.mark.parametrize(("floor", "step"), [(-1.0, 1), (150.0, 1), (-1.0, 3)])
@@ -13,7 +15,7 @@ def test_top_rows_and_their_ceiling(floor, step):
     factors, B = rng.standard_normal((300_001, 2, 4)), rng.standard_normal((4, 3))
     scores = np.square(factors @ B).sum(axis=(1, 2))
     skip = np.sort(np.argsort(-scores)[:20:2])
-    found = top_rows(Pool(factors), B, 500, skip, Monitor(), floor=floor, step=step)
+    found = best_rows(Pool(factors), partial(checked_sensitivity, B=B), 500, skip, Monitor(), floor=floor, step=step)
     seen = np.setdiff1d(np.arange(0, len(scores), step), skip)
     best = seen[np.argsort(-scores[seen])[:500]]
     assert set(found.rows.indices) == set(best[scores[best] > floor])
@@ -23,7 +25,9 @@ def test_top_rows_and_their_ceiling(floor, step):
 
 @pytest.mark.parametrize("entry", [0.0, 1.0])
 def test_ties_are_spread_over_the_pool(entry):
-    found = top_rows(Pool(np.full((200_000, 2), entry)), np.eye(2), 1000, np.arange(0), Monitor())
+    found = best_rows(
+        Pool(np.full((200_000, 2), entry)), partial(checked_sensitivity, B=np.eye(2)), 1000, np.arange(0), Monitor()
+    )
     assert len(found.rows) == 1000
     assert np.histogram(found.rows.indices, 4, (0, 200_000))[0].min() > 100
 

@@ -60,6 +60,12 @@ CONSTRAINTS = {
     "single rows": lambda w: [cp.sum(w) == 1, w >= 0, w <= 0.15, w[3] >= 0.05, w[[4, 9]] <= 0.01],
     "two caps": lambda w: [cp.sum(w) == 1, w >= 0, w <= 0.15, cp.multiply(v, w) <= 0.17],
     "matrix of bounds": lambda w: [cp.sum(w) == 1, scipy.sparse.eye_array(N) @ w >= 0, np.diag(v) @ w <= 0.2],
+    "a budget": lambda w: [cp.sum(w) == 1, w >= 0, w <= 0.15, v @ w <= 0.95],
+    "groups": lambda w: [cp.sum(w) == 6.5, w >= v / 50, w <= 1, cp.sum(w[:8]) >= 4.2, OTHER.T[:2] @ w == 0.3],
+    "a budget and no total": lambda w: [v @ w <= 4, w >= 0, w <= 1],
+    "a budget and no cap": lambda w: [v @ w == 4, w >= 0],
+    "a budget that stops the total": lambda w: [cp.sum(w) <= 9, v @ w <= 4, w >= 0, w <= 1, cp.sum(w) >= 5.1],
+    "a total that stops the budget": lambda w: [cp.sum(w) <= 4.5, v[:12] @ w[:12] <= 1, w >= 0, w <= 1],
     "slack total": lambda w: [cp.sum(w) <= 100, w >= 0, w <= v],
 }
 
@@ -182,6 +188,7 @@ def test_an_infeasible_problem_leaves_no_stale_answer(objective, value):
     w, n = cp.Variable(N), cp.Parameter(value=6)
     problem = cp.Problem(OBJECTIVES[objective](bm.information(X, w)), bm.capped_simplex(w, n))
     problem.solve(method="hybrid")
+    assert cp.Problem(problem.objective, [*problem.constraints, v @ w <= 0.1]).solve(method="hybrid") == value
     n.value = N + 1
     assert problem.solve(method="hybrid") == value
     assert (problem.status, w.value, problem.constraints[0].dual_value) == (cp.INFEASIBLE, None, None)

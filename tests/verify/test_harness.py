@@ -38,7 +38,13 @@ def overstated_bound(e):
     e.hybrid = replace(e.hybrid, log_bound=e.hybrid.log_bound + 0.2)
 
 
+def false_multiplier(e):
+    e.audited = replace(e.audited, multipliers=e.audited.multipliers + 0.1)
+    e.u = 0.9 * e.u
+
+
 CORRUPTIONS = {
+    "only binding constraints have multipliers": false_multiplier,
     "weights are feasible": too_much_weight,
     "strong duality of P1 and D1": wrong_ellipsoid,
     "Theorem 1: trichotomy of P2": wrong_multipliers,
@@ -50,7 +56,8 @@ CORRUPTIONS = {
 
 @pytest.mark.parametrize("name", harness.CHECKS)
 def test_each_check_passes_the_solution_and_fails_a_corrupted_one(name):
-    sound, corrupted = (Evidence(Problem.of(X, 4), None, Monitor()) for _ in range(2))
+    limits = [bm.budget(np.square(X).sum(axis=1), 1.5)] if "constraints" in name else []
+    sound, corrupted = (Evidence(Problem.of(X, 4).under(limits), None, Monitor()) for _ in range(2))
     CORRUPTIONS.get(name, wrong_weights)(corrupted)
     assert harness.run_check(name, sound).passed is True
     assert harness.run_check(name, corrupted).passed is False

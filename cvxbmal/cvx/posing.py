@@ -1,0 +1,134 @@
+"""From the recognised parts of a CVXPY problem to the engine's, whose weights run from 0 and sum to n."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.core.information import triangular_root
+from cvxbmal.core.limits import NamedConstraint
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.partitions import Combine, Result
+from cvxbmal.core.pool import Pool
+from cvxbmal.core.problem import Problem
+from cvxbmal.core.scans import pool_root
+from cvxbmal.cvx.feasible import Feasible
+from cvxbmal.cvx.linear import refusal
+from cvxbmal.cvx.matrix import Moments
+from cvxbmal.cvx.objective import Goal
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Posed:
+    """The user's weights are lower + step · u, and the user's M is scale · step times the engine's.
+
+    Attributes:
+        spare: Whether rows of zeros were added to take up weight. Then the last limit is on the sum of the others.
+    """
+
+    problem: Problem
+    lower: Floats
+    step: float
+    scale: float
+    spare: bool
+
+    def log_value(self, engine: float) -> float:
+        return engine - math.log(self.step * self.scale)
+
+
+def pose(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monitor: Monitor) -> Posed:
+    """Raises `InfeasibleError` if the bounds alone leave no weights."""
+    lower, upper, size = feasible.lower, feasible.upper, w.size
+    if np.any(lower < 0):
+        raise refusal(w, "the weights must not be negative", "Add w >= 0, or use bm.capped_simplex(w, n).")
+    floor, ceiling = (float(side.sum() if side.ndim else side * size) for side in (lower, upper))
+    # More weight never does harm, so the total is the most allowed, unless a side constraint stops it first.
+    total, spare = min(feasible.most, ceiling), bool(feasible.sides) and feasible.least < feasible.most
+    if feasible.contradictory or np.any(lower > upper) or max(floor, feasible.least) > total + _ROUNDING * abs(total):
+        raise InfeasibleError
+    total = min(total, floor + _affordable(feasible, size)) if spare else total
+    if math.isinf(total):
+        raise refusal(w, "nothing limits the total weight", "Add cp.sum(w) == 1, or use bm.capped_simplex(w, n).")
+    if total - floor <= _ROUNDING * total:
+        raise refusal(w, "the constraints fix every weight", "Loosen them, or set w.value and read the objective.")
+    room = np.minimum(upper - lower, total - floor)
+    step = float(room.max())
+    n = (total - floor) / step
+    n = round(n) if abs(n - round(n)) <= _ROUNDING * n else n
+    extra = math.ceil(n) + 1 if spare else 0
+    n += spare / 2  # some is always left over, so that the sum's multiplier is not shared with the limit on it
+
+    pool = _Padded(moments.pool, extra) if spare else moments.pool
+    problem = Problem.of(pool, min(n, len(pool)), goal.p, goal.G, moments.prior / (moments.scale * step))
+    if np.any(lower):
+        held = pool_root(moments.pool, monitor, np.broadcast_to(lower / step, size))
+        problem = replace(problem, known=triangular_root(problem.known, held))
+    if room.min() < step:
+        caps = np.append(room / step, np.ones(extra))
+        problem = replace(problem, n=min(n, float(caps.sum())), caps=caps, unavailable=np.flatnonzero(caps == 0))
+
+    def limit(A: Any, least: Any, most: Any, title: str) -> NamedConstraint:
+        used, padded = (
+            A @ np.broadcast_to(lower, size),
+            scipy.sparse.hstack([A, scipy.sparse.csr_array((A.shape[0], extra))]),
+        )
+        return NamedConstraint(padded, (least - used) / step, (most - used) / step, title, [title] * A.shape[0])
+
+    limits = [
+        limit(side.A, side.bound if side.equal else -np.inf, side.bound, "a side constraint") for side in feasible.sides
+    ]
+    if spare:
+        limits.append(limit(scipy.sparse.csr_array(np.ones((1, size))), feasible.least, feasible.most, "the sum"))
+    return Posed(problem.under(limits), lower, step, moments.scale, spare)
+
+
+def _affordable(feasible: Feasible, size: int) -> float:
+    """Return a little more than the most weight, above the lower bounds, that the side constraints allow.
+
+    Only those with no negative coefficient are used. Each is filled from its cheapest rows.
+    """
+    room, most = np.broadcast_to(feasible.upper - feasible.lower, size), math.inf
+    alone = room.copy()
+    for side in feasible.sides:
+        for j, left in enumerate(np.maximum(side.bound - side.A @ np.broadcast_to(feasible.lower, size), 0.0)):
+            row = side.A[[j]]
+            if row.data.min() < 0 or math.isinf(left):
+                continue
+            alone[row.indices] = np.minimum(alone[row.indices], left / row.data)
+            if row.nnz == size:
+                order = np.argsort(row.data)
+                costs, caps = row.data[order], alone[row.indices[order]]
+                most = min(most, np.clip((left - np.cumsum(costs * caps)) / costs + caps, 0.0, caps).sum())
+    return 1.01 * min(most, alone.sum())
+
+
+class _Padded(Pool):
+    """A pool followed by rows of zeros."""
+
+    def __init__(self, source: Pool, extra: int) -> None:
+        self._source, self._precision = source, source._precision
+        self._shape = (len(source) + extra, *source.shape[1:])
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        yield from self._source.scan(visit, step, combine, width)
+        rows = range(len(self._source), len(self))
+        yield visit(rows, np.zeros((len(rows), *self.shape[1:])))
+
+    def _read(self, rows: Any) -> Floats:
+        factors, real = np.zeros((len(rows), *self.shape[1:])), rows < len(self._source)
+        factors[real] = self._source.take(rows[real])
+        return factors
