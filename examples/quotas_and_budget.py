@@ -15,7 +15,7 @@ free = bm.select(X, 300)
 limited = bm.select(X, 300, constraints=[bm.quota(site, at_least=50), bm.budget(cost, 5000)])
 for name, chosen in (("No limits", free), ("Limits", limited)):
     counts = pd.Series(site[chosen.indices]).value_counts().sort_index().to_dict()
-    print(f"{name}: cost {cost[chosen.indices].sum():,.0f}, {counts}, efficiency at least {chosen.efficiency:.4f}")
+    print(f"{name}: cost {cost[chosen.indices].sum():,.0f}, {counts}, efficiency {chosen.efficiency:.6f}")
 
 *by_site, by_money = limited.relaxation.shadow_prices
 print(f"The limits cost {1 - free.value / limited.value:.0%} of the precision.")

@@ -90,15 +90,17 @@ class Polytope(CappedSimplex):
         y = np.append((shifted - plain)[inside.argmax()] if inside.any() else self.threshold(shifted) - 1e-9, guess)
         # The point is updated, not recomputed from y, so that a large y costs no digits.
         raw, slack = point - C @ y, home + _GIVE * y
-        damping = self._squares / max(1.0, float(np.std(raw / caps)))
-        for _ in range(60 + 2 * m):
+        damping, caution = self._squares / max(1.0, float(np.std(raw / caps))), 0.0
+        for _ in range(100 + 4 * m):
             u, used = np.minimum(np.maximum(raw, 0.0), caps), np.minimum(np.maximum(slack, lower), upper)
             residual, loose = u @ C - used, (slack > lower) & (slack < upper)
             size = float((np.abs(residual) / np.maximum(np.abs(used), 1.0)).max())
             if size <= 1e-13:
                 break
             moving = C[np.flatnonzero((raw > 0) & (raw < caps))]
-            hessian = dense(moving.T @ moving) + np.diag(_GIVE * loose + (1e-2 * min(size, 1.0) + 1e-11) * damping)
+            hessian = dense(moving.T @ moving) + np.diag(
+                _GIVE * loose + (max(caution, 1e-2 * min(size, 1.0)) + 1e-11) * damping
+            )
             direction = lapack.dposv(hessian, residual)[1]
             change = C @ direction
             length = _root(
@@ -111,6 +113,9 @@ class Polytope(CappedSimplex):
             )
             if length is None:
                 break
+            caution = (
+                1e-3 if length > 3 else caution / 4
+            )  # a long step crossed a flat stretch, and will meet more kinks
             y, raw, slack = y + length * direction, raw - length * change, slack + length * _GIVE * direction
         return (u, self.admissible(y[1:]) * ~loose[1:]) if size <= 1e-10 else None
 

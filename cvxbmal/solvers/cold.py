@@ -40,7 +40,7 @@ class UnidentifiedError(InputError):
 def projected(region: CappedSimplex, point: Floats, guess: Floats) -> tuple[Floats, Floats]:
     """Return the nearest feasible weights and their multipliers, or failing that a vertex in that direction."""
     found = region.nearest(point, guess)
-    if found is None and isinstance(region, Polytope):
+    if found is None and isinstance(region, Polytope) and region.violation(region.project(point)) > 1e-8:
         size = max(float(np.abs(point).max()), 1e-300)
         u, multipliers, _ = region.elastic(point / size, 1e5)
         return u, size * multipliers

@@ -25,7 +25,7 @@ from cvxbmal.study.study import state_of
 from cvxbmal.study.targets import wanted_parameters
 
 METHODS = ("random", "optimal", "robust")
-_TOL = 1e-3  # a closer optimum would not show in the ratios
+_TOL = 5e-3  # a closer optimum would not show in the ratios
 
 
 @dataclass(frozen=True, eq=False, repr=False)
