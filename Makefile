@@ -18,6 +18,8 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-package
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/plugin.py
+	$(BIN)/python benchmarks/limits.py
 
 clean:
 	rm -rf $(VENV) build dist

@@ -22,7 +22,7 @@ from cvxbmal.study.plan import Plan
 from cvxbmal.study.responses import FAMILIES, Outcome
 from cvxbmal.study.state import State
 from cvxbmal.study.targets import wanted_parameters
-from cvxbmal.tables.batch import Lines, read_batch
+from cvxbmal.tables.batch import GIVEN, STAMP, Lines, read_batch
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
 
@@ -183,6 +183,11 @@ def _with_file(work: Work, state: State, path: Path) -> State:
         if not lines.responses:
             name = state.outcome.column or "response"
             raise InputError(f"{path} has no column {name!r} for the responses: add it, or correct the formula.")
+        if lines.draw == GIVEN:
+            work.notes.append(
+                f"{path} does not record how {counted(len(lines.rows), 'row')} came to be chosen (in a {STAMP!r} "
+                "column), so they do not count as a random sample."
+            )
         for responses in lines.responses:
             try:
                 state = state.with_labels(lines.draw, lines.rows, lines.probabilities, responses)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +16,9 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
 
 def say(text: str, *, err: bool = False) -> None:
     """Print text, in which a table's cells may be quoted, with any control characters made visible."""
-    click.echo(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], text), err=err)
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    text = _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def say_notes(notes: Iterable[str]) -> None:

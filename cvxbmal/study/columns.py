@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import Ints
+from cvxbmal.core.errors import listing
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?( .*)?|\d\d?[- ][A-Za-z]{3}[- ]\d+"
@@ -32,6 +33,16 @@ def unfit_as_predictor(name: str, column: pd.Series) -> str | None:
     if stray_word(column) is None and (levels > _MOST_LEVELS or levels > max(10, len(present) / 2)):
         return f"has {levels:,} different values, like an identifier or free text"
     return None
+
+
+def lone_levels(frame: pd.DataFrame) -> list[str]:
+    """Return a note for each column with a category that only one row has, since that row is sure to be chosen."""
+    notes = []
+    for name in (name for name in frame.columns if not is_numeric(frame[name])):
+        counts = frame[name].value_counts()
+        if lone := [repr(level) for level in counts.index[counts == 1]]:
+            notes.append(f"In column {name!r}, only one row has {listing(lone, most=3)}: check for a typing error.")
+    return notes
 
 
 def stray_word(column: pd.Series) -> int | None:

@@ -17,6 +17,7 @@ from cvxbmal.core.pool import Pool
 from cvxbmal.core.rank import independent_in_order
 from cvxbmal.core.scans import Rows, pool_root
 from cvxbmal.study import streaming
+from cvxbmal.study.columns import lone_levels
 from cvxbmal.study.encoding import Encoding, UnknownNameError
 from cvxbmal.study.formula import Parsed, check_columns, coded_factors, default_formula, variables_in, with_intercept
 from cvxbmal.tables.table import Table
@@ -101,6 +102,7 @@ def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: lis
         raise InputError(
             f"The table's {counted(usable, 'usable row')} cannot identify {len(names)} parameters: use a smaller model."
         )
+    notes += lone_levels(frame) if whole else []
     kept = independent_in_order(root)
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")

@@ -22,6 +22,7 @@ _STAMP = re.compile(r"v1 (pilot|optimal|robust) round=(\d{1,9}) size=([1-9]\d{0,
 _FORMULA_START = ("=", "+", "-", "@")
 # What a spreadsheet makes of text that it takes for a date or a time.
 _DATE = re.compile(r"\d+[-/.:]\d+([-/.:]\d+)?([ T].*)?|\d+[- ][a-z]{3,9}([- ]\d+)?|[a-z]{3,9}[- ]\d+(, \d+)?", re.I)
+_SERIAL = re.compile(r"[1-6]\d{4}([.,]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,6 @@ def _same(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -> Boo
         same[j] = (
             was == now
             or (now == "-" and not was)
-            or (np.isnan(value[j]) and bool(_DATE.fullmatch(was) and _DATE.fullmatch(now)))
+            or (np.isnan(value[j]) and bool(_DATE.fullmatch(was) and (_DATE.fullmatch(now) or _SERIAL.fullmatch(now))))
         )
     return same

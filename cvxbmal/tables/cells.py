@@ -1,5 +1,6 @@
 """Reading a column of text as numbers or categories."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -123,7 +124,7 @@ def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
 
 
 def merged_spellings(tally: Tally, name: str, notes: list[str]) -> dict[str, str]:
-    """Map each spelling that differs from another only by case or spaces to the commonest of them."""
+    """Map each spelling that differs from another only by case, spaces or Unicode form to the commonest of them."""
     usual: dict[str, str] = {}
     merged = {}
     for spelling in sorted(counts := tally.spellings or Counter(), key=lambda text: (-counts[text], text)):
@@ -146,4 +147,4 @@ def categories(cells: pa.ChunkedArray, merged: Mapping[str, str]) -> pa.ChunkedA
 
 
 def folded(text: str) -> str:
-    return " ".join(text.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -93,6 +93,12 @@ def test_aliased_and_unfit_columns_are_dropped_with_a_note(run, frame):
         assert note in result.err
 
 
+def test_a_category_of_one_row_is_pointed_out(run, frame):
+    frame.loc[7, "site"] = "b."
+    frame.to_csv("t.csv", index=False)
+    assert "only one row has 'b.'" in run("select", "t.csv", "-n", 20).err
+
+
 def test_text_stays_text(run, frame):
     header = "__import__('os').mkdir('evaluated')"
     frame.assign(

@@ -54,6 +54,10 @@ def test_spellings_are_merged_with_a_note(load):
     assert "'new  york' was read as 'New York'" in table.notes[0]
 
 
+def test_one_word_in_two_unicode_forms_is_one_category(load):
+    assert load("x,site\n1,Z\u00fcrich\n2,Zu\u0308rich\n").frame["site"].nunique() == 1
+
+
 def test_options_settle_what_is_ambiguous(load):
     assert load("a;b\n1,234;1\n", decimal=",").frame["a"][0] == 1.234
     assert load("a;b\n1,234;1\n", decimal=".").frame["a"][0] == 1234
