@@ -57,7 +57,7 @@ def select(
 
 
 def select_for(problem: Problem, tol: float, seed: int, monitor: Monitor) -> Selection:
-    objective, first_rows = survey(problem, monitor)
+    objective, first_rows = survey(problem.in_whole_rows(), monitor)
     require_enough_rows(objective)
     solution = hybrid.solve(objective, first_rows, tol, monitor)
     sample = round_to_sample(solution, tol, seed, monitor)
@@ -132,7 +132,7 @@ def efficiency_for(problem: Problem, rows: Ints, monitor: Monitor) -> float:
             f"The sample breaks the constraints: {limits.names[j]} is {amount(limits.use(rows)[j])}, but must be "
             f"{limits.wording(j)}. Change the sample, or leave that constraint out."
         )
-    solution = hybrid.solve(*survey(problem, monitor), DEFAULT_TOL, monitor)
+    solution = hybrid.solve(*survey(problem.in_whole_rows(), monitor), DEFAULT_TOL, monitor)
     log_value, slack = solution.objective.log_value(problem.pool.take(rows), np.ones(len(rows)))
     warn_if_short(solution, DEFAULT_TOL, stacklevel=4)
     return 0.0 if math.isinf(log_value) else solution.efficiency(log_value, slack)

@@ -38,6 +38,8 @@ def budget(cost: ArrayLike, total: float) -> scipy.optimize.LinearConstraint:
 class Quota(NamedConstraint):
     """`codes` gives each row's group, or −1 where that is missing."""
 
+    splits = True
+
     def __init__(
         self, codes: Ints, lower: Floats, upper: Floats, column: str, names: list[str], first_row: int
     ) -> None:

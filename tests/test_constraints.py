@@ -197,3 +197,39 @@ def test_a_random_batch_honours_one_quota_with_true_probabilities(family):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dear", [1e7, 1e12, 1e18])
+def test_one_huge_cost_does_not_blunt_the_budget(dear):
+    cost = np.append(dear, np.random.default_rng(0).uniform(1, 3, 399))
+    chosen = bm.select(X, 20, constraints=bm.budget(cost, 30))
+    assert cost[chosen.indices].sum() <= 30
+    assert chosen.value == pytest.approx(bm.select(X[1:], 20, constraints=bm.budget(cost[1:], 30)).value, rel=1e-2)
+
+
+@pytest.mark.parametrize("n", [1, 20])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tight_budget_on_wildly_skewed_costs(seed, n):
+    cost = np.random.default_rng(seed).lognormal(0, 4, 400)
+    total = 1.2 * np.sort(cost)[:n].sum()
+    assert n * cost @ bm.relax(X, n, constraints=bm.budget(cost, total), tol=1e-5).weights <= total * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_criterion_e_on_a_thin_feasible_set(seed):
+    pool, limit = (
+        np.random.default_rng(seed + 8).standard_normal((9, 2)),
+        LinearConstraint([1, 2, 2, 0, 2, 1, 1, 1, -1], 10, 10),
+    )
+    assert bm.relax(pool, 8, "E", constraints=limit).status == "optimal"
+
+
+def test_exact_quotas_pass_an_audit_and_have_no_price_alone():
+    rng = np.random.default_rng(0)
+    pool, cost = rng.standard_normal((200, 4))[:60], rng.uniform(1, 3, 200)[:60]
+    limits = [bm.quota(np.arange(60) % 3, 4, 4), bm.budget(cost, 20)]
+    found = bm.relax(pool, 12, constraints=limits, solver="clarabel")
+    assert bm.crosscheck(pool, 12, constraints=limits, weights=found.weights).passed
+    assert bm.relax(pool, 12, constraints=limits).shadow_prices == pytest.approx(
+        [0, 0, 0, found.shadow_prices[3]], rel=1e-2
+    )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.constraints import budget_on, quota_on
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.limits import Limits, NamedConstraint, amount
+from cvxbmal.core.results import Selection
 from cvxbmal.study.columns import is_numeric, words
 from cvxbmal.tables.table import Table
 
@@ -46,15 +47,18 @@ def _column(table: Table, name: str) -> pd.Series:
     return table.read([name.strip()]).iloc[:, 0]
 
 
-def outcomes(limits: Limits, rows: Ints, prices: Floats | None) -> list[dict[str, Any]]:
-    """A limit binds if it has a price. For a random batch, which has none, it binds if it is reached."""
-    found = []
+def outcomes(limits: Limits, rows: Ints, selection: Selection | None) -> list[dict[str, Any]]:
+    """A limit binds if the relaxed weights reach it, or for a random batch, if the rows do."""
+    found, prices = [], None if selection is None else selection.relaxation.shadow_prices
+    low, high = limits.active(
+        limits.use(rows) / limits.scale if selection is None else selection.relaxation._solution.use
+    )
     for j, (name, used) in enumerate(zip(limits.names, limits.use(rows), strict=True)):
         lower, upper = (
             float(side[j] * limits.scale[j]) if np.isfinite(side[j]) else None for side in (limits.lower, limits.upper)
         )
-        binds = used in (lower, upper) if prices is None else prices[j] * max(used, limits.scale[j]) > 1e-6
-        price = None if prices is None else float(prices[j]) * bool(binds)
+        binds = low[j] or high[j] or (prices is not None and prices[j] * abs(used) > 1e-4)
+        price = None if prices is None else float(prices[j]) * bool(binds and prices[j] * limits.scale[j] > 1e-12)
         found.append(
             {
                 "name": name,

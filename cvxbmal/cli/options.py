@@ -72,6 +72,7 @@ table_options = combined(
     click.option("--sheet", metavar="NAME", help="Which sheet of a workbook."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
     click.option("--encoding", metavar="NAME", help="The code page, if not Unicode or Windows-1252."),
+    click.option("--keep-case", is_flag=True, help="Keep apart categories that differ only by case."),
     click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
     click.option("--scheduler", metavar="ADDRESS", help="Read the table on this Dask cluster."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary."),
@@ -115,6 +116,7 @@ class Options:
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    keep_case: bool = False
     no_header: bool = False
     scheduler: str | None = None
 
@@ -159,6 +161,7 @@ class Work:
 def opened(path: Path, options: Options) -> Iterator[Work]:
     criterion_of(options.criterion)
     outcome = Outcome.of(options.family, options.link, None if options.levels is None else options.levels.split(","))
+    outcome = replace(outcome, keep_case=outcome.keep_case or options.keep_case)
     with connected(options.scheduler), running(None, True) as monitor:
         table = open_table(
             path,
@@ -166,6 +169,7 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
             header=not options.no_header,
             decimal=options.decimal,
             encoding=options.encoding,
+            keep_case=outcome.keep_case,
             first_row=1,
             on_dask=options.scheduler is not None,
             monitor=monitor,

@@ -63,6 +63,8 @@ def select(
         raise InputError("--robust and --pilot are two ways to draw: pass one of them.")
     if output is not None and report is not None and output.resolve() == report.resolve():
         raise InputError(f"-o and --report both name {output}: give each its own file.")
+    if output is not None and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
+        raise InputError(f"A batch is written as CSV, which spreadsheets open: pass -o {output.with_suffix('.csv')}.")
     for path in filter(None, (output, report)):
         check_destination(path, [table, *options["labels"]], force)
     with opened(table, Options(**options)) as work:
@@ -71,9 +73,8 @@ def select(
         kind, constraints = "pilot" if pilot else "robust" if robust else "optimal", work.constraints(state.unavailable)
         choice = choose(state, plan, kind, n, seed, work.notes, constraints)
         batch, worth, files = choice.batch, choice.worth(), {}
-        bounds = Limits.of(constraints, len(work.table))
-        prices = None if choice.selection is None else choice.selection.relaxation.shadow_prices
-        used = limits.outcomes(bounds, batch.indices, prices)
+        bounds = Limits.of(constraints, len(work.table), n)
+        used = limits.outcomes(bounds, batch.indices, choice.selection)
         lines = summary.of_choice(work, choice, worth) + limits.lines(bounds, used)
         if output is not None:
             files[output] = batch_bytes(

@@ -35,17 +35,14 @@ def headline(work: Work, batch: Batch) -> str:
 
 
 def parameter_names(work: Work, plan: Plan | None) -> list[str]:
-    state = work.state
-    if plan is None and state.outcome.is_categorical and state.outcome.levels is None:
-        return state.design.names[state.outcome.name == "ordinal" :]  # the categories are not known yet
-    return state.blank_model().names if plan is None else plan.model.names
+    return work.state.known_names() if plan is None else plan.model.names
 
 
 def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     names, (criterion, _) = parameter_names(work, plan), parse_criterion(work.criterion)
     lines = [("Model", f"{work.state.outcome.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
     if plan is not None and len(plan.X):
-        lines.append(("Labelled", f"{counted(len(plan.X), 'row')} already, whose information counts"))
+        lines.append(("Labelled", f"{counted(len(plan.X), 'row')} already"))
     aim = _AIMS.get(criterion, "the smallest power mean of the variances")
     targets = work.options.target or (
         ["the slopes"] if work.state.outcome.name == "ordinal" and criterion != "I" else []
@@ -74,7 +71,7 @@ def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
         lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
     elif plan is not None and batch.kind == "robust":
         ratio = float(np.median(batch.standard_errors / plan.random_errors(n)))
-        if np.isfinite(ratio):
+        if np.isfinite(ratio) and all(each.is_random for each in work.state.rounds):
             lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
         lines.append(("Efficiency", "not certified: the rows are random, and `fit` will weight them"))
     return lines

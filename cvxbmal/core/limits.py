@@ -20,7 +20,9 @@ _MOST_DENSE = 24
 
 
 class NamedConstraint(scipy.optimize.LinearConstraint):
-    """A constraint whose rows have names for messages."""
+    """A constraint whose rows have names for messages. It `splits` the pool if each row is in one of its groups."""
+
+    splits = False
 
     def __init__(self, A: Any, lower: Floats, upper: Floats, title: str, names: list[str]) -> None:
         super().__init__(A, lower, upper)
@@ -37,7 +39,7 @@ class Limits:
 
     Attributes:
         parts: The blocks of A, dense or sparse by column, as they were given.
-        reach: The largest coefficient of each row, once scaled.
+        reach: For a row of mixed signs, whose sum can cancel, its largest scaled coefficient. Otherwise 1.
     """
 
     sources: Sequence[Any] = ()
@@ -49,7 +51,7 @@ class Limits:
     reach: Floats = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
-    def of(constraints: Any, n_rows: int) -> "Limits":
+    def of(constraints: Any, n_rows: int, n: float) -> "Limits":
         sources = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
         if constraints is None or not sources:
             return Limits()
@@ -60,11 +62,17 @@ class Limits:
             names += getattr(source, "names", [f"row {i} of {title}" for i in range(A.shape[0])])
             if len(names) > MOST_LIMITS:
                 raise InputError(f"There are more than {MOST_LIMITS:,} limits: merge groups, or drop some.")
-            sides.append([*np.broadcast_arrays(source.lb, source.ub, np.zeros(A.shape[0]))[:2], *_sizes(A)])
-        lower, upper, scale, reach = (np.concatenate(side) for side in zip(*sides, strict=True))
-        for j in np.flatnonzero(~np.isfinite(scale) | np.isnan(lower) | np.isnan(upper))[:1]:
+            sides.append([*np.broadcast_arrays(source.lb, source.ub, np.zeros(A.shape[0]))[:2], *_extremes(A)])
+        lower, upper, least, most, typical = (np.concatenate(side) for side in zip(*sides, strict=True))
+        for j in np.flatnonzero(~np.isfinite(least + most) | np.isnan(lower) | np.isnan(upper))[:1]:
             raise InputError(f"There is NaN or infinity in {names[j]}: every coefficient must be a number.")
-        return Limits(sources, parts, names, lower / scale, upper / scale, scale, reach / scale)
+        # The unit is what one chosen row may use, so that tolerances are relative however skewed the coefficients.
+        mixed, sizes = (least < 0) & (most > 0), np.abs([lower, upper])
+        bound = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+        unit = np.where(mixed, typical, np.minimum(typical, bound / n))
+        scale = np.exp2(np.round(np.log2(np.where(least == most, np.minimum(typical, bound), unit))))
+        reach = np.where(mixed, np.maximum(most, -least) / scale, 1.0)
+        return Limits(sources, parts, names, lower / scale, upper / scale, scale, reach)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -92,6 +100,36 @@ class Limits:
         used = self.use(indices) / self.scale
         margin = EXACT * np.maximum(np.abs(used), 1.0)
         return (used < self.lower - margin) | (used > self.upper + margin)
+
+    def beyond_reach(self) -> Ints:
+        """Return the rows that alone would break a limit with no negative coefficient, such as a budget."""
+        found, start = [np.arange(0)], 0
+        for part in self.parts:
+            upper = (self.upper * self.scale)[start : (start := start + part.shape[0])]
+            if part.shape[0] == 1 and part.min() >= 0 and part.max() > upper[0] > 0:
+                found.append(np.flatnonzero(dense(part)[0] > upper[0] * (1 + EXACT)))
+        return np.unique(np.concatenate(found))
+
+    def active(self, used: Floats) -> tuple[Bools, Bools]:
+        """Return which lower limits, and which upper ones, this scaled use reaches."""
+        margin = 1e-6 * np.maximum(np.abs(used), 1.0)
+        return used <= self.lower + margin, used >= self.upper - margin
+
+    def shadow_prices(self, multipliers: Floats, used: Floats) -> Floats:
+        """Return the fall in log value for each unit that one limit alone is loosened.
+
+        If every group of a quota binds, their counts fix n, and a constant can be moved between their
+        multipliers and the threshold. The price is then the least that each multiplier can be made.
+        """
+        signed, (low, high), start = multipliers / self.scale, self.active(used), 0
+        prices = np.abs(signed)
+        for source, part in zip(self.sources, self.parts, strict=True):
+            rows = slice(start, start := start + part.shape[0])
+            if getattr(source, "splits", False) and np.all(low[rows] | high[rows]):
+                own = signed[rows]
+                least, most = (-own[~low[rows]]).max(initial=-np.inf), (-own[~high[rows]]).min(initial=np.inf)
+                prices[rows] = np.abs(own + np.clip(-own, least, most))
+        return prices
 
     def wording(self, j: int) -> str:
         """Return the bounds of one limit, such as "at most 30"."""
@@ -123,16 +161,15 @@ def _matrix(source: Any, title: str, n_rows: int) -> Any:
     return A
 
 
-def _sizes(A: Any) -> tuple[Floats, Floats]:
-    """Return a power of 2 near each row's typical coefficient, and a bound on its largest."""
+def _extremes(A: Any) -> Floats:
+    """Return each row's least and greatest coefficient other than 0, and their typical size."""
+    if scipy.sparse.issparse(A) and A.nnz and A.data.min() == A.data.max() != 0:
+        return np.outer([A.data[0], A.data[0], abs(A.data[0])], np.ones(A.shape[0]))
     if scipy.sparse.issparse(A):
-        sizes = np.abs(A.data)
-        if sizes.size and sizes.min() == sizes.max() > 0:
-            means = largest = np.full(A.shape[0], sizes[0])
-        else:
-            sums, counts = (np.bincount(A.indices, weights, A.shape[0]) for weights in (sizes, None))
-            means, largest = sums / np.maximum(counts, 1), np.ravel(dense(abs(A).max(axis=1)))
-    else:
-        sizes = np.abs(A)
-        means, largest = sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1), sizes.max(axis=1)
-    return np.exp2(np.round(np.log2(np.where(means == 0, 1.0, means)))), largest
+        by_row = A.tocsr()
+        A = np.split(by_row.data, by_row.indptr[1:-1])
+    found = np.ones((3, len(A)))
+    for j, row in enumerate(A):
+        if (values := row if row.all() else row[row != 0]).size:
+            found[:, j] = values.min(), values.max(), np.median(np.abs(values[:: 1 + len(values) // 1000]))
+    return found

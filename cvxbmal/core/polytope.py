@@ -129,17 +129,24 @@ class Polytope(CappedSimplex):
         high, low = np.isfinite(self.upper), np.isfinite(self.lower)
         rows = scipy.sparse.vstack([A[high], -A[low]])
         count = rows.shape[0]
-        found = scipy.optimize.linprog(
-            np.concatenate([-gains, np.full(count, penalty)]),
-            scipy.sparse.hstack([rows, -scipy.sparse.eye_array(count)]) if count else None,
-            np.concatenate([self.upper[high], -self.lower[low]]) if count else None,
-            np.concatenate([np.ones(len(gains)), np.zeros(count)])[None],
-            [min(self.total, self.caps.sum())],
-            np.column_stack([np.zeros(len(gains) + count), np.append(self.caps, np.full(count, np.inf))]),
-            method="highs-ds",
-            options={"presolve": False, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-        )
-        if found.x is None:
+        for tolerance, presolve in ((1e-10, False), (1e-9, True), (1e-7, True)):
+            found = scipy.optimize.linprog(
+                np.concatenate([-gains, np.full(count, penalty)]),
+                scipy.sparse.hstack([rows, -scipy.sparse.eye_array(count)]) if count else None,
+                np.concatenate([self.upper[high], -self.lower[low]]) if count else None,
+                np.concatenate([np.ones(len(gains)), np.zeros(count)])[None],
+                [min(self.total, self.caps.sum())],
+                np.column_stack([np.zeros(len(gains) + count), np.append(self.caps, np.full(count, np.inf))]),
+                method="highs-ds",
+                options={
+                    "presolve": presolve,
+                    "primal_feasibility_tolerance": tolerance,
+                    "dual_feasibility_tolerance": tolerance,
+                },
+            )
+            if found.status == 0:
+                break
+        else:
             return self.centre(), np.zeros(m), np.inf
         multipliers, duals = np.zeros(m), np.maximum(-found.ineqlin.marginals, 0.0)
         multipliers[high] += duals[: high.sum()]
@@ -183,7 +190,7 @@ def _root(start: float, values: Floats, rates: Floats, low: Floats, high: Floats
     times, steepness = times[order], np.cumsum(np.concatenate([slopes, -slopes])[order])[:-1]
     steepness[steepness < 1e-14 * slopes.max()] = 0.0
     fallen = np.cumsum(steepness * np.diff(times))
-    j = int(np.searchsorted(fallen, start * (1 - 1e-9)))
-    if j == len(fallen):
+    if fallen[-1] < start / 2:  # where the set has no interior it falls by exactly `start`, but for rounding
         return None
+    j = int(np.searchsorted(fallen, min(start, fallen[-1]) * (1 - 1e-9)))
     return float(min(times[j + 1], times[j] + (start - (fallen[j - 1] if j else 0.0)) / steepness[j]))

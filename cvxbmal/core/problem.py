@@ -74,13 +74,20 @@ class Problem:
 
     def under(self, constraints: Any) -> "Problem":
         """Return the problem with these constraints. Rows that they plainly rule out become unavailable."""
-        limits, unavailable = Limits.of(constraints, len(self.pool)), self.unavailable
+        limits, unavailable = Limits.of(constraints, len(self.pool), self.n), self.unavailable
         for source in limits.sources:
             if isinstance(source, NamedConstraint) and (shut := source.ruled_out(self.n, self.unavailable)).size:
                 unavailable = np.union1d(unavailable, shut)
         if (left := len(self.pool) - len(unavailable)) < self.n:
             raise InfeasibleError(f"The quotas leave {counted(left, 'row')}, but n is {self.n:g}: loosen them.")
         return replace(self, limits=limits, unavailable=unavailable)
+
+    def in_whole_rows(self) -> "Problem":
+        """Return the problem without the rows that no sample can afford, though a fraction of one might."""
+        if not self.limits or not (dear := self.limits.beyond_reach()).size:
+            return self
+        unavailable = np.union1d(self.unavailable, dear)
+        return self if len(self.pool) - len(unavailable) < self.n else replace(self, unavailable=unavailable)
 
     @property
     def n_available(self) -> int:

@@ -59,6 +59,12 @@ class Solution:
         return weights
 
     @property
+    def use(self) -> Floats:
+        """The scaled use of each limit."""
+        limits, support = self.objective.problem.limits, self.u > 0
+        return self.u[support] @ limits.of_rows(self.rows.indices[support]) if limits else np.zeros(0)
+
+    @property
     def gap(self) -> float:
         return gap(self.log_bound, self.log_value)
 
@@ -131,7 +137,8 @@ class Relaxation:
     @property
     def shadow_prices(self) -> Floats:
         """For each row of the constraints, the share by which `value` falls as that limit is loosened by 1."""
-        return np.abs(self._solution.multipliers) / self._solution.objective.problem.limits.scale
+        solution = self._solution
+        return solution.objective.problem.limits.shadow_prices(solution.multipliers, solution.use)
 
     def __repr__(self) -> str:
         return f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, status={self.status!r})"

@@ -1,6 +1,6 @@
 """Recognising constraints as bounds on weights, on their sum or on other linear forms, and giving their duals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -50,7 +50,10 @@ class Sides:
 
 
 class Feasible:
-    """lower ≤ w ≤ upper, least ≤ Σ w ≤ most, and `sides`. A bound that all weights share is held as one number."""
+    """lower ≤ w ≤ upper, least ≤ Σ w ≤ most, and `sides`. A bound that all weights share is held as one number.
+
+    If `unit` is not None, all of these are about unit · w.
+    """
 
     def __init__(self, constraints: list[cp.Constraint], w: cp.Variable) -> None:
         self._constraints = constraints
@@ -60,8 +63,27 @@ class Feasible:
         self.contradictory = False
         for constraint in constraints:
             self._read(constraint, w)
+        self.unit = None if self._sums else self._spend_instead(w.size)
         self.lower, self.upper = (_tightest(self._singles, sign, w.size) for sign in (-1, 1))
         self.least, self.most = (_tightest(self._sums, sign, 1).item() for sign in (-1, 1))
+
+    def _spend_instead(self, size: int) -> Floats | None:
+        """With a budget c·w and no limit on Σ w, take c_i w_i as the weights, so that the budget is their sum.
+
+        Return c if there is such a budget. No constraint's dual depends on the variable that it is written in.
+        """
+        for side in self.sides:
+            if (
+                side.A.shape[0] == 1
+                and side.A.nnz == size
+                and (side.A.data.min() > 0 or (side.equal and side.A.data.max() < 0))
+            ):
+                unit, sign = np.abs(side.A.toarray()[0]), np.sign(side.A.data[:1])
+                self._sums.append(_Bounds(side.constraint, side.entries, [0], sign, -side.bound, side.equal))
+                self._singles = [replace(each, slope=each.slope / unit[each.columns]) for each in self._singles]
+                self.sides = [replace(other, A=(other.A / unit).tocsr()) for other in self.sides if other is not side]
+                return unit
+        return None
 
     def _read(self, constraint: cp.Constraint, w: cp.Variable) -> None:
         if type(constraint) not in _SENSES or not constraint.expr.is_affine():

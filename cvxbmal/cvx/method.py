@@ -90,7 +90,7 @@ def _report(
         problem,
         _STATUSES[solution.status],
         goal.sign * goal.cost(log_value),
-        weights.reshape(w.shape, order="F"),
+        (weights if feasible.unit is None else weights / feasible.unit).reshape(w.shape, order="F"),
         feasible.duals(surplus[: w.size], nu + multipliers[-1] if posed.spare else nu, multipliers),
         solve_time=seconds,
         setup_time=setup,

@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 
 from cvxbmal.core.arrays import Floats
@@ -46,20 +47,24 @@ class Posed:
 
 def pose(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monitor: Monitor) -> Posed:
     """Raises `InfeasibleError` if the bounds alone leave no weights."""
-    lower, upper, size = feasible.lower, feasible.upper, w.size
+    lower, upper, size = feasible.lower, np.maximum(feasible.lower, feasible.upper), w.size
+    if feasible.unit is not None:
+        factors = moments.pool.take(np.arange(size)) / np.sqrt(feasible.unit)[:, None, None]
+        moments = replace(moments, pool=Pool(factors))
     if np.any(lower < 0):
         raise refusal(w, "the weights must not be negative", "Add w >= 0, or use bm.capped_simplex(w, n).")
     floor, ceiling = (float(side.sum() if side.ndim else side * size) for side in (lower, upper))
     # More weight never does harm, so the total is the most allowed, unless a side constraint stops it first.
     total, spare = min(feasible.most, ceiling), bool(feasible.sides) and feasible.least < feasible.most
-    if feasible.contradictory or np.any(lower > upper) or max(floor, feasible.least) > total + _ROUNDING * abs(total):
+    crossed = np.any(lower * (1 - _ROUNDING) > feasible.upper)
+    if feasible.contradictory or crossed or max(floor, feasible.least) > total + _ROUNDING * abs(total):
         raise InfeasibleError
     total = min(total, floor + _affordable(feasible, size)) if spare else total
     if math.isinf(total):
         raise refusal(w, "nothing limits the total weight", "Add cp.sum(w) == 1, or use bm.capped_simplex(w, n).")
     if total - floor <= _ROUNDING * total:
         raise refusal(w, "the constraints fix every weight", "Loosen them, or set w.value and read the objective.")
-    room = np.minimum(upper - lower, total - floor)
+    room = np.minimum(upper - lower, (1 + spare) * (total - floor))  # a cap made up here must bear no multiplier
     step = float(room.max())
     n = (total - floor) / step
     n = round(n) if abs(n - round(n)) <= _ROUNDING * n else n
@@ -91,23 +96,17 @@ def pose(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monit
 
 
 def _affordable(feasible: Feasible, size: int) -> float:
-    """Return a little more than the most weight, above the lower bounds, that the side constraints allow.
-
-    Only those with no negative coefficient are used. Each is filled from its cheapest rows.
-    """
-    room, most = np.broadcast_to(feasible.upper - feasible.lower, size), math.inf
-    alone = room.copy()
-    for side in feasible.sides:
-        for j, left in enumerate(np.maximum(side.bound - side.A @ np.broadcast_to(feasible.lower, size), 0.0)):
-            row = side.A[[j]]
-            if row.data.min() < 0 or math.isinf(left):
-                continue
-            alone[row.indices] = np.minimum(alone[row.indices], left / row.data)
-            if row.nnz == size:
-                order = np.argsort(row.data)
-                costs, caps = row.data[order], alone[row.indices[order]]
-                most = min(most, np.clip((left - np.cumsum(costs * caps)) / costs + caps, 0.0, caps).sum())
-    return 1.01 * min(most, alone.sum())
+    """Return a little more than the most weight, above the lower bounds, that the side constraints allow."""
+    if size > 50_000 and math.isfinite(feasible.most):  # not worth a linear programme
+        return math.inf
+    lower, upper = (
+        np.broadcast_to(side, size) for side in (feasible.lower, np.maximum(feasible.lower, feasible.upper))
+    )
+    rows = [(side.A, side.bound if side.equal else -np.inf, side.bound) for side in feasible.sides]
+    found = scipy.optimize.milp(-np.ones(size), bounds=(lower, upper), constraints=rows, options={"presolve": False})
+    if found.status == 2:
+        raise InfeasibleError
+    return math.inf if found.x is None else 1.01 * float((found.x - lower).sum())
 
 
 class _Padded(Pool):

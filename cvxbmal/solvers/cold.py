@@ -26,7 +26,12 @@ def cold_start(sub: Subproblem, phi: Floats, multipliers: Floats, among: int) ->
         if values[0] > 1e-3:
             break
         weak = np.sqrt(sensitivity(sub.factors, vectors[:, values <= max(1e-10, 10 * values[0])]))
-        u = (u + projected(region, u + region.caps.max() * weak / max(weak.max(), 1e-300), 0 * multipliers)[0]) / 2
+        weak /= max(weak.max(), 1e-300)
+        if values[0] < 1e-9 and isinstance(region, Polytope):  # only the linear programme is sure to find any
+            other = projected(region, region.elastic(weak * weak, 1e3)[0], 0 * multipliers)[0]
+        else:
+            other = projected(region, u + region.caps.max() * weak, 0 * multipliers)[0]
+        u = (u + other) / 2
     if np.linalg.eigvalsh(sub.information(u))[0] < 1e-11:
         raise UnidentifiedError
     return u, multipliers / step

@@ -51,7 +51,7 @@ def _conflict(problem: Problem, multipliers: Floats) -> str:
     for j in involved[:20]:
         alone = np.sign(multipliers) * (np.arange(len(limits)) == j)
         sign, best = alone[j], -whole.maximum(-limits.shift(alone)[available])
-        if best > sign * (limits.upper[j] if sign > 0 else limits.lower[j]):
+        if best - 1e-9 * abs(best) > sign * (limits.upper[j] if sign > 0 else limits.lower[j]):
             return (
                 f"No sample exists: {limits.names[j]} must be {limits.wording(j)}, but the "
                 f"{'least' if sign > 0 else 'most'} that {amount(problem.n)} rows can give is "

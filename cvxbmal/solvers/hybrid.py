@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.certificate import gap, log_bound, stretch
+from cvxbmal.core.errors import InputError
 from cvxbmal.core.frame import Objective
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.problem import Problem
@@ -132,6 +133,10 @@ def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int
         if tidy_value <= value or gap(bound, tidy_value) <= tol:
             u, value = tidy, tidy_value
             break
+    if stage.sub.region.violation(u) > 1e-7:
+        raise InputError(
+            "The constraints' coefficients differ too much in size to be met accurately: drop the largest."
+        )
     return Solution(
         objective=stage.objective,
         rows=stage.rows,

@@ -62,10 +62,15 @@ def choose(
                 "pilot. Label it, and the next batch will be designed."
             )
         rows, chances = _uniform(state, n, _lone_quota(state, n, constraints, "A random pilot", notes), rng)
-        errors = pd.Series(np.nan, state.blank_model().names) if plan is None else plan.random_errors(n)
+        errors = pd.Series(np.nan, state.known_names()) if plan is None else plan.random_errors(n)
         return Choice(batch(rows, "pilot", errors, frozen(chances)), plan)
 
     if kind == "optimal":
+        if state.is_weighted:
+            notes.append(
+                "An earlier batch was robust, so the fit is weighted, and it cannot use an optimal batch chosen "
+                "after that one. Choose a robust batch instead."
+            )
         _require_enough(plan, n)
         selection = select_for(plan.problem(n, constraints), tol, seed, plan.monitor)
         factors = _factors_of(selection.relaxation._solution.rows, selection.indices)
@@ -75,6 +80,11 @@ def choose(
     _require_enough(plan, n)
     design, drawn = state.design, sum(len(each.rows) for each in state.rounds if each.is_random)
     importance, width = plan.importance(plan.criterion, plan.G), plan.pool.shape[1] * plan.pool.shape[2]
+    if fixed := len(state.data.rows) - drawn:
+        notes.append(
+            f"{counted(fixed, 'labelled row')} were not drawn at random. In a weighted fit each can stand for little "
+            "more than itself, so standard errors will be wider than the model-based ones from all rows."
+        )
     quota = _lone_quota(state, n, constraints, "A robust draw", notes)
     drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, drawn / design.n_usable)
     found, chances = drawing.draw(n, rng)
@@ -99,12 +109,13 @@ def _uniform(state: State, n: int, quota: Quota | None, rng: np.random.Generator
 def _lone_quota(state: State, n: int, constraints: Constraints, drawer: str, notes: list[str]) -> Quota | None:
     """Return the one quota that a random draw can honour, and refuse anything more."""
     quota = None
-    for j, source in enumerate(Limits.of(constraints, len(state.design.pool)).sources):
+    for j, source in enumerate(Limits.of(constraints, len(state.design.pool), n).sources):
         if not isinstance(source, Quota) or (quota is not None and not np.array_equal(quota.codes, source.codes)):
             title = getattr(source, "title", f"constraints[{j}]")
             raise InputError(
                 f"{drawer} can honour a quota on one grouping, but not {title}: "
-                "leave that out, or choose an optimal batch, which needs labels or coefficients."
+                "leave that out, or choose an optimal batch"
+                + (", after a pilot." if drawer == "A random pilot" else ".")
             )
         quota = source if quota is None else quota.intersected(source)
     if quota is not None and quota.ruled_out(n, state.unavailable).size:

@@ -12,6 +12,7 @@ _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?( .*)?|\d\d?[- ][A-Za-z]{3}[- ]\d+"
 )
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|index|row|identifier)|unnamed: \d+)|.*[a-z](ID|Id)")
+_DECORATED = r"[<>≤≥=~$€£(+\- ]*[\d., ]*\d ?[%€)]?"
 _MOST_LEVELS = 200
 
 
@@ -27,7 +28,7 @@ def unfit_as_predictor(name: str, column: pd.Series) -> str | None:
     if is_numeric(column):
         labels_rows = _ID_NAME.fullmatch(name) and present.is_unique and (present % 1 == 0).all()
         return "looks like an identifier" if labels_rows else None
-    if column.dtype.kind in "mM" or all(_DATE.fullmatch(str(cell)) for cell in present.head(100)):
+    if holds_dates(column):
         return "holds dates"
     levels = present.nunique()
     if stray_word(column) is None and (levels > _MOST_LEVELS or levels > max(10, len(present) / 2)):
@@ -35,10 +36,17 @@ def unfit_as_predictor(name: str, column: pd.Series) -> str | None:
     return None
 
 
+def holds_dates(column: pd.Series) -> bool:
+    if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    first = column.dropna().head(100)
+    return column.dtype.kind in "mM" or (len(first) > 0 and all(_DATE.fullmatch(str(cell)) for cell in first))
+
+
 def lone_levels(frame: pd.DataFrame) -> list[str]:
     """Return a note for each column with a category that only one row has, since that row is sure to be chosen."""
     notes = []
-    for name in (name for name in frame.columns if not is_numeric(frame[name])):
+    for name in (name for name in frame.columns if not (is_numeric(frame[name]) or holds_dates(frame[name]))):
         counts = frame[name].value_counts()
         if lone := [repr(level) for level in counts.index[counts == 1]]:
             notes.append(f"In column {name!r}, only one row has {listing(lone, most=3)}: check for a typing error.")
@@ -51,7 +59,10 @@ def stray_word(column: pd.Series) -> int | None:
         return None
     found, present = words(column), column.notna().to_numpy()
     if 2 * len(found) >= np.count_nonzero(present):
-        return None
+        # Many different numbers, bare or as in 15% or <5, are measurements too.
+        numbers = pd.Series(column.dropna().unique()).astype(str).str.fullmatch(_DECORATED)
+        if numbers.sum() <= max(10, len(numbers) / 2):
+            return None
     return int(found[0]) if found.size else int(present.argmax())
 
 

@@ -19,7 +19,15 @@ from cvxbmal.core.scans import Rows, pool_root
 from cvxbmal.study import streaming
 from cvxbmal.study.columns import lone_levels
 from cvxbmal.study.encoding import Encoding, UnknownNameError
-from cvxbmal.study.formula import Parsed, check_columns, coded_factors, default_formula, variables_in, with_intercept
+from cvxbmal.study.formula import (
+    Parsed,
+    check_columns,
+    coded_factors,
+    columns_in,
+    settled_formula,
+    variables_in,
+    with_intercept,
+)
 from cvxbmal.tables.table import Table
 
 _MOST_ENTRIES_IN_MEMORY = 2e8
@@ -82,9 +90,8 @@ def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: lis
     coded = {name for factor in coded_factors(parsed.terms) for name in variables_in(factor, table.columns)}
     columns = parsed.predictors
     frame = table.frame[columns] if table.in_memory else streaming.stand_in(table, columns, coded, monitor)
-    formula = default_formula(frame, notes) if parsed.terms is None else parsed.terms
-    if parsed.terms is None:
-        columns = [term.factors[0].expr for term in list(formula)[1:]]
+    formula = settled_formula(parsed, frame, notes)
+    columns = columns_in(formula, columns)
     formula, frame = with_intercept(formula) if needs_intercept else formula, frame[columns]
     size = check_columns(frame, formula, table.first_row)
     whole = table.in_memory and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
@@ -93,7 +100,10 @@ def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: lis
     try:
         pool, encoding, missing, root, gaps = (_held if whole else _streamed)(table, formula, frame, monitor)
     except UnknownNameError as error:
-        raise InputError(f"{error} {suggest(error.args[0], table.columns)}") from None
+        name = error.args[0]
+        hint = "Write C(...)." if name == "factor" else f"Write np.{name}(...)." if hasattr(np, name) else ""
+        called = any(f"{name}(" in factor.expr for factor in coded_factors(formula))
+        raise InputError(f"{error} {hint if called else suggest(name, table.columns)}".strip()) from None
 
     usable, names = len(table) - len(missing), encoding.names
     if len(missing):
@@ -103,6 +113,8 @@ def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: lis
             f"The table's {counted(usable, 'usable row')} cannot identify {len(names)} parameters: use a smaller model."
         )
     notes += lone_levels(frame) if whole else []
+    if single := [repr(str(term)) for term, at in encoding.spec.term_indices.items() if not at]:
+        notes.append(f"Dropped {listing(single)}, with only one category.")
     kept = independent_in_order(root)
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")

@@ -13,7 +13,7 @@ from formulaic.errors import DataMismatchWarning
 from cvxbmal.core.arrays import Bools, Floats
 from cvxbmal.core.errors import InputError
 from cvxbmal.study.columns import is_numeric
-from cvxbmal.study.formula import coded_factors, first_line
+from cvxbmal.study.formula import ONE, coded_factors, first_line
 
 
 class UnknownNameError(InputError):
@@ -52,7 +52,10 @@ class Encoding:
             raise InputError("The formula has no terms: name at least one column.")
         terms = {":".join(f.expr for f in term.factors): list(at) for term, at in spec.term_indices.items() if at}
         terms.pop("1", None)
-        return Encoding(spec, list(spec.column_names), terms, _direct(formula, spec, frame), first_row)
+        names = [name.replace(ONE, "1") for name in spec.column_names]
+        for name in pd.Index(names)[pd.Index(names).duplicated()][:1]:
+            raise InputError(f"Two terms of the model are both called {name!r}: rename the column of that name.")
+        return Encoding(spec, names, terms, _direct(formula, spec, frame), first_row)
 
     def keeping(self, kept: list[int]) -> "Encoding":
         terms = {term: new for term, old in self.terms.items() if (new := [kept.index(j) for j in old if j in kept])}
@@ -120,5 +123,6 @@ def evaluated(formula: Any, frame: pd.DataFrame) -> Any:
     except Exception as error:  # a formula is Python, and can raise anything
         if unknown := re.search(r"name '(\w+)' is not defined", str(error)):
             raise UnknownNameError(unknown[1]) from None
-        raise InputError(f"Cannot evaluate the formula: {first_line(error)}") from None
+        hint = " For a power, write ** and not ^." if "xor" in str(error) else ""
+        raise InputError(f"Cannot evaluate the formula: {first_line(error)}{hint}") from None
     return matrix

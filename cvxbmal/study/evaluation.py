@@ -113,11 +113,10 @@ def evaluate(
 
 def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: Monitor) -> Evaluation:
     size = len(state.data.rows)
+    if not size:
+        raise InputError("An evaluation needs a labelled table: name its response column on the left of ~.")
     if max(settings.sizes) >= size:
-        raise InputError(
-            f"n={max(settings.sizes)} must be less than the table's {counted(size, 'labelled row')}: "
-            "choose a smaller n, and name the response on the left of ~ in the formula."
-        )
+        raise InputError(f"n must be less than the table's {counted(size, 'labelled row')}: choose a smaller one.")
     if size < state.design.n_usable:
         notes.append(f"Left out {counted(state.design.n_usable - size, 'row')} with no response.")
     truth = state.fit(monitor)[1]

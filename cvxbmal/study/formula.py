@@ -13,9 +13,12 @@ from formulaic.parser.types import Factor, Term
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.pool import MOST_PARAMETERS
-from cvxbmal.study.columns import is_numeric, stray_word, unfit_as_predictor
+from cvxbmal.study.columns import holds_dates, is_numeric, stray_word, unfit_as_predictor, words
 from cvxbmal.tables.table import Table
 
+# formulaic cannot tell a column named 1 from the intercept, unless it is looked up by this code.
+ONE = "Q('1')"
+_DOT = re.compile(r"(?<![\w.`')\]])\.(?![\w.`'])")
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
 
 
@@ -26,12 +29,14 @@ class Parsed:
     transform: The left-hand side, if it is a function of that column.
     terms: The right-hand side, or None for the default model.
     predictors: The columns that it uses, or that the default model may.
+    implicit: Those of them that only a dot brings in.
     """
 
     response: str | None
     transform: SimpleFormula | None
     terms: SimpleFormula | None
     predictors: list[str]
+    implicit: frozenset[str] = frozenset()
 
 
 def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[str]) -> Parsed:
@@ -43,7 +48,10 @@ def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[st
     if not isinstance(text, str):
         raise InputError(f"formula must be text such as 'y ~ age + site', not {text!r}.")
     is_default = re.search(r"(^|~)\s*\.\s*$", text)
-    formula = _formula(re.sub(r"\.\s*$", "1", text) if is_default else text, columns, text)
+    spelled = re.sub(r"\.\s*$", "1", text) if is_default else text.replace("`1`", ONE)
+    if "1" in columns:  # a dot would lose it among the intercepts
+        spelled = _DOT.sub(f"(. + {ONE})", spelled)
+    formula = _formula(spelled, [name for name in columns if name != "1"], text)
     terms, left = getattr(formula, "rhs", formula), getattr(formula, "lhs", None)
     if not isinstance(terms, SimpleFormula):
         raise InputError(f"The formula {text!r} has several parts: write one, as response ~ terms.")
@@ -56,7 +64,13 @@ def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[st
         raise InputError(f"Column {response!r} is on both sides of the formula: remove it from the right.")
     if clash := sorted(used.intersection(exclude)):
         raise InputError(f"Column {clash[0]!r} is both in the formula and excluded: remove it from one.")
-    return Parsed(response, transform, terms, [name for name in columns if name in used])
+    outside = re.sub(r"`[^`]*`", "x", text)
+    while (shorter := re.sub(r"\w*\([^()]*\)|{[^{}]*}", "#", outside)) != outside:
+        outside = shorter
+    if re.search(r"\w\s*(\^|\*\*)", outside):
+        notes.append("In a formula, x^2 and x**2 mean only x. For its square, write I(x**2).")
+    implicit = frozenset(name for name in used if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
+    return Parsed(response, transform, terms, [name for name in columns if name in used], implicit)
 
 
 def _formula(text: str, columns: Sequence[str], shown: str) -> object:
@@ -99,17 +113,28 @@ def with_intercept(terms: SimpleFormula) -> SimpleFormula:
     return SimpleFormula([_INTERCEPT, *(term for term in terms if term != _INTERCEPT)])
 
 
-def default_formula(frame: pd.DataFrame, notes: list[str]) -> SimpleFormula:
-    """Return an intercept and every column fit to be a predictor. No header is parsed or evaluated."""
-    terms = [_INTERCEPT]
-    for name in frame.columns:
+def settled_formula(parsed: Parsed, frame: pd.DataFrame, notes: list[str]) -> SimpleFormula:
+    """Return the terms, less any on a column that was not named and is unfit. No header is parsed or evaluated."""
+    unfit = set()
+    for name in (name for name in frame.columns if parsed.terms is None or name in parsed.implicit):
         if reason := unfit_as_predictor(name, frame[name]):
-            notes.append(f"Left out column {name!r}, which {reason}. Name it in a formula to use it.")
-        else:
-            terms.append(Term([Factor(name, eval_method="lookup")]))
-    if len(terms) == 1:
+            notes.append(f"Left out column {name!r}, which {reason}.")
+            unfit.add(name)
+    if parsed.terms is not None:
+        return SimpleFormula([term for term in parsed.terms if not unfit & {factor.expr for factor in term.factors}])
+    if unfit == set(frame.columns):
         raise InputError("No column is left to be a predictor: exclude fewer, or name some in a formula.")
-    return SimpleFormula(terms)
+    factors = (
+        Factor(ONE, eval_method="python") if name == "1" else Factor(name, eval_method="lookup")
+        for name in frame.columns
+        if name not in unfit
+    )
+    return SimpleFormula([_INTERCEPT, *(Term([factor]) for factor in factors)])
+
+
+def columns_in(terms: SimpleFormula, columns: Sequence[str]) -> list[str]:
+    used = {name for term in terms for factor in term.factors for name in variables_in(factor, columns)}
+    return [name for name in columns if name in used]
 
 
 def check_columns(frame: pd.DataFrame, formula: SimpleFormula, first_row: int) -> float:
@@ -120,12 +145,20 @@ def check_columns(frame: pd.DataFrame, formula: SimpleFormula, first_row: int) -
         if factor.expr.startswith("C(")
         for name in variables_in(factor, frame.columns)
     }
-    for name in frame.columns:
-        if name not in as_category and (row := stray_word(frame[name])) is not None:
+    plain = {factor.expr for term in formula for factor in term.factors}
+    for name, column in frame.items():
+        if name in plain and holds_dates(column):
             raise InputError(
-                f"Column {name!r} is mostly numbers, but row {frame.index[row] + first_row} has "
-                f"{frame[name].iloc[row]!r}: correct or blank that cell, or write C(`{name}`) in a formula "
-                "to treat it as categories."
+                f"Column {name!r} holds dates or times: make it a number, such as the days since the start, "
+                f"or write C(`{name}`) to give each its own term."
+            )
+        if name not in as_category and (row := stray_word(column)) is not None:
+            where = f"row {frame.index[row] + first_row} has {column.iloc[row]!r}"
+            fault, remedy = (f"mostly numbers, but {where}", "correct or blank such cells")
+            if not words(column).size:
+                fault, remedy = f"text that looks like numbers ({where})", "make them plain numbers"
+            raise InputError(
+                f"Column {name!r} is {fault}: {remedy}, or write C(`{name}`) in a formula to treat it as categories."
             )
     levels = {name: frame[name].nunique() for name in frame.columns if not is_numeric(frame[name])}
     levels |= {expr: frame[name].nunique() for name, expr in as_category.items() if expr.count("(") == 1}

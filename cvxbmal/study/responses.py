@@ -41,6 +41,7 @@ class Outcome:
     column: The response's name, if the formula has one.
     transform: The left-hand side, if it is a function of that column.
     first_row: The number that messages give the table's first row.
+    keep_case: Whether categories that differ only by case are different.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Outcome:
     column: str | None = None
     transform: SimpleFormula | None = None
     first_row: int = 0
+    keep_case: bool = False
 
     @staticmethod
     def of(family: str, link: str | None, levels: Sequence[object] | None) -> "Outcome":
@@ -60,13 +62,13 @@ class Outcome:
         link_named(link := _BINARY.get(name, link or "logit"))
         if levels is None:
             return Outcome(name, link, None)
-        given = tuple(map(_value, [] if isinstance(levels, str) else levels))
+        given = tuple(_value(level, dash=True) for level in ([] if isinstance(levels, str) else levels))
         if name in _NUMERIC:
             raise InputError(f"The {name} family has no levels: leave them out.")
-        if len(set(map(_key, given))) < max(2, len(given)) or (name in _BINARY and len(given) != 2):
+        if len(set(given)) < max(2, len(given)) or any(map(pd.isna, given)) or (name in _BINARY and len(given) != 2):
             count = "two different responses, failure first" if name in _BINARY else "different responses, in order"
             raise InputError(f"levels must be a list of {count}, not {levels!r}.")
-        return Outcome(name, link, given)
+        return Outcome(name, link, given, keep_case=len({folded(str(level)) for level in given}) < len(given))
 
     @property
     def is_categorical(self) -> bool:
@@ -83,7 +85,7 @@ class Outcome:
         if given.dtype.kind in "biuf":
             values = given.astype(np.float64)
         else:
-            values = np.array([_value(cell) for cell in responses], dtype=object)
+            values = np.array([_value(cell, dash="-" in (self.levels or ())) for cell in responses], dtype=object)
         places = np.flatnonzero(pd.notna(values))
         codes, distinct = pd.factorize(values[places])
         if self.name in _NUMERIC and distinct.dtype.kind == "f":
@@ -103,14 +105,21 @@ class Outcome:
 
     def _meaning(self, value: float | str) -> float | str:
         """Return the response as it is kept, or NaN if the family does not allow it."""
-        keys = None if self.levels is None else list(map(_key, self.levels))
+        keys = None if self.levels is None else list(map(self._key, self.levels))
         if self.name in _BINARY and self.transform is None:
-            return (_WORDS if keys is None else {keys[0]: 0.0, keys[1]: 1.0}).get(_key(value), math.nan)
+            return (_WORDS if keys is None else {keys[0]: 0.0, keys[1]: 1.0}).get(self._key(value), math.nan)
         if not self.is_categorical:
             return value if isinstance(value, float) and self._allows(value) else math.nan
         if self.levels is not None and keys is not None:
-            return self.levels[keys.index(_key(value))] if _key(value) in keys else math.nan
+            return self.levels[keys.index(self._key(value))] if self._key(value) in keys else math.nan
         return math.nan if self.name == "ordinal" and isinstance(value, str) else value
+
+    def differ(self, first: Values, second: Values) -> Ints:
+        """Return the places where two lists of responses disagree."""
+        return np.flatnonzero([self._key(a) != self._key(b) for a, b in zip(first, second, strict=True)])
+
+    def _key(self, value: float | str) -> float | str:
+        return folded(value) if isinstance(value, str) and not (self.keep_case and self.is_categorical) else value
 
     def _wanted(self) -> str:
         if self.levels is not None:
@@ -127,15 +136,15 @@ class Outcome:
         if not self.is_categorical:
             return values.astype(np.float64) if self.transform is None else self._transformed(values, rows), []
         codes, distinct = pd.factorize(values)
-        spelled = {_key(value): value for value in distinct[::-1]}
+        spelled = {self._key(value): value for value in distinct[::-1]}
         order = sorted(spelled, key=lambda key: (isinstance(key, str), key))
         if self.levels is not None:
-            order = [key for key in map(_key, self.levels) if key in spelled]
+            order = [key for key in map(self._key, self.levels) if key in spelled]
         if len(order) > _MOST_LEVELS:
             raise InputError(
                 f"The response has {len(order):,} categories, and the limit is {_MOST_LEVELS}: group them."
             )
-        ranks = np.array([order.index(_key(value)) for value in distinct], dtype=np.float64)
+        ranks = np.array([order.index(self._key(value)) for value in distinct], dtype=np.float64)
         return ranks[codes], [as_text(spelled[key]) for key in order]
 
     def _transformed(self, values: Values, rows: Ints) -> Floats:
@@ -146,19 +155,12 @@ class Outcome:
         return Outcome(self.name, self.link, None, first_row=self.first_row).read(y, rows)[1]
 
 
-def differ(first: Values, second: Values) -> Ints:
-    """Return the places where two lists of responses disagree."""
-    return np.flatnonzero([_key(a) != _key(b) for a, b in zip(first, second, strict=True)])
-
-
-def _value(cell: object) -> float | str:
-    if pd.isna(cell) or (isinstance(cell, str) and folded(cell) in MISSING_MARKS):
+def _value(cell: object, dash: bool) -> float | str:
+    if pd.isna(cell) or (
+        isinstance(cell, str) and folded(cell) in MISSING_MARKS and not (dash and cell.strip() == "-")
+    ):
         return math.nan
     try:
         return float(cell)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return str(cell).strip()
-
-
-def _key(value: float | str) -> float | str:
-    return folded(value) if isinstance(value, str) else value

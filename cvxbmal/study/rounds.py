@@ -10,7 +10,7 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.results import floor_to
-from cvxbmal.study.responses import Values, differ
+from cvxbmal.study.responses import Outcome, Values
 from cvxbmal.tables.batch import GIVEN, Draw
 from cvxbmal.tables.frames import as_text
 
@@ -73,14 +73,14 @@ def joined(rounds: Sequence[Round], draw: Draw = GIVEN) -> Round:
     return Round(draw, *map(np.concatenate, columns))
 
 
-def with_round(rounds: Sequence[Round], new: Round, first_row: int) -> tuple[Round, ...]:
+def with_round(rounds: Sequence[Round], new: Round, outcome: Outcome) -> tuple[Round, ...]:
     """Return the rounds, in order, with more labels. A row labelled twice belongs to the first batch that drew it."""
     kept = []
     for old in rounds:
         _, here, there = np.intersect1d(old.rows, new.rows, return_indices=True)
-        for j in differ(old.values[here], new.values[there])[:1]:
+        for j in outcome.differ(old.values[here], new.values[there])[:1]:
             raise InputError(
-                f"Row {old.rows[here[j]] + first_row} has two responses, {as_text(old.values[here[j]])!r} and "
+                f"Row {old.rows[here[j]] + outcome.first_row} has two responses, {as_text(old.values[here[j]])!r} and "
                 f"{as_text(new.values[there[j]])!r}: correct one of them."
             )
         if old.draw == GIVEN or GIVEN.number < new.draw.number < old.draw.number:

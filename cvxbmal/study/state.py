@@ -55,8 +55,10 @@ class State:
             return State(table, design, outcome, notes=tuple(notes))
         given = pd.concat(list(table.scan(lambda rows, frame: frame.set_axis(rows).dropna(), [parsed.response])))
         given = given.iloc[~is_member(given.index.to_numpy(), design.missing), 0]
-        if outcome.is_categorical and outcome.levels is None and getattr(given.dtype, "ordered", False):
-            outcome = replace(outcome, levels=Outcome.of(outcome.name, None, list(given.cat.categories)).levels)
+        ranked = isinstance(given.dtype, pd.CategoricalDtype) and (given.cat.ordered or outcome.name == "multinomial")
+        if outcome.is_categorical and outcome.levels is None and ranked and len(given.cat.categories) > 1:
+            listed = Outcome.of(outcome.name, None, list(given.cat.categories))
+            outcome = replace(outcome, levels=listed.levels, keep_case=listed.keep_case)
         rows = given.index.to_numpy(dtype=np.intp)
         return State(table, design, outcome, notes=tuple(notes)).with_labels(GIVEN, rows, np.ones(len(rows)), given)
 
@@ -64,7 +66,7 @@ class State:
         places, values = self.outcome.read(responses, rows)
         self.require_predictors(rows[places])
         new = Round(draw, rows[places], probabilities[places], values, self.design.take(rows[places]))
-        return replace(self, rounds=with_round(self.rounds, new, self.outcome.first_row))
+        return replace(self, rounds=with_round(self.rounds, new, self.outcome))
 
     def require_predictors(self, rows: Ints) -> None:
         if (lacking := rows[is_member(rows, self.design.missing)]).size:
@@ -128,6 +130,12 @@ class State:
         parameters = family.parameters(self.design.names, levels or ["first", "second"])
         return Model(family, parameters, np.zeros(len(parameters)))
 
+    def known_names(self) -> list[str]:
+        """Return the parameters' names, or just the terms' while the response's categories are unknown."""
+        if self.outcome.is_categorical and self.outcome.levels is None:
+            return self.design.names[self.outcome.name == "ordinal" :]
+        return self.blank_model().names
+
     def _model(self, coefficients: Any, needed: bool, notes: list[str], monitor: Monitor) -> Model | None:
         design, outcome, blank = self.design, self.outcome, self.blank_model()
         if coefficients is not None:
@@ -176,6 +184,9 @@ class State:
             )
         if unused := np.count_nonzero(weights == 0):
             notes.append(f"A weighted fit cannot use the {unused:,} optimal rows chosen after the last random batch.")
+        numbers = {each.draw.number for each in self.rounds}
+        if absent_rounds := sorted(set(range(1, min(max(numbers), 100))) - numbers):
+            notes.append(f"There are no labels from round {listing(absent_rounds)}: pass every round's.")
         if outcome.is_categorical and outcome.levels is not None:
             seen = outcome.coded(data.values, data.rows)[1]
             if absent := [repr(as_text(level)) for level in outcome.levels if as_text(level) not in seen]:
@@ -187,7 +198,7 @@ class State:
             coefficients=pd.Series(model.theta, model.names),
             standard_errors=pd.Series(np.sqrt(covariance.diagonal()), model.names),
             covariance=pd.DataFrame(covariance, model.names, model.names),
-            n=len(data.rows),
+            n=int(np.count_nonzero(weights)),
             weighted=self.is_weighted,
             disagreement=p_value,
             notes=tuple(notes),

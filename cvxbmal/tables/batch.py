@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.errors import InputError
@@ -67,8 +68,8 @@ def batch_bytes(table: Table, rows: Ints, draw: Draw, probabilities: Floats | No
 
 def read_batch(path: Path, table: Table, response: str | None, decimal: str | None, notes: list[str]) -> list[Lines]:
     """Return the lines of a batch file, with rows counted from 0, having checked the cells that it repeats."""
-    batch = open_table(path, decimal=decimal)
-    notes.extend(note for note in batch.notes if not note.startswith("In column"))
+    batch = open_table(path, decimal=decimal, keep_case=True, first_sheet=True)
+    notes.extend(batch.notes)
     frame, text = batch.frame, batch.cells(np.arange(len(batch)))
     by_name = {folded(name).lstrip("'"): name for name in batch.columns}
     if ROW not in by_name:
@@ -77,7 +78,14 @@ def read_batch(path: Path, table: Table, response: str | None, decimal: str | No
 
     after = batch.columns[batch.columns.index(by_name[STAMP]) + 1 :][:1] if STAMP in by_name else []
     named = [by_name[key] for key in {RESPONSE, folded(_response_header(response)).lstrip("'")} if key in by_name]
-    _require_match(text.drop(columns=[*named, *after]), rows, path, table)
+    copies = text.drop(columns=[by_name[ROW], by_name.get(STAMP, ROW), *named, *after], errors="ignore")
+    if not _compare(copies, rows, path, table) and STAMP in by_name:
+        if len(copies.columns) > 1:
+            raise InputError(
+                f"{path} does not match {table.name}, which has none of its columns, such as {copies.columns[0]!r}: "
+                "use the table that the batch was chosen from."
+            )
+        notes.append(f"{path} has none of the table's columns, so it could not be checked against {table.name}.")
     answers = sorted(named) or (after if response is None else [])
     stamps = [
         _read_stamp(stamp, row, path)
@@ -120,18 +128,23 @@ def _read_stamp(text: str, row: int, path: Path) -> tuple[Draw, float]:
     return Draw(found[1], int(found[2]), int(found[3])), float(found[4] or 1)
 
 
-def _require_match(copies: pd.DataFrame, rows: Ints, path: Path, table: Table) -> None:
+def _compare(copies: pd.DataFrame, rows: Ints, path: Path, table: Table) -> int:
+    """Refuse a cell that differs from the table's. Return how many columns could be compared."""
+    compared = 0
     by_name = {folded(name).lstrip("'"): name for name in copies.columns}
     for name, cells in table.cells(rows).items():
         title = _renamed(name, table)
         if (copy := title if title in copies else by_name.get(folded(title).lstrip("'"))) is None:
             continue
+        compared += 1
         for j in np.flatnonzero(~_same(_arrow(cells), _arrow(copies[copy]), table.decimal))[:1]:
             raise InputError(
                 f"{path} does not match {table.name}: in row {rows[j] + 1}, {name!r} is "
                 f"{copies[copy].iloc[j]!r} in the batch but {cells.iloc[j]!r} in "
-                "the table. Use the table that the batch was chosen from, in its original order."
+                "the table. Use the table that the batch was chosen from, in its original order. If a "
+                "spreadsheet only changed how that column looks, delete the column from the batch."
             )
+    return compared
 
 
 def _arrow(cells: pd.Series) -> pa.ChunkedArray:
@@ -162,11 +175,11 @@ def _inert(text: str) -> str:
 
 def _same(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -> Bools:
     """Compare cells, allowing for what a spreadsheet changes when it saves them."""
-    original, copy = trimmed(original), trimmed(copy)
+    original, copy = (trimmed(pc.replace_substring_regex(cells, "[$€£%]", "")) for cells in (original, copy))
     value = numbers(original, decimal).to_numpy()
-    same = np.zeros(len(value), dtype=bool)
+    same, shown = np.zeros(len(value), dtype=bool), np.array([_half_unit(text or "") for text in copy.to_pylist()])
     for mark in ".,":
-        same |= np.isclose(numbers(copy, mark).to_numpy(), value, rtol=1e-5, atol=1e-9)
+        same |= np.isclose(numbers(copy, mark).to_numpy(), value, rtol=1e-5, atol=shown + 1e-9)
     for j in np.flatnonzero(~same):
         was, now = (folded((cells[j].as_py() or "").lstrip("'")) for cells in (original, copy))
         same[j] = (
@@ -175,3 +188,9 @@ def _same(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -> Boo
             or (np.isnan(value[j]) and bool(_DATE.fullmatch(was) and (_DATE.fullmatch(now) or _SERIAL.fullmatch(now))))
         )
     return same
+
+
+def _half_unit(text: str) -> float:
+    """Return how far a number may be from this rounded form of it. A whole number is taken to be exact."""
+    found = re.fullmatch(r".*[.,](\d{1,20})(?:[eE]([+-]?\d{1,2}))?", text)
+    return 0.0 if found is None else 0.5 * 10.0 ** (int(found[2] or 0) - len(found[1]))

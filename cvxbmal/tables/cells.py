@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from cvxbmal.core.errors import InputError
 
-_MOST_SPELLINGS = 20_000
+MOST_SPELLINGS = 20_000
 MISSING_MARKS = ["", "na", "n/a", "#n/a", "nan", "null", "?", ".", "-", "<na>"]
 _MISSING = pa.array(MISSING_MARKS)
 
@@ -51,6 +51,7 @@ class Tally:
         comma: How many are if it is a comma.
         both: How many are either way.
         unclear: One of those with a comma in it, which is a different number each way.
+        dotted: One of those with a point in it.
         spellings: How often each text occurs, or None if there are too many.
     """
 
@@ -60,6 +61,7 @@ class Tally:
     comma: int
     both: int
     unclear: str | None
+    dotted: str | None
     spellings: Counter[str] | None
 
     @staticmethod
@@ -68,9 +70,9 @@ class Tally:
         values = trimmed(pa.chunked_array([values]))
         values, counts = values.drop_null(), counts.filter(pc.is_valid(values)).to_numpy()
         point, comma = (pc.match_substring_regex(values, pattern).to_numpy() for pattern in _NUMBER.values())
-        unclear = values.filter(point & comma & pc.match_substring(values, ",").to_numpy())
+        unclear, dotted = (values.filter(point & comma & pc.match_substring(values, mark).to_numpy()) for mark in ",.")
         spellings: Counter[str] | None = None
-        if len(values) <= _MOST_SPELLINGS:
+        if len(values) <= MOST_SPELLINGS:
             spellings = Counter()
             for value, count in zip(values.to_pylist(), counts.tolist(), strict=True):
                 spellings[value] += count
@@ -81,6 +83,7 @@ class Tally:
             int(counts[comma].sum()),
             int(counts[point & comma].sum()),
             unclear[0].as_py() if len(unclear) else None,
+            dotted[0].as_py() if len(dotted) else None,
             spellings,
         )
 
@@ -93,7 +96,8 @@ class Tally:
             self.comma + other.comma,
             self.both + other.both,
             self.unclear or other.unclear,
-            spellings if len(spellings or ()) <= _MOST_SPELLINGS else None,
+            self.dotted or other.dotted,
+            spellings if len(spellings or ()) <= MOST_SPELLINGS else None,
         )
 
     @property
@@ -101,15 +105,18 @@ class Tally:
         return 2 * (self.point + self.comma - self.both) > self.present
 
 
-def decimal_mark(tallies: Mapping[str, Tally], source: str) -> str:
-    """Return the file's decimal mark, from cells that can be read only one way."""
+def decimal_mark(tallies: Mapping[str, Tally], source: str, semicolons: bool) -> str:
+    """Return the file's decimal mark, from cells that can be read only one way.
+
+    A file separated by semicolons may well come from a land of decimal commas, so there even 1.234 is unclear.
+    """
     numeric = {name: tally for name, tally in tallies.items() if tally.is_mostly_numbers}
     points, commas = sum(t.point - t.both for t in numeric.values()), sum(t.comma - t.both for t in numeric.values())
     for name, tally in numeric.items():
-        if tally.unclear and not points + commas:
+        if (cell := tally.unclear or (tally.dotted if semicolons else None)) and not points + commas:
             raise InputError(
-                f"In column {name!r} of {source}, the comma in {tally.unclear!r} could mark decimals or "
-                "thousands: pass --decimal , or --decimal . to say which is the decimal mark."
+                f"In column {name!r} of {source}, the {'comma' if tally.unclear else 'point'} in {cell!r} could "
+                "mark decimals or thousands: pass --decimal , or --decimal . to say which is the decimal mark."
             )
     return "," if commas > points else "."
 
@@ -123,24 +130,26 @@ def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
     return pc.cast(pc.replace_substring(cells, ",", "."), pa.float64())
 
 
-def merged_spellings(tally: Tally, name: str, notes: list[str]) -> dict[str, str]:
+def merged_spellings(counts: Mapping[str, int], name: str, notes: list[str], remedy: str) -> dict[str, str]:
     """Map each spelling that differs from another only by case, spaces or Unicode form to the commonest of them."""
     usual: dict[str, str] = {}
     merged = {}
-    for spelling in sorted(counts := tally.spellings or Counter(), key=lambda text: (-counts[text], text)):
+    for spelling in sorted(counts, key=lambda text: (-counts[text], text)):
         if usual.setdefault(folded(spelling), spelling) != spelling:
             merged[spelling] = usual[folded(spelling)]
     if merged:
         variant, common = next(iter(merged.items()))
         more = f", and {len(merged) - 1:,} more like it" if len(merged) > 1 else ""
-        notes.append(f"In column {name!r}, {variant!r} was read as {common!r}{more}.")
+        notes.append(f"In column {name!r}, {variant!r} was read as {common!r}{more}. If they differ, {remedy}.")
     return merged
 
 
-def categories(cells: pa.ChunkedArray, merged: Mapping[str, str]) -> pa.ChunkedArray:
-    """Return the cells trimmed, and in their usual spelling."""
+def categories(cells: pa.ChunkedArray, merged: Mapping[str, str], signs: bool) -> pa.ChunkedArray:
+    """Return the cells trimmed, and in their usual spelling. Among `signs`, a dash is a minus and not a gap."""
     coded = pc.dictionary_encode(cells.combine_chunks())
-    texts = trimmed(pa.chunked_array([coded.dictionary]))
+    texts = trimmed(spellings := pa.chunked_array([coded.dictionary]))
+    if signs:
+        texts = pc.if_else(pc.equal(pc.utf8_trim_whitespace(spellings), "-"), "-", texts)
     if merged:
         texts = pa.chunked_array([[merged.get(text, text) for text in texts.to_pylist()]], pa.string())
     return texts.take(coded.indices)

@@ -26,8 +26,8 @@ _HEAD_RECORDS = 60
 
 def read_cells(
     path: Path, name: str, header: bool, encoding: str | None, notes: list[str], monitor: Monitor
-) -> tuple[list[str], Iterator[list[pa.ChunkedArray]]]:
-    """Return the column names, and the columns of each stretch of rows as they stand. Empty rows are not rows."""
+) -> tuple[list[str], str, Iterator[list[pa.ChunkedArray]]]:
+    """Return the names, the separator, and the cells of each stretch of rows. Empty rows are not rows."""
     chunks = _whole_records(utf8_chunks(path, name, encoding, monitor))
     data = next(chunks, b"").removeprefix(codecs.BOM_UTF8)
     declared = re.match(rb'"?sep=(.)"?[^\r\n]*(\r\n?|\n)', data)
@@ -53,7 +53,7 @@ def read_cells(
                 done += len(columns[0])
                 yield columns
 
-    return column_names(names, header, name), stretches(data[len(head[:start].encode()) :])
+    return column_names(names, header, name), separator, stretches(data[len(head[:start].encode()) :])
 
 
 def _whole_records(chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -42,6 +42,7 @@ def read_table(
     header: bool = True,
     decimal: str | None = None,
     encoding: str | None = None,
+    keep_case: bool = False,
 ) -> pd.DataFrame:
     """Read a table whole, as the command line does. What had to be assumed is raised as a `StudyWarning`.
 
@@ -51,8 +52,9 @@ def read_table(
         header: False if the first line is data. The columns are then x1, x2, ...
         decimal: "." or ",", where the cells leave the decimal mark unclear.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
+        keep_case: Whether to keep apart categories that differ only by case, such as AA and Aa.
     """
-    table = open_table(Path(path), sheet=sheet, header=header, decimal=decimal, encoding=encoding)
+    table = open_table(Path(path), sheet=sheet, header=header, decimal=decimal, encoding=encoding, keep_case=keep_case)
     announce(table.notes)
     return table.frame
 
@@ -64,6 +66,8 @@ def open_table(
     header: bool = True,
     decimal: str | None = None,
     encoding: str | None = None,
+    keep_case: bool = False,
+    first_sheet: bool = False,
     first_row: int = 0,
     on_dask: bool = False,
     monitor: Monitor | None = None,
@@ -74,7 +78,8 @@ def open_table(
     name, scratch, notes = "standard input" if str(path) == "-" else str(path), Scratch(), list[str]()
     monitor = monitor or Monitor()
     try:
-        contents = _contents(Request(_seekable(path, scratch), name, header, sheet, encoding, monitor, scratch, notes))
+        options = (header, sheet, first_sheet, decimal, encoding, keep_case)
+        contents = _contents(request := Request(_seekable(path, scratch), name, *options, monitor, scratch, notes))
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror or error}. Give the path of a table.") from None
     require_few_columns(len(contents.names), name)
@@ -93,7 +98,7 @@ def open_table(
         columns[title] = Column(stored.name, contents.parsed.get(stored.name))
         if is_text(stored.type):
             texts[title] = columns[title]
-    settled, decimal = settle(partitions, texts, decimal, name, notes, monitor)
+    settled, decimal = settle(partitions, texts, contents.separator == ";", request)
     reader, in_memory = ArrowReader(columns | settled), contents.in_memory and not on_dask
     table = Table(name, list(columns), partitions, reader, in_memory, notes, decimal, first_row, scratch)
     for title in blank:  # a separator at the end of each line makes a column with nothing in it

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -36,7 +36,10 @@ class Request:
     name: str
     header: bool
     sheet: str | None
+    first_sheet: bool
+    decimal: str | None
     encoding: str | None
+    keep_case: bool
     monitor: Monitor
     scratch: Scratch
     notes: list[str]
@@ -56,6 +59,7 @@ class Contents:
     sizes: list[int]
     in_memory: bool = True
     parsed: dict[str, str] = field(default_factory=dict)
+    separator: str = ""
 
 
 def read_text(request: Request) -> Contents:
@@ -63,8 +67,10 @@ def read_text(request: Request) -> Contents:
     for encoding in [request.encoding] if request.encoding else [None, "cp1252"]:
         notes: list[str] = []
         try:
-            names, stretches = read_cells(request.path, request.name, request.header, encoding, notes, request.monitor)
-            contents = _stored(names, stretches, request.scratch)
+            names, separator, stretches = read_cells(
+                request.path, request.name, request.header, encoding, notes, request.monitor
+            )
+            contents = replace(_stored(names, stretches, request.scratch), separator=separator)
         except NotUtf8Error:
             request.notes.append(
                 f"{request.name} is not UTF-8, so it was read as Windows-1252. If text looks wrong, pass --encoding."
@@ -112,7 +118,7 @@ def read_workbook(request: Request) -> Contents:
     if request.sheet is not None and request.sheet not in book.sheet_names:
         raise InputError(f"{request.name} has no sheet {request.sheet!r}. {suggest(request.sheet, book.sheet_names)}")
     sheets = {name: book.get_sheet_by_name(name) for name in ([request.sheet] if request.sheet else book.sheet_names)}
-    filled = [name for name, sheet in sheets.items() if sheet.height]
+    filled = [name for name, sheet in sheets.items() if sheet.height][: 1 if request.first_sheet else None]
     if len(filled) > 1:
         raise InputError(f"{request.name} has the sheets {listing([repr(name) for name in filled])}: pass --sheet.")
     rows = [row for name in filled for row in sheets[name].to_python() if any(str(cell).strip() for cell in row)]

@@ -10,6 +10,7 @@ import pyarrow as pa
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.partitions import Partitions, is_dask
 from cvxbmal.tables import pieces
+from cvxbmal.tables.cells import MOST_SPELLINGS, merged_spellings
 from cvxbmal.tables.header import numbered, require_distinct
 from cvxbmal.tables.table import Table
 
@@ -53,17 +54,42 @@ def table_of(source: Any) -> Table:
         raise InputError(f"table must have rows and columns, but has shape {data.shape}.")
     names = [str(name) for name in data.columns] if hasattr(data, "columns") else numbered(data.shape[1])
     require_distinct(names, "the table")
+    notes: list[str] = []
     if is_dask(data):
         partitions = _dask_partitions(data)
     else:
-        data = _plain(data.infer_objects(), whole=True) if isinstance(data, pd.DataFrame) else data
+        if isinstance(data, pd.DataFrame):
+            data = _tidied(_plain(data.infer_objects().set_axis(names, axis=1), whole=True), notes)
+            names = list(data.columns)
         size = 8 * pieces.BLOCK_ROWS
         slices = [data[start : start + size] for start in range(0, len(data), size)]
         partitions = Partitions(slices, [len(piece) for piece in slices])
     if not len(partitions):
         raise InputError("The table has no rows.")
     large = isinstance(data, np.memmap) and data.nbytes > pieces.MOST_BYTES_IN_MEMORY
-    return Table("the table", names, partitions, FrameReader(names), in_memory=not (large or is_dask(data)))
+    return Table("the table", names, partitions, FrameReader(names), not (large or is_dask(data)), notes)
+
+
+def _tidied(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Treat text as a file's is: blank is missing, and spellings are merged. A categorical is left alone."""
+    for name, column in frame.items():
+        if str(column.dtype) not in ("str", "object") or column.isna().all():
+            continue
+        if not pd.api.types.is_scalar(column.dropna().iloc[0]):
+            notes.append(f"Left out column {name!r}, which holds neither numbers nor text.")
+            frame = frame.drop(columns=name)
+        elif len(counts := column.value_counts()) <= MOST_SPELLINGS:
+            texts = {text: count for text, count in counts.items() if isinstance(text, str) and text.strip()}
+            merged = merged_spellings(texts, name, notes, "make the column categorical")
+            blank = [text for text in counts.index if isinstance(text, str) and not text.strip()]
+            if merged or blank:
+                frame = frame.copy(deep=False)
+                frame[name] = (
+                    column.map(merged).fillna(column).mask(column.isin(blank))
+                    if merged
+                    else column.mask(column.isin(blank))
+                )
+    return frame
 
 
 def _from_arrow(source: Any) -> pd.DataFrame:

@@ -10,6 +10,8 @@ from cvxbmal.core.errors import InputError
 
 def check_destination(path: Path, inputs: Iterable[Path], force: bool) -> None:
     """Refuse a destination that would lose data. Call it before long work, to fail early."""
+    if str(path) == "-":
+        raise InputError("A file cannot be written to standard output: give it a name, or use --json.")
     if path.exists():
         if any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is an input, and inputs are never written to: choose another name.")

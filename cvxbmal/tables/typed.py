@@ -10,6 +10,7 @@ import pyarrow as pa
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Partitions
 from cvxbmal.tables.cells import Tally, categories, decimal_mark, merged_spellings, numbers, trimmed
+from cvxbmal.tables.formats import Request
 from cvxbmal.tables.frames import as_text
 from cvxbmal.tables.pieces import Piece
 
@@ -21,19 +22,21 @@ class Column:
     parsed: The name under which they hold it as numbers, if it was parsed when the file was read.
     decimal: The decimal mark, if it is text that spells numbers.
     merged: The spellings to replace, if it is text that does not.
+    signs: Whether that text includes +, so that - is a category.
     """
 
     stored: str
     parsed: str | None = None
     decimal: str | None = None
     merged: dict[str, str] | None = None
+    signs: bool = False
 
     def values(self, block: pa.Table) -> object:
         cells = block[self.parsed or self.stored]
         if self.decimal is not None:
             cells = numbers(trimmed(cells.cast(pa.string())), self.decimal)
         elif self.merged is not None:
-            cells = categories(cells.cast(pa.string()), self.merged)
+            cells = categories(cells.cast(pa.string()), self.merged, self.signs)
         elif pa.types.is_boolean(cells.type) or pa.types.is_decimal(cells.type) or pa.types.is_null(cells.type):
             cells = cells.cast(pa.float64())
         numeric = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
@@ -61,28 +64,34 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def settle(
-    partitions: Partitions,
-    texts: Mapping[str, Column],
-    decimal: str | None,
-    source: str,
-    notes: list[str],
-    monitor: Monitor,
+    partitions: Partitions, texts: Mapping[str, Column], semicolons: bool, request: Request
 ) -> tuple[dict[str, Column], str]:
     """Return how to read these columns of text, and the decimal mark."""
-    tallies = _tallies(partitions, {name: c for name, c in texts.items() if c.parsed is None}, monitor)
-    commas = any(t.is_mostly_numbers and not t.plain for t in tallies.values())
-    if decimal == "," or (decimal is None and commas):  # 1.200 may be twelve hundred after all
-        tallies |= _tallies(partitions, {name: c for name, c in texts.items() if c.parsed}, monitor)
-    decimal = decimal or decimal_mark(tallies, source)
+    decimal, notes, monitor = request.decimal, request.notes, request.monitor
+    parsed = {name: column for name, column in texts.items() if column.parsed}
+    tallies = _tallies(partitions, {name: column for name, column in texts.items() if name not in parsed}, monitor)
+    doubt = any(t.is_mostly_numbers and not t.plain for t in tallies.values())
+    if semicolons and parsed and not doubt:  # the first rows usually prove that points are decimal
+        head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
+        doubt = semicolons = all(tally.point == tally.both for tally in map(Tally.of, head.columns))
+    if decimal == "," or (decimal is None and doubt):  # 1.200 may be twelve hundred after all
+        tallies |= _tallies(partitions, parsed, monitor)
+    decimal = decimal or decimal_mark(tallies, request.name, semicolons)
     columns = dict(texts)
     for name, tally in tallies.items():
-        stored = texts[name].stored
+        stored, spellings = texts[name].stored, tally.spellings or dict[str, int]()
         if decimal == "," and tally.comma == tally.present:
             columns[name] = Column(stored, decimal=",")
+            if tally.plain and tally.dotted and request.decimal is None:
+                notes.append(
+                    f"{request.name} has decimal commas, so in column {name!r}, {tally.dotted!r} was read as "
+                    f"{tally.dotted.replace('.', '')}. If that is wrong, write it with a comma."
+                )
         elif tally.plain or (decimal == "." and tally.point == tally.present):
             columns[name] = texts[name] if texts[name].parsed else Column(stored, decimal=".")
         else:
-            columns[name] = Column(stored, merged=merged_spellings(tally, name, notes))
+            merged = {} if request.keep_case else merged_spellings(spellings, name, notes, "pass --keep-case")
+            columns[name] = Column(stored, merged=merged, signs="+" in spellings)
     return columns, decimal
 
 

@@ -66,6 +66,8 @@ CONSTRAINTS = {
     "a budget and no cap": lambda w: [v @ w == 4, w >= 0],
     "a budget that stops the total": lambda w: [cp.sum(w) <= 9, v @ w <= 4, w >= 0, w <= 1, cp.sum(w) >= 5.1],
     "a total that stops the budget": lambda w: [cp.sum(w) <= 4.5, v[:12] @ w[:12] <= 1, w >= 0, w <= 1],
+    "a budget written backwards": lambda w: [1 - v @ w == 0, w >= 0, w <= 0.1, cp.sum(w[:5]) >= 0.31],
+    "coupled sums and a big M": lambda w: [w >= 0, w <= 1e6, cp.sum(w[:12]) <= 1, cp.sum(w[12:]) <= cp.sum(w[:12])],
     "slack total": lambda w: [cp.sum(w) <= 100, w >= 0, w <= v],
 }
 
@@ -233,3 +235,32 @@ def test_the_diag_spelling_makes_no_square_array():
     tracemalloc.stop()
     assert value == pytest.approx(-5 * np.log(bm.relax(pool, 500).value), abs=1e-5)
     assert peak < 20 * pool.nbytes
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_budget_on_wildly_skewed_costs_is_the_plain_problem_in_money(seed):
+    cost, w = np.random.default_rng(seed).lognormal(0, 4, N), cp.Variable(N, nonneg=True)
+    value = declare(w, constraints=[cost @ w <= 1]).solve(method="hybrid")
+    assert cost @ w.value == pytest.approx(1, rel=1e-12)
+    assert value == pytest.approx(-3 * np.log(bm.relax(X / np.sqrt(cost)[:, None], 1).value), abs=1e-5)
+
+
+def test_a_weight_that_takes_the_whole_total_leaves_the_dual_to_the_sum():
+    w = cp.Variable(3)
+    M = bm.information([[1.0], [2.0], [3.0]], w)
+    assert_same_as_clarabel(declare(w, M=M, constraints=[cp.sum(w) <= 1, w >= 0, w[0] + w[1] <= 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("constraints", "status"),
+    [
+        (lambda w: [cp.sum(w) == 1, w <= 0.3, w[0] >= 0.1 * 3], cp.OPTIMAL),
+        (lambda w: [w >= 0.1, w <= 1, v @ w <= 1], cp.INFEASIBLE),
+        (lambda w: [cp.sum(w) <= 1, v @ w <= -1], cp.INFEASIBLE),
+    ],
+)
+def test_infeasible_means_beyond_rounding_error(constraints, status):
+    w = cp.Variable(N, nonneg=True)
+    problem = declare(w, constraints=constraints(w))
+    problem.solve(method="hybrid")
+    assert problem.status == status
