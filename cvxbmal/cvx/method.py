@@ -85,6 +85,9 @@ def _report(
     nu = price * solution.threshold if posed.spare or weights.sum() >= feasible.most * (1 - 1e-9) else 0.0
     surplus = all_sensitivities(posed.problem.pool, solution.B * math.sqrt(price))
     surplus -= nu + price * limits.shift(solution.multipliers) if limits else nu
+    if np.isinf(feasible.upper).any():  # the engine caps such weights at the total, but their multiplier is the sum's
+        rise = surplus[: w.size].max(where=np.isinf(feasible.upper), initial=0.0)
+        nu, surplus = nu + rise, surplus - rise
     bound = goal.sign * goal.cost(posed.log_value(min(solution.log_bound, solution.log_value)))
     private.set_results(
         problem,

@@ -65,7 +65,9 @@ class Exchange:
         chosen, width = chosen.copy(), 16
         M = self.information(chosen)
         value = float(criterion.log_values(M[None])[0])
-        while value > good_enough and not self.monitor.out_of_time:
+        for _ in range(100 + 4 * int(np.count_nonzero(chosen))):  # among singular samples, noise can pass for gain
+            if value <= good_enough or self.monitor.out_of_time:
+                break
             least_gain = max(1e-12, patience * (value - good_enough) if patience else 0.0)
             swap = self._best_swap(criterion, chosen, M, value - least_gain, width)
             if swap is None:

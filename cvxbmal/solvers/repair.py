@@ -44,17 +44,21 @@ def repaired(
 def _solved(
     region: Polytope, fixed: Bools, free: Ints, chosen: Bools, costs: Floats, monitor: Monitor, nodes: int
 ) -> tuple[Bools | None, bool]:
-    """The variables say which of the `free` rows change."""
+    """Rows on the same side with the same coefficients are one class. Each variable is how many of a class change."""
     lower, upper = (np.append(round(region.total), side) for side in (region.lower, region.upper))
     C, sample = scipy.sparse.csr_array(region.equations), fixed.copy()
     sample[free] = chosen
     changes, used = C[free].T * np.where(chosen, -1.0, 1.0), sample.astype(float) @ C
-    margin = np.zeros(len(lower))
+    keys = np.random.default_rng(0).standard_normal(len(lower)) @ changes
+    order = np.lexsort((costs, keys))
+    _, firsts, sizes = np.unique(keys[order], return_index=True, return_counts=True)
+    ranks, cheapest = np.arange(len(order)) - np.repeat(firsts, sizes), order[firsts]
+    changes, margin = scipy.sparse.csc_array(changes)[:, cheapest], np.zeros(len(lower))
     for attempt in range(4):
         found = scipy.optimize.milp(
-            costs,
-            integrality=np.ones(len(costs)),
-            bounds=(0, 1),
+            costs[cheapest],
+            integrality=np.ones(len(sizes)),
+            bounds=(0, sizes),
             constraints=(changes, lower - used + margin, upper - used - margin),
             options={
                 "node_limit": nodes,
@@ -65,7 +69,7 @@ def _solved(
         )
         if found.x is None:
             return None, found.status == _INFEASIBLE and attempt == 0
-        sample[free] = chosen ^ (found.x > 0.5)
+        sample[free[order]] = chosen[order] ^ (ranks < np.repeat(np.round(found.x), sizes))
         if meets(region, sample):
             return sample, False
         # HiGHS lets a limit be missed by about 1e-6. Those that it missed are drawn in by more than that.
