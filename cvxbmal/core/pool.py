@@ -38,7 +38,7 @@ class Pool:
 
     def __init__(self, factors: ArrayLike) -> None:
         array = real_array(factors, "pool")
-        _require_shape(array.shape)
+        require_shape(array.shape)
         self._array = array[:, None, :] if array.ndim == 2 else array
         self._shape: tuple[int, ...] = self._array.shape
         self._precision = precision_of(array)
@@ -116,50 +116,6 @@ class Pool:
         return self._array[rows].astype(np.float64, copy=False)
 
 
-class MappedPool(Pool):
-    """The factors that `function` makes of rows (m, k) of another pool, whenever they are wanted."""
-
-    def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike]) -> None:
-        self._source, self._function = source, function
-        self._precision, self._held = source._precision, source._held
-        first = np.arange(min(2, len(source))) if source._held is None else source._held[:2]
-        self._shape = (len(source), *_mapped(function, None, first, source.take(first)).shape[1:])
-        _require_shape(self._shape)
-
-    def scan(
-        self,
-        visit: Callable[[range, Floats], Result],
-        step: int = 1,
-        combine: Combine[Result] | None = None,
-        width: int = 0,
-    ) -> Iterator[Result]:
-        factors, width = partial(_mapped, self._function, self.shape[1:]), max(width, self.shape[1] * self.shape[2])
-        return self._source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
-
-    def _read(self, rows: Any) -> Floats:
-        return _mapped(self._function, self.shape[1:], rows, self._source.take(rows))
-
-
-def _mapped(
-    function: Callable[[Floats], ArrayLike], shape: tuple[int, ...] | None, rows: range | Ints, block: Floats
-) -> Floats:
-    if not len(rows) and shape is not None:
-        return np.zeros((0, *shape))
-    with np.errstate(all="ignore"):
-        if not np.isfinite(block.sum()):
-            require_finite(rows, block)
-        view = block[:, 0]
-        view.flags.writeable = False
-        factors = real_array(function(view), "The model's factors").astype(np.float64, copy=False)
-    factors = factors[:, None] if factors.ndim == 2 else factors
-    if factors.ndim != 3 or len(factors) != len(rows) or shape not in (None, factors.shape[1:]):
-        raise InputError(
-            f"For {len(rows)} rows the model gave shape {factors.shape}: it must give one result for each row, "
-            "(m, p) or (m, r, p), with the same r and p each time."
-        )
-    return factors
-
-
 class DaskPool(Pool):
     """A Dask array or frame. A scan is a map over its chunks, and a reduction of what they return."""
 
@@ -167,7 +123,7 @@ class DaskPool(Pool):
         array = factors.to_dask_array() if hasattr(factors, "to_dask_array") else factors
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
-        _require_shape(array.shape)
+        require_shape(array.shape)
         if array.dtype.kind not in "biuf":
             raise InputError(f"pool must hold real numbers, not {array.dtype}: convert it, or use Study.")
         array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
@@ -196,7 +152,7 @@ def _slices(size: int, chunk: NDArray[Any]) -> Iterator[Floats]:
         yield block[:, None] if block.ndim == 2 else block
 
 
-def _require_shape(shape: tuple[int, ...]) -> None:
+def require_shape(shape: tuple[int, ...]) -> None:
     if len(shape) not in (2, 3) or 0 in shape:
         hint = " For a single predictor x, pass x[:, None]." if len(shape) == 1 else ""
         raise InputError(f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {shape}.{hint}")

@@ -18,6 +18,7 @@ from cvxbmal.study.plan import Plan
 from cvxbmal.study.robust import RandomDraw
 from cvxbmal.study.rounds import Batch, Round
 from cvxbmal.study.state import State
+from cvxbmal.study.weighting import share_to_top_up
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ def choose(
             "more than itself, so standard errors will be wider than the model-based ones from all rows."
         )
     quota = _lone_quota(state, n, constraints, "A robust draw", notes)
-    drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, drawn / design.n_usable)
+    share = share_to_top_up(state.rounds, n, design.n_usable)
+    drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, share)
     found, chances = drawing.draw(n, rng)
     chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
     ahead = replace(

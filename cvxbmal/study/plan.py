@@ -14,8 +14,9 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.core.frame import Objective, whitening
 from cvxbmal.core.information import flat, guide_for, information, sensitivity, transform, triangular_root
 from cvxbmal.core.limits import Constraints
+from cvxbmal.core.mapped import MappedPool
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pool import MappedPool, Pool
+from cvxbmal.core.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.rank import RowSpace
 from cvxbmal.core.scans import pool_root

@@ -19,7 +19,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.scans import Rows, best_rows, uniform_by_row
 from cvxbmal.study.design import Design
 
-_UNIFORM_SHARE = 0.1
+UNIFORM_SHARE = 0.1
 _LIFT = 0.1
 _CANDIDATES_PER_ROW = 16
 _LEAST_CANDIDATES = 50_000
@@ -29,7 +29,7 @@ _LEAST_CANDIDATES = 50_000
 class RandomDraw:
     """Attributes:
     importance: √φ for rows of X, scaled to a mean square of 1. It makes `width` numbers of each row.
-    labelled_share: The share of the pool that earlier random rounds took.
+    labelled_share: The chance that every row is taken to have had in earlier rounds.
     """
 
     design: Design
@@ -93,7 +93,7 @@ class RandomDraw:
 
         The multiple is the same in every group, but for those whose quota would then be broken.
         """
-        share, floor = self.labelled_share, _UNIFORM_SHARE * n / (len(self.design.pool) - len(self.unavailable))
+        share, floor = self.labelled_share, UNIFORM_SHARE * n / (len(self.design.pool) - len(self.unavailable))
 
         def chances(log_scale: float, rows: Ints | slice = slice(None)) -> Floats:
             scale = np.exp(log_scale)

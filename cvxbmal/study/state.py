@@ -89,17 +89,19 @@ class State:
         return any(each.draw.kind == "robust" for each in self.rounds)
 
     def weights(self, monitor: Monitor) -> Floats:
-        def features(earlier: Sequence[Round], X: Floats) -> Floats | None:
+        def features(earlier: Sequence[Round], weights: Floats, X: Floats) -> Floats | None:
             before = replace(self, rounds=tuple(earlier))
             with contextlib.suppress(NoEstimateError):
-                if (plan := before.plan(monitor, [], "A")) is not None:
+                if (plan := before.plan(monitor, [], "A", weights=weights)) is not None:
                     scores = [
                         plan.importance(*aim)(X) for aim in (("A", plan.G), ("D", before.target(plan.model, "D")))
                     ]
                     return np.column_stack([np.ones(len(X)), *np.log(np.maximum(scores, 1e-9))])
             return None
 
-        return sampling_weights(self.rounds, features) if self.is_weighted else np.ones(len(self.data.rows))
+        if not self.is_weighted:
+            return np.ones(len(self.data.rows))
+        return sampling_weights(self.rounds, self.design.n_usable, features)
 
     def target(
         self, model: Model, criterion: str | float, target: Target = None, standardize: bool = True
@@ -114,10 +116,15 @@ class State:
         target: Target = None,
         coefficients: Any = None,
         standardize: bool = True,
+        weights: Floats | None = None,
     ) -> Plan | None:
-        """Return the next round's problem, or None if it needs coefficients and nothing is labelled."""
+        """Return the next round's problem, or None if it needs coefficients and nothing is labelled.
+
+        `weights` are the labelled rows', if they are already known.
+        """
         parse_criterion(criterion)
-        model = self._model(coefficients, self.outcome.family().is_local or callable(target), notes, monitor)
+        weights = self.weights(monitor) if weights is None and coefficients is None else weights
+        model = self._model(coefficients, self.outcome.family().is_local or callable(target), weights, notes)
         if model is None:
             return None
         G = self.target(model, criterion, target, standardize)
@@ -136,7 +143,7 @@ class State:
             return self.design.names[self.outcome.name == "ordinal" :]
         return self.blank_model().names
 
-    def _model(self, coefficients: Any, needed: bool, notes: list[str], monitor: Monitor) -> Model | None:
+    def _model(self, coefficients: Any, needed: bool, weights: Floats | None, notes: list[str]) -> Model | None:
         design, outcome, blank = self.design, self.outcome, self.blank_model()
         if coefficients is not None:
             if outcome.is_categorical and outcome.levels is None:
@@ -147,9 +154,8 @@ class State:
             if outcome.name == "ordinal" and np.any(np.diff(theta[len(design.names) - 1 :]) <= 0):
                 raise InputError("The thresholds in coefficients must rise: correct them.")
             return replace(blank, theta=theta)
-        if not self.rounds:
+        if not self.rounds or weights is None:
             return None if needed else blank
-        weights = self.weights(monitor)
         try:
             model = estimate(design, outcome, self.data, weights, penalised=False)[0]
         except NoEstimateError as error:

@@ -13,25 +13,23 @@ import pyarrow as pa
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Partitions
-from cvxbmal.tables import formats
-from cvxbmal.tables.formats import Contents, Request
+from cvxbmal.tables.formats.columnar import read_npy, read_parquet
+from cvxbmal.tables.formats.request import Contents, Request
+from cvxbmal.tables.formats.text import read_text
+from cvxbmal.tables.formats.whole import read_sas, read_stata, read_workbook
 from cvxbmal.tables.header import require_distinct, require_few_columns
 from cvxbmal.tables.pieces import Scratch
 from cvxbmal.tables.table import Table
 from cvxbmal.tables.typed import ArrowReader, Column, is_text, settle
 
 _SIGNATURES: dict[bytes, tuple[str, Callable[[Request], Contents]]] = {
-    b"PAR1": ("Parquet", formats.read_parquet),
-    b"PK\x03\x04": ("a workbook", formats.read_workbook),
-    b"\xd0\xcf\x11\xe0": ("a workbook", formats.read_workbook),
-    b"\x93NUMPY": ("a NumPy array", formats.read_npy),
-    b"<stata_dta>": ("Stata data", formats.read_stata),
-    b"HEADER RECORD*": ("a SAS transport file", formats.read_sas),
-    **{
-        bytes([version, order, 1, 0]): ("Stata data", formats.read_stata)
-        for version in range(108, 116)
-        for order in (1, 2)
-    },
+    b"PAR1": ("Parquet", read_parquet),
+    b"PK\x03\x04": ("a workbook", read_workbook),
+    b"\xd0\xcf\x11\xe0": ("a workbook", read_workbook),
+    b"\x93NUMPY": ("a NumPy array", read_npy),
+    b"<stata_dta>": ("Stata data", read_stata),
+    b"HEADER RECORD*": ("a SAS transport file", read_sas),
+    **{bytes([version, order, 1, 0]): ("Stata data", read_stata) for version in range(108, 116) for order in (1, 2)},
 }
 
 
@@ -126,10 +124,10 @@ def _contents(request: Request) -> Contents:
         with request.path.open("rb") as file:
             start = file.read(16)
     kind, read = next((found for magic, found in _SIGNATURES.items() if start.startswith(magic)), ("", None))
-    if request.sheet is not None and read is not formats.read_workbook:
+    if request.sheet is not None and read is not read_workbook:
         raise InputError(f"{request.name} is not a workbook, so it has no sheets: leave out --sheet.")
     if read is None:
-        return formats.read_text(request)
+        return read_text(request)
     try:
         return read(request)
     except (InputError, MemoryError):

@@ -61,7 +61,7 @@ def table_of(source: Any) -> Table:
         if isinstance(data, pd.DataFrame):
             data = _tidied(_plain(data.infer_objects().set_axis(names, axis=1), whole=True), notes)
             names = list(data.columns)
-        size = 8 * pieces.BLOCK_ROWS
+        size = pieces.PIECE_ROWS
         slices = [data[start : start + size] for start in range(0, len(data), size)]
         partitions = Partitions(slices, [len(piece) for piece in slices])
     if not len(partitions):

@@ -16,6 +16,7 @@ import pyarrow.parquet
 from cvxbmal.core.errors import InputError
 
 BLOCK_ROWS = 32_768
+PIECE_ROWS = 8 * BLOCK_ROWS
 MOST_BYTES_IN_MEMORY = 1 << 29
 
 

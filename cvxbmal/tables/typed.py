@@ -10,7 +10,7 @@ import pyarrow as pa
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Partitions
 from cvxbmal.tables.cells import Tally, categories, decimal_mark, merged_spellings, numbers, trimmed
-from cvxbmal.tables.formats import Request
+from cvxbmal.tables.formats.request import Request
 from cvxbmal.tables.frames import as_text
 from cvxbmal.tables.pieces import Piece
 

@@ -141,6 +141,7 @@ class Evidence:
     @cached_property
     def soft(self) -> Ellipsoid:
         """D2 on `rows`, from Clarabel, at the penalty that Theorem 2 gives for this n."""
+        self.require_plain_d()
         if self.hybrid.threshold <= 0:
             raise Skip("n is more than the number of rows that are not all zero")
         return self._ellipsoid(self.hybrid.threshold)

@@ -97,7 +97,10 @@ def test_format_1_as_released_still_loads(run):
     model = ("fit", "old.csv", "--formula", "y ~ 1", "--json", "--labels", "1.csv", "--labels")
     assert json.loads(run(*model, "2.csv").out)["coefficients"] == {"Intercept": pytest.approx(4)}
     weighted = json.loads(run(*model, "3.csv").out)
-    assert (weighted["weighted"], weighted["coefficients"]) == (True, {"Intercept": pytest.approx(4)})
+    assert (weighted["weighted"], weighted["coefficients"]) == (
+        True,
+        {"Intercept": pytest.approx(22 / 7)},
+    )  # weights 3:3:1
 
 
 def test_a_labelled_batch_is_never_written_over(run):

@@ -45,6 +45,15 @@ def test_weights_are_unbiased_over_several_partly_filled_rounds(kinds):
     assert np.all(np.abs(np.mean(totals, axis=0) - values.sum(axis=0)) < 3.5 * np.std(totals, axis=0) / np.sqrt(150))
 
 
+def test_many_rounds_stay_near_the_size_of_the_table():
+    table = patients(2000)
+    y, study = responses(table, "linear"), bm.Study(table, FORMULA)
+    for _ in range(25):
+        batch = study.select(20, robust=True)
+        study = study.label(batch, y[batch.indices])
+    assert study._state.weights(Monitor()).sum() == pytest.approx(2000, rel=0.05)
+
+
 def test_under_a_wrong_model_robust_beats_random_and_covers_where_optimal_does_not():
     table = patients(2000)
     found = bm.evaluate(table.assign(y=responses(table, "linear", bend=1)), FORMULA, 200, replicates=100, workers=1)

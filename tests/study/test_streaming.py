@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import cvxbmal as bm
-from cvxbmal.tables import decoding, formats, pieces
+from cvxbmal.tables import decoding, pieces
 from tests.patients import patients, responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
@@ -33,7 +33,7 @@ def small_memory(monkeypatch):
     def shrink():
         monkeypatch.setattr(pieces, "MOST_BYTES_IN_MEMORY", 10**5)
         monkeypatch.setattr(decoding, "CHUNK_BYTES", 200_000)
-        monkeypatch.setattr(formats, "_PIECE_ROWS", 5000)
+        monkeypatch.setattr(pieces, "PIECE_ROWS", 5000)
 
     return shrink
 

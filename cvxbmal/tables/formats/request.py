@@ -1,0 +1,50 @@
+"""What the reader of a format is given, and what it returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.tables import pieces
+from cvxbmal.tables.pieces import Piece, Scratch
+
+
+@dataclass(frozen=True)
+class Request:
+    """A file, the options for reading it, and where notes and temporary files go."""
+
+    path: Path
+    name: str
+    header: bool
+    sheet: str | None
+    first_sheet: bool
+    decimal: str | None
+    encoding: str | None
+    keep_case: bool
+    monitor: Monitor
+    scratch: Scratch
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Attributes:
+    names: Each column's name, which may be blank.
+    schema: Each column's name in the pieces, and its type.
+    parsed: For a column of text that the pieces also hold as numbers, that copy's name by the text's.
+    """
+
+    names: list[str]
+    schema: pa.Schema
+    pieces: list[Piece]
+    sizes: list[int]
+    in_memory: bool = True
+    parsed: dict[str, str] = field(default_factory=dict)
+    separator: str = ""
+
+
+def fits_in_memory(n_rows: int, n_columns: int) -> bool:
+    """The columns and a model matrix of as many are held at once."""
+    return 16 * n_rows * n_columns <= pieces.MOST_BYTES_IN_MEMORY
