@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -61,13 +61,13 @@ def _limits_in_environment() -> list[int]:
     return [max(1, int(setting)) for setting in settings if setting.isdecimal()]
 
 
-def ordered_map(work: Callable[[Job], Result], jobs: Sequence[Job], least_each: int = 3) -> Iterator[Result]:
+def ordered_map(work: Callable[[Job], Result], jobs: Iterable[Job], least_each: int = 3) -> Iterator[Result]:
     """Yield `work(job)` for each job in order, computing only a few results ahead.
 
     A thread is started only for `least_each` jobs or more.
     """
     with single_threaded_blas() as allowance:
-        workers = min(allowance, len(jobs) // least_each)
+        workers = min(allowance, len(jobs) // least_each) if isinstance(jobs, Sized) else allowance
         if workers <= 1:
             yield from map(work, jobs)
             return

@@ -17,7 +17,7 @@ from cvxbmal.core.pool import Pool
 from cvxbmal.core.rank import independent_in_order
 from cvxbmal.core.scans import Rows, pool_root
 from cvxbmal.study import streaming
-from cvxbmal.study.columns import lone_levels
+from cvxbmal.study.columns import is_numeric, lone_levels
 from cvxbmal.study.encoding import Encoding, UnknownNameError
 from cvxbmal.study.formula import (
     Parsed,
@@ -89,13 +89,14 @@ class Design:
 def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: list[str], monitor: Monitor) -> Design:
     coded = {name for factor in coded_factors(parsed.terms) for name in variables_in(factor, table.columns)}
     columns = parsed.predictors
-    frame = table.frame[columns] if table.in_memory else streaming.stand_in(table, columns, coded, monitor)
+    held = table.in_memory and (bool(coded) or not _plain_and_long(table, columns))
+    frame = table.frame[columns] if held else streaming.stand_in(table, columns, coded, monitor)
     formula = settled_formula(parsed, frame, notes)
     columns = columns_in(formula, columns)
     formula, frame = with_intercept(formula) if needs_intercept else formula, frame[columns]
     size = check_columns(frame, formula, table.first_row)
-    whole = table.in_memory and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
-    if table.in_memory and not whole:
+    whole = held and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
+    if held and not whole:
         frame = streaming.stand_in(table, columns, coded, monitor)
     try:
         pool, encoding, missing, root, gaps = (_held if whole else _streamed)(table, formula, frame, monitor)
@@ -128,6 +129,11 @@ def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: lis
     return Design(matrix, missing, matrix._root / np.sqrt(usable), encoding.names, encoding.terms, columns)
 
 
+def _plain_and_long(table: Table, columns: list[str]) -> bool:
+    """Many rows of numbers are scanned where they lie faster than they could be copied into one matrix."""
+    return len(table) > 500_000 and all(is_numeric(column) for _, column in table.take(np.arange(1), columns).items())
+
+
 _Built = tuple[Rows, Encoding, Ints, Floats, pd.Series]
 """The rows to keep in memory, the encoding, the incomplete rows, the QR factor, and each column's gaps."""
 
@@ -150,7 +156,7 @@ def _streamed(table: Table, formula: SimpleFormula, frame: pd.DataFrame, monitor
     if coded_factors(formula):
         streaming.require_row_by_row(encoding, frame)
         streaming.fix_scaling(encoding, table, columns, frame)
-    size = max(256, BLOCK_ENTRIES // len(encoding.names))
+    size = max(256, BLOCK_ENTRIES // 2 // len(encoding.names) // 256 * 256)
     guide = guide_for(encoding.matrix(frame.index, frame)[0]) if not coded_factors(formula) else None
     Part = tuple[int, Rows, Ints, Floats, Floats]
 

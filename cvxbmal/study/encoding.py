@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,11 +64,24 @@ class Encoding:
 
     def matrix(self, rows: Any, frame: pd.DataFrame) -> tuple[Floats, Bools]:
         """Return the matrix of the block at positions `rows`, and which rows lack a predictor: they are zero."""
-        X = None if self.direct is None else self._filled(self.direct, frame)
-        with np.errstate(all="ignore"):
-            if X is not None and np.isfinite(X.sum()):
-                return self._cut(X), np.zeros(len(X), dtype=bool)
-        lacking = frame.isna().any(axis=1).to_numpy()
+        empty = np.zeros((0, len(self.names))), np.zeros(0, dtype=bool)
+        return next(self.matrices(rows, frame, max(1, len(frame))), empty)
+
+    def matrices(self, rows: Any, frame: pd.DataFrame, size: int) -> Iterator[tuple[Floats, Bools]]:
+        """Yield `matrix` for each `size` rows in turn."""
+        sources = [_source(frame, *term) for term in self.direct or ()]
+        for start in range(0, len(frame), size):
+            span = slice(start, min(start + size, len(frame)))
+            X = self._filled(sources, span) if sources else None
+            with np.errstate(all="ignore"):
+                complete = X is not None and np.isfinite(X.sum())
+            lacking = np.zeros(span.stop - start, dtype=bool)
+            if X is None or not complete:
+                lacking = frame.iloc[span].isna().any(axis=1).to_numpy()
+                X = self._checked(X, rows[span], frame.iloc[span], lacking)
+            yield X if self.kept is None else X[:, self.kept], lacking
+
+    def _checked(self, X: Floats | None, rows: Any, frame: pd.DataFrame, lacking: Bools) -> Floats:
         if X is None:
             X = np.zeros((len(frame), len(self.spec.column_names)))
             if not lacking.all():
@@ -79,22 +93,29 @@ class Encoding:
                 f"Term {self.spec.column_names[column]!r} is {X[row, column]} in row {rows[row] + self.first_row}: "
                 "correct or blank that cell, or change the formula."
             )
-        return self._cut(X), lacking
+        return X
 
-    def _cut(self, X: Floats) -> Floats:
-        return X if self.kept is None else X[:, self.kept]
-
-    def _filled(self, direct: list[tuple[str | None, pd.Index | None]], frame: pd.DataFrame) -> Floats:
-        columns, j = np.empty((len(self.spec.column_names), len(frame))), 0
-        for name, levels in direct:
-            if levels is None:
-                columns[j] = 1.0 if name is None else frame[name].to_numpy(dtype=np.float64)
+    def _filled(self, sources: list[tuple[Any, int | None]], span: slice) -> Floats:
+        columns, j = np.empty((len(self.spec.column_names), span.stop - span.start)), 0
+        for values, n_levels in sources:
+            if n_levels is None:
+                columns[j] = values[span]
             else:
-                codes = levels.get_indexer(frame[name])
-                columns[j : j + len(levels) - 1] = codes == np.arange(1, len(levels))[:, None]
-                columns[j, codes < 0] = np.nan
-            j += 1 if levels is None else len(levels) - 1
+                columns[j : j + n_levels - 1] = values[span] == np.arange(1, n_levels)[:, None]
+                columns[j, values[span] < 0] = np.nan
+            j += 1 if n_levels is None else n_levels - 1
         return columns.T
+
+
+def _source(frame: pd.DataFrame, name: str | None, levels: pd.Index | None) -> tuple[Any, int | None]:
+    """Return a term's numbers, or its codes and how many levels they have."""
+    if name is None:
+        return np.broadcast_to(1.0, len(frame)), None
+    return (
+        (frame[name].to_numpy(dtype=np.float64), None)
+        if levels is None
+        else (levels.get_indexer(frame[name]), len(levels))
+    )
 
 
 def _direct(formula: SimpleFormula, spec: Any, frame: pd.DataFrame) -> list[tuple[str | None, pd.Index | None]] | None:

@@ -28,8 +28,11 @@ _SALT = 0x5EED
 
 
 def sampled(rows: range, n_rows: int) -> Ints:
-    """Return the places in a block of the rows that belong to the table's sample."""
-    return np.flatnonzero(uniform_by_row(np.arange(rows.start, rows.stop), _SALT) < SAMPLE_ROWS / n_rows)
+    """Return the places in a block of the rows in the table's sample, which has one from each equal stretch."""
+    stride = max(1, n_rows // SAMPLE_ROWS)
+    stretches = np.arange(rows.start // stride, rows.stop // stride + 1)
+    places = stretches * stride + (uniform_by_row(stretches, _SALT) * stride).astype(np.intp) - rows.start
+    return places[(places >= 0) & (places < len(rows))]
 
 
 def stand_in(table: Table, columns: list[str], coded: set[str], monitor: Monitor) -> pd.DataFrame:
@@ -111,7 +114,7 @@ class TablePool(Pool):
         combine: Combine[Result] | None = None,
         width: int = 0,
     ) -> Iterator[Result]:
-        encoding, size = self._encoding, self._block_rows(width)
+        encoding, size = self._encoding, self._block_rows(2 * max(width, self.shape[2]))
 
         def merge(groups: list[list[Result]]) -> list[Result]:
             results = [result for group in groups for result in group]
@@ -132,7 +135,5 @@ class TablePool(Pool):
 
 def matrices(encoding: Encoding, size: int, rows: range, frame: pd.DataFrame) -> Iterator[tuple[range, Floats, Ints]]:
     """Yield the positions, matrix and incomplete rows of each `size` rows of a block."""
-    for start in range(0, len(frame), size):
-        part = rows[start : start + size]
-        X, lacking = encoding.matrix(part, frame if size >= len(frame) else frame.iloc[start : start + size])
-        yield part, X, part.start + np.flatnonzero(lacking)
+    for start, (X, lacking) in zip(range(0, len(frame), size), encoding.matrices(rows, frame, size), strict=True):
+        yield rows[start : start + size], X, rows.start + start + np.flatnonzero(lacking)

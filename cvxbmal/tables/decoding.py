@@ -12,7 +12,7 @@ from typing import Any
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 
-CHUNK_BYTES = 1 << 24
+CHUNK_BYTES = 1 << 23
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

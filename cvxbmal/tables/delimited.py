@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,6 +16,8 @@ import pyarrow.csv
 
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.threads import ordered_map
+from cvxbmal.tables import decoding
 from cvxbmal.tables.decoding import utf8_chunks
 from cvxbmal.tables.header import column_names, header_position, require_few_columns
 
@@ -25,9 +27,15 @@ _HEAD_RECORDS = 60
 
 
 def read_cells(
-    path: Path, name: str, header: bool, encoding: str | None, notes: list[str], monitor: Monitor
-) -> tuple[list[str], str, Iterator[list[pa.ChunkedArray]]]:
-    """Return the names, the separator, and the cells of each stretch of rows. Empty rows are not rows."""
+    path: Path,
+    name: str,
+    header: bool,
+    encoding: str | None,
+    notes: list[str],
+    monitor: Monitor,
+    finish: Callable[[list[pa.ChunkedArray]], pa.Table],
+) -> tuple[list[str], str, Iterator[pa.Table]]:
+    """Return the names, the separator, and `finish` of each stretch's cells. Empty rows are not rows."""
     chunks = _whole_records(utf8_chunks(path, name, encoding, monitor))
     data = next(chunks, b"").removeprefix(codecs.BOM_UTF8)
     declared = re.match(rb'"?sep=(.)"?[^\r\n]*(\r\n?|\n)', data)
@@ -46,12 +54,19 @@ def read_cells(
         notes.append(f"Skipped {counted(first, 'line')} above the header of {name}.")
     start = records[first][1] if header else records[first - 1][1] if first else 0
 
-    def stretches(body: bytes) -> Iterator[list[pa.ChunkedArray]]:
+    def attempt(chunk: bytes) -> pa.Table | bytes | None:
+        columns = _parse(chunk, separator, len(names))
+        return chunk if columns is None else finish(columns) if len(columns[0]) else None
+
+    def stretches(body: bytes) -> Iterator[pa.Table]:
         done = 0
-        for chunk in itertools.chain([body], chunks):
-            if chunk.strip() and len((columns := _parse(chunk, separator, len(names), name, done))[0]):
-                done += len(columns[0])
-                yield columns
+        filled = (chunk for chunk in itertools.chain([body], chunks) if chunk and not chunk.isspace())
+        for stretch in ordered_map(attempt, filled):
+            if isinstance(stretch, bytes):
+                raise InputError(_malformed(stretch.decode(), separator, len(names), name, done))
+            if stretch is not None:
+                done += len(stretch)
+                yield stretch
 
     return column_names(names, header, name), separator, stretches(data[len(head[:start].encode()) :])
 
@@ -60,20 +75,20 @@ def _whole_records(chunks: Iterator[bytes]) -> Iterator[bytes]:
     """Cut the text again, at line ends that are not inside quotes."""
     held = b""
     for chunk in chunks:
-        if held and (cut := _last_record_end(held)):
-            yield held[:cut]
-            held = held[cut:]
-        held += chunk
+        cut = _last_record_end(chunk, held.count(b'"')) if len(chunk) >= decoding.CHUNK_BYTES // 4 else 0
+        if cut:
+            yield b"".join([held, memoryview(chunk)[:cut]])
+        held = chunk[cut:] if cut else held + chunk
     yield held.removesuffix(b"\x1a")
 
 
-def _last_record_end(data: bytes) -> int:
+def _last_record_end(data: bytes, quotes_before: int) -> int:
     mark = b"\n" if b"\n" in data else b"\r"
     last = end = data.rfind(mark) + 1
-    quotes = data.count(b'"', 0, end) if b'"' in data else 0
+    quotes = quotes_before + (data.count(b'"', 0, end) if b'"' in data else 0)
     for _ in range(1000):
-        if quotes % 2 == 0:
-            return end or last
+        if quotes % 2 == 0 or not end:
+            return end if end or len(data) < _HEAD_BYTES else last
         before, end = end, data.rfind(mark, 0, end - 1) + 1
         quotes -= data.count(b'"', end, before)
     return last  # a stray quote, such as one for inches, has spoiled the count
@@ -104,7 +119,8 @@ def _decimal_commas(head: str) -> bool:
     return all(re.fullmatch(r"-?\d*(,\d+)?", line.strip()) for line in head.splitlines()[1:_HEAD_RECORDS])
 
 
-def _parse(data: bytes, separator: str, width: int, name: str, done: int) -> list[pa.ChunkedArray]:
+def _parse(data: bytes, separator: str, width: int, block: int = 1 << 20) -> list[pa.ChunkedArray] | None:
+    """Return the columns, or None if the text is malformed."""
     names = [str(j) for j in range(width)]
 
     def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
@@ -114,16 +130,16 @@ def _parse(data: bytes, separator: str, width: int, name: str, done: int) -> lis
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted, invalid_row_handler=on_ragged),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
-    except pa.ArrowInvalid as error:
-        raise InputError(_malformed(data.decode(), separator, width, name, done, error)) from None
+    except pa.ArrowInvalid:  # small blocks are faster, but a row must fit in one
+        return None if block > len(data) else _parse(data, separator, width, len(data) + 1)
     if quoted and data.count(b'"') % 2 and any(pc.any(pc.match_substring(c, "\n")).as_py() for c in table.columns):
-        raise InputError(_malformed(data.decode(), separator, width, name, done, "a quote is never closed"))
+        return None
 
-    empty = pc.equal(pc.utf8_trim_whitespace(table.column(0)), "")
+    empty = pc.equal(pc.ascii_trim_whitespace(table.column(0)), "")
     if pc.any(empty).as_py():
         for column in table.columns[1:]:
             empty = pc.and_(empty, pc.equal(pc.utf8_trim_whitespace(column), ""))
@@ -131,7 +147,7 @@ def _parse(data: bytes, separator: str, width: int, name: str, done: int) -> lis
     return list(table.columns)
 
 
-def _malformed(body: str, separator: str, width: int, name: str, done: int, cause: object) -> str:
+def _malformed(body: str, separator: str, width: int, name: str, done: int) -> str:
     """Find the faulty row by a slow second reading, which only a bad file pays for."""
     reader = csv.reader(io.StringIO(body, newline=""), delimiter=separator, strict=True)
     row = done
@@ -145,4 +161,4 @@ def _malformed(body: str, separator: str, width: int, name: str, done: int, caus
                 )
     except csv.Error:
         return f"Row {row + 1} of {name} has a quote that is not closed: close or remove it."
-    return f"{name} is not well-formed CSV ({cause}): save it again from a spreadsheet."
+    return f"{name} is not well-formed CSV: save it again from a spreadsheet."

@@ -15,8 +15,8 @@ import pyarrow.parquet
 
 from cvxbmal.core.errors import InputError
 
-BLOCK_ROWS = 32_768
-PIECE_ROWS = 8 * BLOCK_ROWS
+BLOCK_ROWS = 131_072
+PIECE_ROWS = 2 * BLOCK_ROWS
 MOST_BYTES_IN_MEMORY = 1 << 29
 
 
@@ -55,7 +55,9 @@ class ParquetPiece:
         try:
             with pyarrow.parquet.ParquetFile(_seen(self.path), buffer_size=1 << 20, pre_buffer=False) as file:
                 stored = [name for name in columns if name not in self.keys]
-                for batch in file.iter_batches(BLOCK_ROWS, self.groups, stored, use_threads=False):
+                for batch in file.iter_batches(
+                    min(BLOCK_ROWS, 1 + 16 * BLOCK_ROWS // len(columns)), self.groups, stored, use_threads=False
+                ):
                     block = {name: batch.column(name) for name in stored}
                     for name in self.keys.keys() & columns:
                         block[name] = pa.repeat(pa.scalar(self.keys[name], pa.string()), len(batch))

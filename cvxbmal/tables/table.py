@@ -81,7 +81,7 @@ class Table:
 
     def take(self, rows: Ints, columns: Sequence[str]) -> pd.DataFrame:
         """Return the values in these rows, which index the result."""
-        if self.in_memory:
+        if "frame" in vars(self):  # it has been read whole already
             return self.frame[list(columns)].iloc[rows]
         return self._take(rows, list(columns) or self.columns[:1], self.reader.values, raw=False)
 

@@ -56,7 +56,14 @@ class ArrowReader:
 
     def cells(self, columns: Sequence[str], block: pa.Table) -> pd.DataFrame:
         stored = {name: block[self.columns[name].stored] for name in columns}
-        return pd.DataFrame({name: list(map(as_text, cells.to_pylist())) for name, cells in stored.items()})
+        texts = {name: cells.to_pylist() for name, cells in stored.items()}
+        return pd.DataFrame(
+            {
+                name: cells if is_text(stored[name].type) and None not in cells else list(map(as_text, cells))
+                for name, cells in texts.items()
+            },
+            dtype=object,
+        )
 
 
 def is_text(kind: pa.DataType) -> bool:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.parquet
 
-from cvxbmal.core.threads import ordered_map
 from cvxbmal.tables import pieces
 from cvxbmal.tables.cells import plain_numbers, trimmed
 from cvxbmal.tables.decoding import NotUtf8Error
@@ -21,7 +20,7 @@ def read_text(request: Request) -> Contents:
         notes: list[str] = []
         try:
             names, separator, stretches = read_cells(
-                request.path, request.name, request.header, encoding, notes, request.monitor
+                request.path, request.name, request.header, encoding, notes, request.monitor, _with_numbers
             )
             contents = replace(_stored(names, stretches, request.scratch), separator=separator)
         except NotUtf8Error:
@@ -34,26 +33,26 @@ def read_text(request: Request) -> Contents:
     return contents
 
 
-def _stored(names: list[str], stretches: Iterator[list[pa.ChunkedArray]], scratch: Scratch) -> Contents:
+def _with_numbers(columns: list[pa.ChunkedArray]) -> pa.Table:
+    """Return the cells, and beside each column that is plainly numbers, those numbers."""
+    block = {str(j): cells for j, cells in enumerate(columns)}
+    for j, cells in enumerate(columns):
+        values = plain_numbers(cells)
+        if values is None and plain_numbers(trimmed(cells[:100])) is not None:
+            values = plain_numbers(trimmed(cells))
+        if values is not None:
+            block[f"{j} parsed"] = values
+    return pa.table(block)
+
+
+def _stored(names: list[str], stretches: Iterator[pa.Table], scratch: Scratch) -> Contents:
     stored = [str(j) for j in range(len(names))]
     parsed = {key: f"{key} parsed" for key in stored}
     kept: list[Piece] = []
     sizes, held = [], 0
-
-    def parse(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
-        found = plain_numbers(cells)
-        return (
-            found if found is not None or plain_numbers(trimmed(cells[:100])) is None else plain_numbers(trimmed(cells))
-        )
-
-    for columns in stretches:
-        block = dict(zip(stored, columns, strict=True))
-        for key, values in zip(list(parsed), list(ordered_map(parse, [block[key] for key in parsed], 1)), strict=True):
-            if values is None:
-                del parsed[key]
-            else:
-                block[parsed[key]] = values
-        table = pa.table(block)
+    for table in stretches:
+        present = set(table.column_names)
+        parsed = {key: copy for key, copy in parsed.items() if copy in present}
         kept.append(MemoryPiece(table))
         sizes.append(len(table))
         held += table.nbytes
