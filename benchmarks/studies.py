@@ -1,4 +1,4 @@
-"""Measure estimates after optimal and robust batches: python benchmarks/studies.py DATA (about ten minutes).
+"""Measure estimates after optimal and robust batches: python benchmarks/studies.py DATA (about five minutes).
 
 DATA is the folder of the wine and NHANES tables; see docs/development.md. The other tables come with statsmodels.
 Every figure is from 500 resamples with a 30% pilot and criterion A.

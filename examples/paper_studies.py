@@ -3,7 +3,7 @@
     python examples/paper_studies.py wine winequality-white.csv
     python examples/paper_studies.py nhanes nhanes-gout.csv
 
-docs/development.md says where the data are published. With the paper's 1,000 replicates each takes about
+docs/development.md says where the data are published. With the paper's 1,000 replicates each takes up to
 half an hour on two cores. `--quick` takes seconds, and shows only that it runs.
 """
 
