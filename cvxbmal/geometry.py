@@ -87,7 +87,7 @@ def _match(problem: Problem, penalty: float, monitor: Monitor) -> Solution:
 
     The threshold falls as n grows, and at a whole n may span an interval. So whole numbers are tried first.
     """
-    most = min(len(problem.pool), math.ceil(min(1 / penalty, len(problem.pool))))
+    most = math.ceil(min(1 / penalty, len(problem.pool)))
 
     @cache
     def solved(n: float) -> Solution:

@@ -50,10 +50,9 @@ def _column(table: Table, name: str) -> pd.Series:
 def outcomes(limits: Limits, rows: Ints, selection: Selection | None) -> list[dict[str, Any]]:
     """A limit binds if the relaxed weights reach it, or for a random batch, if the rows do."""
     found, prices = [], None if selection is None else selection.relaxation.shadow_prices
-    low, high = limits.active(
-        limits.use(rows) / limits.scale if selection is None else selection.relaxation._solution.use
-    )
-    for j, (name, used) in enumerate(zip(limits.names, limits.use(rows), strict=True)):
+    use = limits.use(rows)
+    low, high = limits.active(use / limits.scale if selection is None else selection.relaxation._solution.use)
+    for j, (name, used) in enumerate(zip(limits.names, use, strict=True)):
         lower, upper = (
             float(side[j] * limits.scale[j]) if np.isfinite(side[j]) else None for side in (limits.lower, limits.upper)
         )

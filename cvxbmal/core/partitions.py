@@ -114,3 +114,14 @@ def _pick_from_piece(blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: 
 def _merge(combine: Combine[Result] | None, *groups: list[Result]) -> list[Result]:
     results = [result for group in groups for result in group]
     return results if combine is None or len(results) < 2 else [combine(results)]
+
+
+def with_known_shape(array: Any) -> Any:
+    """Return the Dask array, with its chunks counted if a filter has left their sizes unknown."""
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+def row_partitions(array: Any) -> Partitions:
+    """Return a Dask array of known shape as pieces that hold whole rows."""
+    array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
+    return Partitions(list(array.to_delayed().ravel()), array.chunks[0], on_dask=True)

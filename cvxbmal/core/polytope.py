@@ -23,7 +23,7 @@ _GIVE = 1e4
 
 @dataclass(frozen=True)
 class Polytope(CappedSimplex):
-    """Adds lower ≤ Aᵀ u ≤ upper, where A (rows, m) is dense or sparse. `reach` bounds each column of the pool's A."""
+    """Adds lower ≤ Aᵀ u ≤ upper, where A (rows, m) is dense or sparse. `reach` is that of `Limits`."""
 
     A: Any
     lower: Floats
@@ -113,9 +113,8 @@ class Polytope(CappedSimplex):
             )
             if length is None:
                 break
-            caution = (
-                1e-3 if length > 3 else caution / 4
-            )  # a long step crossed a flat stretch, and will meet more kinks
+            # A long step crossed a flat stretch, and will meet more kinks.
+            caution = 1e-3 if length > 3 else caution / 4
             y, raw, slack = y + length * direction, raw - length * change, slack + length * _GIVE * direction
         return (u, self.admissible(y[1:]) * ~loose[1:]) if size <= 1e-10 else None
 

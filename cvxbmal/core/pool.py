@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from cvxbmal.core.arrays import EPS, Floats, Ints, real_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.information import BLOCK_ENTRIES, psd_roots
-from cvxbmal.core.partitions import Combine, Partitions, is_dask
+from cvxbmal.core.partitions import Combine, is_dask, row_partitions, with_known_shape
 from cvxbmal.core.threads import ordered_map
 
 Result = TypeVar("Result")
@@ -120,16 +120,13 @@ class DaskPool(Pool):
     """A Dask array or frame. A scan is a map over its chunks, and a reduction of what they return."""
 
     def __init__(self, factors: Any) -> None:
-        array = factors.to_dask_array() if hasattr(factors, "to_dask_array") else factors
-        if np.isnan(array.shape).any():
-            array = array.copy().compute_chunk_sizes()
+        array = with_known_shape(factors.to_dask_array() if hasattr(factors, "to_dask_array") else factors)
         require_shape(array.shape)
         if array.dtype.kind not in "biuf":
             raise InputError(f"pool must hold real numbers, not {array.dtype}: convert it, or use Study.")
-        array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         self._shape = (array.shape[0], 1, array.shape[1]) if array.ndim == 2 else array.shape
         self._precision = precision_of(array)
-        self._partitions = Partitions(list(array.to_delayed().ravel()), array.chunks[0], on_dask=True)
+        self._partitions = row_partitions(array)
 
     def scan(
         self,

@@ -48,8 +48,7 @@ class Solution:
 
     def weights_of(self, indices: Ints) -> Floats:
         """Return u at these positions in the pool."""
-        order = np.argsort(self.rows.indices)
-        nearest = order.take(np.searchsorted(self.rows.indices[order], indices), mode="clip")
+        nearest = self.rows.places(indices)
         return np.where(self.rows.indices[nearest] == indices, self.u[nearest], 0.0)
 
     def all_weights(self, scale: float = 1.0) -> Floats:

@@ -28,6 +28,11 @@ class Rows:
     def __getitem__(self, which: Ints) -> "Rows":
         return Rows(self.indices[which], self.factors.take(which, axis=0))
 
+    def places(self, indices: Ints) -> Ints:
+        """Return where these rows of the pool are held. A row that is not held gets another's place."""
+        order = np.argsort(self.indices)
+        return order.take(np.searchsorted(self.indices[order], indices), mode="clip")
+
     @staticmethod
     def join(*parts: "Rows") -> "Rows":
         return Rows(np.concatenate([p.indices for p in parts]), np.concatenate([p.factors for p in parts]))

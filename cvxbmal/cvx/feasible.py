@@ -9,7 +9,7 @@ import scipy.sparse
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.limits import MOST_LIMITS
-from cvxbmal.cvx.linear import Linear, constant, linear_form, refusal
+from cvxbmal.cvx.linear import Linear, constant, entries, linear_form, refusal
 from cvxbmal.cvx.private import Equality, Inequality
 
 _SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
@@ -137,8 +137,7 @@ def _attribute_bounds(w: cp.Variable) -> list[_Bounds]:
     found = [_Bounds(None, _EVERY, _EVERY, -1.0, 0.0, False)] if w.attributes["nonneg"] or w.attributes["pos"] else []
     for sign, bound in zip((-1.0, 1.0), w.bounds or (), strict=False):
         if bound is not None:
-            value = constant(cp.Expression.cast_to_const(bound))
-            value = value.item() if value.size == 1 else np.broadcast_to(value, w.shape).ravel(order="F")
+            value = entries(constant(cp.Expression.cast_to_const(bound)), w)
             found.append(_Bounds(None, _EVERY, _EVERY, sign, -sign * value, False))
     return found
 

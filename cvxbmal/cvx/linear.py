@@ -93,10 +93,10 @@ def linear_form(expr: cp.Expression, w: cp.Variable) -> Linear:
         inner = varying[0]
         if isinstance(expr, AddExpression) and inner.size == expr.size:
             form = linear_form(inner, w)
-            shifts = (_entries(constant(arg), expr) for arg in expr.args if arg is not inner)
+            shifts = (entries(constant(arg), expr) for arg in expr.args if arg is not inner)
             return Linear(form.slope, sum(shifts, form.offset))
         if (product := scaled(expr)) is not None and inner.size == expr.size:
-            return linear_form(inner, w).times(_entries(product[0], expr))
+            return linear_form(inner, w).times(entries(product[0], expr))
         if isinstance(expr, Sum) and expr.size == 1:
             return linear_form(inner, w).under(np.broadcast_to(1.0, (1, inner.size)), w.size)
         if type(expr) is MulExpression and (left := _multiplier(expr, inner)) is not None:
@@ -106,7 +106,8 @@ def linear_form(expr: cp.Expression, w: cp.Variable) -> Linear:
     return _differentiated(expr, w)
 
 
-def _entries(value: Floats, expr: cp.Expression) -> Any:
+def entries(value: Floats, expr: cp.Expression) -> Any:
+    """Return a constant as one number, or broadcast to `expr` and listed in CVXPY's order."""
     return value.item() if value.size == 1 else np.broadcast_to(value, expr.shape).ravel(order="F")
 
 

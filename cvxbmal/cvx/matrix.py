@@ -10,6 +10,7 @@ import scipy.sparse
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError
+from cvxbmal.core.limits import dense
 from cvxbmal.core.pool import Pool
 from cvxbmal.cvx.atoms import Information
 from cvxbmal.cvx.linear import full_constant, linear_form, refusal, scaled
@@ -83,8 +84,7 @@ class _Terms:
 
     def _add_any(self, expr: cp.Expression, scale: float) -> None:
         form = linear_form(expr, self.w).times(scale)
-        slope = form.matrix(self.w.size)
-        self._matrices()[:] += (slope.toarray() if scipy.sparse.issparse(slope) else slope).T.reshape(-1, *expr.shape)
+        self._matrices()[:] += dense(form.matrix(self.w.size)).T.reshape(-1, *expr.shape)
         self.prior += np.broadcast_to(form.offset, expr.size).reshape(expr.shape, order="F")
 
     def _matrices(self) -> Floats:

@@ -155,8 +155,9 @@ def tidied(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Ite
     region = sub.region
     free = np.flatnonzero(fractional(state.crisp, region.caps))
     whole = np.where(2 * state.u > region.caps, region.caps, 0.0)
-    if abs(whole.sum() - region.total) <= 1e-13 * region.total and np.abs(whole - state.u).max() < 1e-2:
-        yield from [whole] if region.violation(whole) <= 1e-13 else []
+    near = abs(whole.sum() - region.total) <= 1e-13 * region.total and np.abs(whole - state.u).max() < 1e-2
+    if near and region.violation(whole) <= 1e-13:
+        yield whole
     u = _settled(sub, state, free)
     if u is state.u:
         return

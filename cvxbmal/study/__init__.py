@@ -1,1 +1,1 @@
-"""From a table and a formula to a pool."""
+"""From a table and a formula to batches, labels and a fit."""

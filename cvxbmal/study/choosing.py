@@ -13,7 +13,6 @@ from cvxbmal.core.information import flat
 from cvxbmal.core.limits import Constraints, Limits
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.results import Selection, frozen
-from cvxbmal.core.scans import Rows
 from cvxbmal.study.plan import Plan
 from cvxbmal.study.robust import RandomDraw
 from cvxbmal.study.rounds import Batch, Round
@@ -74,7 +73,8 @@ def choose(
             )
         _require_enough(plan, n)
         selection = select_for(plan.problem(n, constraints), tol, seed, plan.monitor)
-        factors = _factors_of(selection.relaxation._solution.rows, selection.indices)
+        held = selection.relaxation._solution.rows
+        factors = held.factors[held.places(selection.indices)]
         chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
         return Choice(chosen, plan, factors, selection)
 
@@ -123,11 +123,6 @@ def _lone_quota(state: State, n: int, constraints: Constraints, drawer: str, not
     if quota is not None and quota.ruled_out(n, state.unavailable).size:
         notes.append(f"Some groups get no rows under {quota.title}, so the batch says nothing about them.")
     return quota
-
-
-def _factors_of(rows: Rows, indices: Ints) -> Floats:
-    order = np.argsort(rows.indices)
-    return rows.factors[order[np.searchsorted(rows.indices[order], indices)]]
 
 
 def require_rows(state: State, n: int) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -127,6 +126,8 @@ def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: 
     blank = State(None, replace(state.design, pool=Pool(state.data.X), missing=np.arange(0)), outcome)
 
     groups = np.array_split(np.arange(settings.replicates), min(settings.replicates, 100))
+    import joblib  # every command loads this module, and only this needs joblib
+
     jobs = (joblib.delayed(_replicates)(blank, y, truth, settings, group.tolist()) for group in groups)
     results: list[Floats] = []
     for part in joblib.Parallel(settings.workers or -1, return_as="generator")(jobs):
@@ -156,8 +157,7 @@ def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: 
         except NoEstimateError:  # a pilot with one class can only be followed by more of the same
             plan = None
         batch = choose(state, plan, kind, n, seed, [], tol=_TOL).batch
-        chances = np.ones(n) if batch.probabilities is None else batch.probabilities
-        return state.with_labels(batch._draw, batch.indices, chances, responses[batch.indices])
+        return state.with_labels(batch._draw, batch.indices, batch.probabilities, responses[batch.indices])
 
     results = []
     for n, share in itertools.product(settings.sizes, settings.pilots):

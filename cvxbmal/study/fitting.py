@@ -20,6 +20,7 @@ from cvxbmal.study.rounds import Round
 
 ALARM_LEVEL = 0.05
 _PRIOR_SD = 2.5
+PENALTY = f"a normal prior, with standard deviation {_PRIOR_SD} on each standardised coefficient"
 
 
 class NoEstimateError(InputError):
@@ -95,12 +96,12 @@ def estimate(design: Design, outcome: Outcome, data: Round, weights: Floats, pen
         raise InputError(
             f"The model has {len(parameters):,} parameters, and the limit is {MOST_PARAMETERS:,}: trim it."
         )
-    if not penalised:
-        _require_identified(design, data.X[counts])
     penalty = None
     if penalised:
         root = _prior_scales(design)[[column for _, column in parameters], None] / _PRIOR_SD * P
         penalty = root.T @ root
+    else:
+        _require_identified(design, data.X[counts])
     found = maximise(family, X, y, weights / weights.mean(), penalty)
     if found is None:
         raise NoEstimateError(

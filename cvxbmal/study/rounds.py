@@ -1,7 +1,7 @@
 """Batches, and the rounds of labelled rows that they become."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -88,7 +88,7 @@ def with_round(rounds: Sequence[Round], new: Round, outcome: Outcome) -> tuple[R
         else:
             new = new[np.delete(np.arange(len(new.rows)), there)]
         if old.draw == new.draw:  # the same batch, filled in further
-            new = replace(joined([old, new]), draw=new.draw)
+            new = joined([old, new], new.draw)
         else:
             kept.append(old)
     return tuple(sorted((each for each in (*kept, new) if len(each.rows)), key=lambda each: each.draw.number))

@@ -14,7 +14,7 @@ from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.design import Design, build_design
-from cvxbmal.study.fitting import ALARM_LEVEL, Fit, Model, NoEstimateError, disagreement, estimate
+from cvxbmal.study.fitting import ALARM_LEVEL, PENALTY, Fit, Model, NoEstimateError, disagreement, estimate
 from cvxbmal.study.formula import parse
 from cvxbmal.study.plan import Plan
 from cvxbmal.study.responses import Outcome
@@ -24,8 +24,6 @@ from cvxbmal.study.weighting import sampling_weights
 from cvxbmal.tables.batch import GIVEN, Draw
 from cvxbmal.tables.frames import as_text
 from cvxbmal.tables.table import Table
-
-_PENALTY = "a normal prior, with standard deviation 2.5 on each standardised coefficient"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +58,14 @@ class State:
             listed = Outcome.of(outcome.name, None, list(given.cat.categories))
             outcome = replace(outcome, levels=listed.levels, keep_case=listed.keep_case)
         rows = given.index.to_numpy(dtype=np.intp)
-        return State(table, design, outcome, notes=tuple(notes)).with_labels(GIVEN, rows, np.ones(len(rows)), given)
+        return State(table, design, outcome, notes=tuple(notes)).with_labels(GIVEN, rows, None, given)
 
-    def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats, responses: Any) -> "State":
+    def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats | None, responses: Any) -> "State":
+        """`probabilities` is None for rows that were not drawn at random."""
         places, values = self.outcome.read(responses, rows)
         self.require_predictors(rows[places])
-        new = Round(draw, rows[places], probabilities[places], values, self.design.take(rows[places]))
+        chances = np.ones(len(values)) if probabilities is None else probabilities[places]
+        new = Round(draw, rows[places], chances, values, self.design.take(rows[places]))
         return replace(self, rounds=with_round(self.rounds, new, self.outcome))
 
     def require_predictors(self, rows: Ints) -> None:
@@ -164,7 +164,7 @@ class State:
             if not blank.family.is_local:
                 raise
             model = estimate(design, outcome, self.data, weights, penalised=True)[0]
-            notes.append(f"{error.cause}. The batch was designed at a penalised fit ({_PENALTY}).")
+            notes.append(f"{error.cause}. The batch was designed at a penalised fit ({PENALTY}).")
         return model if model.dispersion > 0 else replace(model, dispersion=1.0)
 
     def fit(self, monitor: Monitor, penalised: bool = False) -> tuple[Fit, Model]:
@@ -181,7 +181,7 @@ class State:
         testable = not self.is_weighted and not penalised and {"pilot", "optimal"} <= set(kinds)
         p_value = disagreement(found, kinds == "pilot") if testable else None
 
-        notes = [f"The fit is penalised ({_PENALTY}), so it is shrunk towards 0."] if penalised else []
+        notes = [f"The fit is penalised ({PENALTY}), so it is shrunk towards 0."] if penalised else []
         if p_value is not None and p_value < ALARM_LEVEL:
             notes.append(
                 f"The optimal rows and the random pilot disagree about the coefficients (p = {p_value:.2g}). The model "

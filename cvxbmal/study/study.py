@@ -121,7 +121,6 @@ class Study:
             row_indices(batch, "batch", len(state.design.pool))
             rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
         labelled = copy.copy(self)
-        chances = np.ones(len(rows)) if chances is None else chances
         labelled._state = state.with_labels(draw, rows, chances, _in_order(responses, rows))
         return labelled
 

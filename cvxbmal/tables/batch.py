@@ -71,13 +71,13 @@ def read_batch(path: Path, table: Table, response: str | None, decimal: str | No
     batch = open_table(path, decimal=decimal, keep_case=True, first_sheet=True)
     notes.extend(batch.notes)
     frame, text = batch.frame, batch.cells(np.arange(len(batch)))
-    by_name = {folded(name).lstrip("'"): name for name in batch.columns}
+    by_name = {_name_key(name): name for name in batch.columns}
     if ROW not in by_name:
         raise InputError(f"{path} has no {ROW!r} column: it must list row numbers of the table, counted from 1.")
     rows = _listed_rows(frame[by_name[ROW]], text[by_name[ROW]], path, table)
 
     after = batch.columns[batch.columns.index(by_name[STAMP]) + 1 :][:1] if STAMP in by_name else []
-    named = [by_name[key] for key in {RESPONSE, folded(_response_header(response)).lstrip("'")} if key in by_name]
+    named = [by_name[key] for key in {RESPONSE, _name_key(_response_header(response))} if key in by_name]
     copies = text.drop(columns=[by_name[ROW], by_name.get(STAMP, ROW), *named, *after], errors="ignore")
     if not _compare(copies, rows, path, table) and STAMP in by_name:
         if len(copies.columns) > 1:
@@ -131,10 +131,10 @@ def _read_stamp(text: str, row: int, path: Path) -> tuple[Draw, float]:
 def _compare(copies: pd.DataFrame, rows: Ints, path: Path, table: Table) -> int:
     """Refuse a cell that differs from the table's. Return how many columns could be compared."""
     compared = 0
-    by_name = {folded(name).lstrip("'"): name for name in copies.columns}
+    by_name = {_name_key(name): name for name in copies.columns}
     for name, cells in table.cells(rows).items():
         title = _renamed(name, table)
-        if (copy := title if title in copies else by_name.get(folded(title).lstrip("'"))) is None:
+        if (copy := title if title in copies else by_name.get(_name_key(title))) is None:
             continue
         compared += 1
         for j in np.flatnonzero(~_same(_arrow(cells), _arrow(copies[copy]), table.decimal))[:1]:
@@ -171,6 +171,11 @@ def _header(name: str, table: Table) -> str:
 def _inert(text: str) -> str:
     """Keep a spreadsheet from running the text as a formula."""
     return "'" + text if text.lstrip().startswith(_FORMULA_START) or text.startswith(("\t", "\r")) else text
+
+
+def _name_key(name: str) -> str:
+    """Return a column's name without what a spreadsheet may change, or the apostrophe that guards it."""
+    return folded(name).lstrip("'")
 
 
 def _same(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -> Bools:

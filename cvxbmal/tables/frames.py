@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.partitions import Partitions, is_dask
+from cvxbmal.core.partitions import Partitions, is_dask, row_partitions, with_known_shape
 from cvxbmal.tables import pieces
 from cvxbmal.tables.cells import MOST_SPELLINGS, merged_spellings
 from cvxbmal.tables.header import numbered, require_distinct
@@ -100,8 +100,7 @@ def _from_arrow(source: Any) -> pd.DataFrame:
 def _dask_partitions(data: Any) -> Partitions:
     if hasattr(data, "map_partitions"):
         return Partitions(data.to_delayed(), data.map_partitions(len).compute().tolist(), on_dask=True)
-    array = data.copy().compute_chunk_sizes() if np.isnan(data.shape).any() else data
-    return Partitions(list(array.rechunk({1: -1}).to_delayed().ravel()), array.chunks[0], on_dask=True)
+    return row_partitions(with_known_shape(data))
 
 
 def _plain(frame: pd.DataFrame, whole: bool = False) -> pd.DataFrame:
