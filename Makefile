@@ -2,13 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-kernel test-floors lint bench clean
 
 demo: $(VENV)/.has-package
 	$(BIN)/cvxbmal demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+# The solver's tests again, on another of OpenBLAS's kernels, whose last digits differ.
+test-kernel: $(VENV)/.has-dev
+	OPENBLAS_CORETYPE=$$($(BIN)/python .ci/other_kernel.py) $(BIN)/pytest --numprocesses auto --maxprocesses 4 \
+		tests/core tests/solvers tests/test_api.py tests/test_awkward.py tests/test_certificate.py tests/test_constraints.py
+
+# The tests on the oldest version of each dependency that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv --clear build/floors
+	$(PYTHON) .ci/floors.py > build/floors.txt
+	build/floors/bin/pip install --quiet --constraint build/floors.txt --editable '.[test]'
+	build/floors/bin/pytest --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -3,24 +3,23 @@
 import importlib as _importlib
 import typing as _typing
 
-from cvxbmal import models, paper
-from cvxbmal.api import efficiency, relax, select
-from cvxbmal.constraints import budget, quota
-from cvxbmal.core.errors import ConvergenceWarning, StudyWarning
-from cvxbmal.core.pool import Pool
-from cvxbmal.core.results import Relaxation, Selection
 from cvxbmal.cvx import register_when_imported as _register_when_imported
-from cvxbmal.geometry import Ellipsoid, ellipsoid
-from cvxbmal.verify.harness import Check, Crosscheck, crosscheck
 
 if _typing.TYPE_CHECKING:
-    from cvxbmal import plots
+    from cvxbmal import models, paper, plots
+    from cvxbmal.api import efficiency, relax, select
+    from cvxbmal.constraints import budget, quota
+    from cvxbmal.core.errors import ConvergenceWarning, StudyWarning
+    from cvxbmal.core.pool import Pool
+    from cvxbmal.core.results import Relaxation, Selection
     from cvxbmal.cvx.atoms import capped_simplex, information, phi
+    from cvxbmal.geometry import Ellipsoid, ellipsoid
     from cvxbmal.study.evaluation import Evaluation, evaluate
     from cvxbmal.study.fitting import Fit
     from cvxbmal.study.rounds import Batch
     from cvxbmal.study.study import Study
     from cvxbmal.tables.files import read_table
+    from cvxbmal.verify.harness import Check, Crosscheck, crosscheck
 
 __all__ = [
     "Batch",
@@ -53,26 +52,31 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-# These names need a library that is slow to import, so each is loaded when first used.
+# Each name is loaded when first used, so that a program or a command waits only for the libraries that it needs.
 _HOMES = {
-    "capped_simplex": "cvx.atoms",
-    "information": "cvx.atoms",
-    "phi": "cvx.atoms",
-    "plots": "plots",
-    "Batch": "study.rounds",
-    "Evaluation": "study.evaluation",
-    "Fit": "study.fitting",
-    "Study": "study.study",
-    "evaluate": "study.evaluation",
-    "read_table": "tables.files",
+    "cvxbmal.api": ("efficiency", "relax", "select"),
+    "cvxbmal.constraints": ("budget", "quota"),
+    "cvxbmal.core.errors": ("ConvergenceWarning", "StudyWarning"),
+    "cvxbmal.core.pool": ("Pool",),
+    "cvxbmal.core.results": ("Relaxation", "Selection"),
+    "cvxbmal.cvx.atoms": ("capped_simplex", "information", "phi"),
+    "cvxbmal.geometry": ("Ellipsoid", "ellipsoid"),
+    "cvxbmal.study.evaluation": ("Evaluation", "evaluate"),
+    "cvxbmal.study.fitting": ("Fit",),
+    "cvxbmal.study.rounds": ("Batch",),
+    "cvxbmal.study.study": ("Study",),
+    "cvxbmal.tables.files": ("read_table",),
+    "cvxbmal.verify.harness": ("Check", "Crosscheck", "crosscheck"),
 }
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'cvxbmal' has no attribute {name!r}")
-    module = _importlib.import_module(f"cvxbmal.{_HOMES[name]}")
-    return module if name == _HOMES[name] else getattr(module, name)
+    home = next((module for module, names in _HOMES.items() if name in names), None)
+    if home is None:
+        return _importlib.import_module(f"cvxbmal.{name}")
+    return globals().setdefault(name, getattr(_importlib.import_module(home), name))
 
 
 def __dir__() -> list[str]:

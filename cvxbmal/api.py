@@ -61,6 +61,7 @@ def select_for(problem: Problem, tol: float, seed: int, monitor: Monitor) -> Sel
     require_enough_rows(objective)
     solution = hybrid.solve(objective, first_rows, tol, monitor)
     sample = round_to_sample(solution, tol, seed, monitor)
+    problem.pool.confirm(sample.indices, sample.factors)
     warn_if_short(solution, tol, stacklevel=4)
     return Selection(
         indices=frozen(sample.indices),

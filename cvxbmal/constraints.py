@@ -2,7 +2,8 @@
 
 import copy
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import scipy.optimize
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import Floats, Ints, is_member, real_array
+from cvxbmal.core.arrays import Floats, Ints, is_member, real_array, with_gaps
 from cvxbmal.core.errors import InfeasibleError, InputError, counted, suggest
 from cvxbmal.core.limits import MOST_LIMITS, NamedConstraint, amount
+from cvxbmal.core.matching import computed
 
 Count = float | Mapping[Any, float] | None
 
@@ -25,14 +27,22 @@ def quota(groups: ArrayLike, at_least: Count = None, at_most: Count = None) -> s
         at_least: A number for every group, or a mapping for some.
         at_most: The same.
     """
-    name = getattr(groups, "name", None)
-    return quota_on(groups, at_least, at_most, name if isinstance(name, str) and name else "group", 0)
+    return _of_column(partial(quota_on, at_least=at_least, at_most=at_most), groups, "group")
 
 
 def budget(cost: ArrayLike, total: float) -> scipy.optimize.LinearConstraint:
     """Limit the sum of `cost`, which has an entry for each row, over the new rows."""
-    name = getattr(cost, "name", None)
-    return budget_on(cost, total, name if isinstance(name, str) and name else "cost", 0)
+    return _of_column(partial(budget_on, total=total), cost, "cost")
+
+
+def _of_column(make: Callable[..., NamedConstraint], values: Any, default: str) -> NamedConstraint:
+    """Make the constraint. If the values have an index, it can be matched to the rows once the pool is known."""
+    values, name = computed(values), getattr(values, "name", None)
+    remake = partial(make, column=name if isinstance(name, str) and name else default, first_row=0)
+    constraint = remake(values)
+    if hasattr(values, "iloc"):
+        constraint.series, constraint.remake = values.copy(), remake
+    return constraint
 
 
 class Quota(NamedConstraint):
@@ -96,6 +106,7 @@ def quota_on(groups: Any, at_least: Count, at_most: Count, column: str, first_ro
 
     if at_least is None and at_most is None:
         raise InputError("A quota needs at_least, at_most or both.")
+    groups = with_gaps(groups)
     if np.ndim(groups) != 1:
         raise InputError(f"groups must have one entry for each row, but has shape {np.shape(groups)}.")
     codes, found = pd.factorize(groups if isinstance(groups, pd.Series) else pd.Series(np.asarray(groups)), sort=True)
@@ -123,7 +134,7 @@ def _counts(given: Count, levels: list[Any], default: float, name: str) -> Float
 
 
 def budget_on(cost: ArrayLike, total: float, column: str, first_row: int) -> NamedConstraint:
-    costs = real_array(cost, column).astype(np.float64)
+    costs = real_array(with_gaps(cost), column).astype(np.float64)
     if costs.ndim != 1:
         raise InputError(f"cost must have one entry for each row, but has shape {costs.shape}.")
     for row in np.flatnonzero(~(costs >= 0) | np.isinf(costs))[:1]:

@@ -3,17 +3,24 @@
 import base64
 import io
 import math
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 
 from cvxbmal.plots import CHOSEN, POOL
-from cvxbmal.study.columns import is_numeric
+from cvxbmal.tables.dtypes import is_numeric
+
+# A notebook leaves the name of its backend in the environment, and matplotlib fails on one that is not installed.
+_backend = os.environ.pop("MPLBACKEND", None)
+try:
+    import matplotlib as mpl
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+finally:
+    os.environ.update({} if _backend is None else {"MPLBACKEND": _backend})
 
 _STYLE = {
     "text.parse_math": False,
@@ -30,7 +37,7 @@ def spread(pool: pd.Series, chosen: pd.Series) -> str:
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((3.0, 2.0), layout="constrained")
         ax = figure.subplots()
-        if is_numeric(pool) and pool.nunique() > 8:
+        if is_numeric(pool) and pool.nunique() > 8 and np.isfinite(pd.concat([pool, chosen]).astype(float)).all():
             edges = _edges(np.concatenate([pool, chosen]).astype(float))
             ax.hist(pool.astype(float), edges, density=True, color=POOL, alpha=0.55)
             ax.hist(chosen.astype(float), edges, density=True, color=CHOSEN, histtype="step", linewidth=1.6)
@@ -69,8 +76,8 @@ def growth(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], n: int) 
 def _edges(values: np.ndarray) -> list[float]:
     """About 24 bins. For whole numbers each holds equally many of them, or the bars would be ragged."""
     low, high = values.min(), values.max()
-    if np.any(values % 1):
-        return np.linspace(low, high, 25).tolist()
+    if np.any(values % 1) or max(-low, high) > 1e15:
+        return np.unique(np.linspace(low, high, 25)).tolist()
     width = math.ceil((high - low + 1) / 24)
     return (low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1)).tolist()
 

@@ -5,21 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import click
-
-from cvxbmal.cli.options import (
-    OPTION_NAMES,
-    PATH,
-    Options,
-    aim_options,
-    labels_option,
-    limit_options,
-    model_options,
-    opened,
-    require_defaults,
-    seed_option,
-    table_options,
-)
+from cvxbmal.cli.options import OPTION_NAMES, Options, opened, require_defaults
 from cvxbmal.cli.terminal import say, say_json, say_notes
 from cvxbmal.core.errors import InputError
 from cvxbmal.progress import running
@@ -28,15 +14,6 @@ from cvxbmal.verify import harness, suite
 from cvxbmal.verify.harness import CHECKS, Check, Crosscheck
 
 
-@click.command()
-@click.argument("table", type=PATH, required=False)
-@click.option("-n", "n", type=click.IntRange(min=1), metavar="N", help="The batch size, if there is a TABLE.")
-@model_options
-@labels_option
-@aim_options
-@limit_options
-@seed_option
-@table_options
 def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **options: Any) -> int:
     """Check the solvers against each other and the paper's theorems, on TABLE or on a built-in suite."""
     if table is None:

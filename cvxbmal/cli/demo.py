@@ -8,14 +8,12 @@ import click
 import numpy as np
 import pandas as pd
 
-from cvxbmal.cli.fit import fit
-from cvxbmal.cli.select import select
+from cvxbmal.cli.commands import fit, select
 from cvxbmal.cli.terminal import say
 
 _TRUTH = {"Intercept": -7.0, "age": 0.04, "bmi": 0.12, "smoker[T.yes]": 0.7}
 
 
-@click.command()
 def demo() -> None:
     """Run a two-round study on a generated table. It leaves no files behind."""
     rng, size = np.random.default_rng(0), 100_000

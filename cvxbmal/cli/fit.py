@@ -4,21 +4,13 @@ import json
 from pathlib import Path
 from typing import Any
 
-import click
-
-from cvxbmal.cli.options import PATH, Options, labels_option, model_options, opened, seed_option, table_options
+from cvxbmal.cli.options import Options, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.study.evaluation import Bootstrap, run_bootstrap
 from cvxbmal.study.fitting import ALARM_LEVEL
 
 
-@click.command()
-@click.argument("table", type=PATH)
-@model_options
-@labels_option
-@click.option("--penalize", is_flag=True, help="Add a weak prior, for when the predictors separate the responses.")
-@table_options
 def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
     """Fit the model to the labelled rows of TABLE."""
     with opened(table, Options(**options)) as work:
@@ -43,28 +35,6 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
         say(f"Warning: {note}", err=True)
 
 
-@click.command()
-@click.argument("table", type=PATH)
-@click.option(
-    "-n", "sizes", type=int, multiple=True, required=True, metavar="N", help="Rows in all, with the pilot. May repeat."
-)
-@model_options
-@click.option(
-    "--pilot",
-    "pilots",
-    type=float,
-    multiple=True,
-    default=[0.3],
-    metavar="SHARE",
-    help="Its share of N. May repeat. [default: 0.3]",
-)
-@click.option("--criterion", metavar="C", default="A", show_default=True, help="D, A, E, I or Kiefer's p.")
-@click.option("-B", "--replicates", default=200, show_default=True, help="How many resampled tables.")
-@click.option("--simulate", is_flag=True, help="Draw responses from the fitted model, so that it is exactly right.")
-@click.option("--terms", is_flag=True, help="Also show each term's figures.")
-@click.option("--workers", type=int, help="How many processes. [default: one for each core]")
-@seed_option
-@table_options
 def evaluate(
     table: Path,
     sizes: tuple[int, ...],

@@ -12,7 +12,8 @@ from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.limits import Limits, NamedConstraint, amount
 from cvxbmal.core.results import Selection
-from cvxbmal.study.columns import is_numeric, words
+from cvxbmal.study.columns import words
+from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table
 
 _MOST_SHOWN = 30

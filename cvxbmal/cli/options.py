@@ -1,10 +1,9 @@
 """The options that commands share, and the study that they describe."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -16,70 +15,14 @@ from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.core.limits import NamedConstraint
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.models.links import LINK_NAMES
 from cvxbmal.progress import running
 from cvxbmal.study.plan import Plan
-from cvxbmal.study.responses import FAMILIES, Outcome
+from cvxbmal.study.responses import Outcome
 from cvxbmal.study.state import State
 from cvxbmal.study.targets import wanted_parameters
 from cvxbmal.tables.batch import GIVEN, STAMP, Lines, read_batch
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
-
-Command = Callable[..., Any]
-PATH = click.Path(path_type=Path, allow_dash=True)
-
-
-def combined(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    def apply(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-model_options = combined(
-    click.option(
-        "--formula",
-        metavar="F",
-        help="The model, such as 'gout ~ age + I(age**2) + site'. [default: an intercept and every column]",
-    ),
-    click.option("--exclude", metavar="COL", multiple=True, help="Leave a column out of the model. May repeat."),
-    click.option("--family", metavar="F", default="linear", show_default=True, help=f"{', '.join(FAMILIES)}."),
-    click.option("--link", metavar="L", help=f"For an ordinal model: {', '.join(LINK_NAMES)}. [default: logit]"),
-    click.option("--levels", metavar="A,B,...", help="The categories of the response, lowest first."),
-)
-labels_option = click.option(
-    "--labels", type=PATH, metavar="BATCH", multiple=True, help="A batch file with responses filled in. May repeat."
-)
-aim_options = combined(
-    click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I or Kiefer's p."),
-    click.option("--target", metavar="TERM", multiple=True, help="Estimate only this term well. May repeat."),
-    click.option(
-        "--standardize/--no-standardize",
-        default=True,
-        help="Judge precision on terms scaled to variance 1, or in the table's own units. D and I do not depend on it.",
-    ),
-)
-limit_options = combined(
-    click.option(
-        "--quota", metavar="COL=MIN:MAX", multiple=True, help="Rows from each group. Either side may be empty."
-    ),
-    click.option("--budget", metavar="COL=TOTAL", multiple=True, help="The most that this column may sum to."),
-)
-table_options = combined(
-    click.option("--sheet", metavar="NAME", help="Which sheet of a workbook."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
-    click.option("--encoding", metavar="NAME", help="The code page, if not Unicode or Windows-1252."),
-    click.option("--keep-case", is_flag=True, help="Keep apart categories that differ only by case."),
-    click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
-    click.option("--scheduler", metavar="ADDRESS", help="Read the table on this Dask cluster."),
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary."),
-)
-seed_option = click.option(
-    "--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The same seed gives the same result."
-)
 
 
 def require_defaults(names: Iterable[str], complaint: str) -> None:

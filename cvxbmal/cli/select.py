@@ -4,48 +4,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import click
 import numpy as np
 
 from cvxbmal.api import efficiency_for
 from cvxbmal.cli import limits, summary
-from cvxbmal.cli.options import (
-    PATH,
-    Options,
-    Work,
-    aim_options,
-    labels_option,
-    limit_options,
-    model_options,
-    opened,
-    seed_option,
-    table_options,
-)
+from cvxbmal.cli.options import Options, Work, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
-from cvxbmal.core.limits import Limits
-from cvxbmal.study.choosing import choose
+from cvxbmal.study.choosing import Choice, choose
 from cvxbmal.study.plan import Plan
 from cvxbmal.tables.batch import batch_bytes
 from cvxbmal.tables.output import check_destination, write_whole
 
 
-@click.command()
-@click.argument("table", type=PATH)
-@click.option("-n", "n", type=click.IntRange(min=1), required=True, metavar="N", help="How many rows to pick.")
-@click.option("--robust", is_flag=True, help="Draw at random, with optimised odds: safe if the model is only rough.")
-@click.option("--pilot", is_flag=True, help="Draw uniformly at random.")
-@model_options
-@labels_option
-@aim_options
-@limit_options
-@seed_option
-@click.option("-o", "--output", type=PATH, metavar="BATCH.csv", help="Write the chosen rows, ready for labelling.")
-@click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page that explains the choice.")
-@click.option("--force", is_flag=True, help="Replace those files if they exist.")
-@table_options
 def select(
     table: Path,
     n: int,
@@ -61,31 +34,26 @@ def select(
     """Pick the N rows of TABLE that are most worth labelling."""
     if robust and pilot:
         raise InputError("--robust and --pilot are two ways to draw: pass one of them.")
-    if output is not None and report is not None and output.resolve() == report.resolve():
-        raise InputError(f"-o and --report both name {output}: give each its own file.")
     if output is not None and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
         raise InputError(f"A batch is written as CSV, which spreadsheets open: pass -o {output.with_suffix('.csv')}.")
     for path in filter(None, (output, report)):
         check_destination(path, [table, *options["labels"]], force)
+    if output is not None and report is not None and output.resolve() == report.resolve():
+        raise InputError(f"-o and --report both name {output}: give each its own file.")
     with opened(table, Options(**options)) as work:
         state = work.state
         plan = None if pilot and state.outcome.family().is_local else work.plan()
         kind, constraints = "pilot" if pilot else "robust" if robust else "optimal", work.constraints(state.unavailable)
         choice = choose(state, plan, kind, n, seed, work.notes, constraints)
-        batch, worth, files = choice.batch, choice.worth(), {}
-        bounds = Limits.of(constraints, len(work.table), n)
+        batch, worth = choice.batch, choice.worth()
+        bounds = choice.limits
         used = limits.outcomes(bounds, batch.indices, choice.selection)
         lines = summary.of_choice(work, choice, worth) + limits.lines(bounds, used)
         if output is not None:
-            files[output] = batch_bytes(
-                work.table, batch.indices, batch._draw, batch.probabilities, state.outcome.column
-            )
+            content = batch_bytes(work.table, batch.indices, batch._draw, batch.probabilities, state.outcome.column)
+            write_whole(output, content, force)
         if report is not None:
-            from cvxbmal.cli.report import page  # matplotlib is slow to import
-
-            files[report] = page(work, choice, lines).encode()
-    for path, content in files.items():
-        write_whole(path, content, force)
+            _write_report(report, work, choice, lines, force, output)
     say_notes(work.notes)
     if as_json:
         errors = finite_or_none(batch.standard_errors.to_dict())
@@ -102,22 +70,18 @@ def select(
         say(f"Wrote {report}.")
 
 
-@click.command()
-@click.argument("table", type=PATH)
-@click.option(
-    "--rows",
-    "batches",
-    type=PATH,
-    metavar="BATCH",
-    multiple=True,
-    required=True,
-    help="A file whose `row` column lists the sample, counting from 1. May repeat.",
-)
-@model_options
-@labels_option
-@aim_options
-@limit_options
-@table_options
+def _write_report(
+    path: Path, work: Work, choice: Choice, lines: list[summary.Line], force: bool, batch: Path | None
+) -> None:
+    try:
+        from cvxbmal.cli.report import page  # matplotlib is slow to import
+
+        write_whole(path, page(work, choice, lines).encode(errors="replace"), force)
+    except Exception as error:  # whatever a drawing library raises, the batch is safe and the user is told so
+        saved = f" The batch is in {batch}." if batch else " Run again without --report."
+        raise InputError(f"No report was written: {str(error).partition(chr(10))[0].rstrip('.')}.{saved}") from None
+
+
 def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any) -> None:
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
     with opened(table, Options(**options)) as work:

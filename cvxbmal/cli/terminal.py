@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from cvxbmal.core.results import floor_to
+from cvxbmal.core.errors import floor_to
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 

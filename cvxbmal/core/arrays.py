@@ -36,6 +36,21 @@ def real_array(value: ArrayLike, name: str) -> NDArray[Any]:
     return array
 
 
+def with_gaps(values: Any) -> Any:
+    """Return a column from NumPy, Arrow or Polars with None wherever it is masked or null. A Series stays as it is."""
+    if hasattr(values, "iloc"):
+        return values
+    if hasattr(values, "null_count"):
+        values = values.to_pylist() if hasattr(values, "to_pylist") else values.to_list()
+    elif np.ma.is_masked(values):
+        values = values.tolist()
+    if not isinstance(values, list | tuple):
+        return values
+    cells = [None if cell is np.ma.masked else cell.as_py() if hasattr(cell, "as_py") else cell for cell in values]
+    # NumPy would spell a NaN among words as the word "nan".
+    return np.array(cells, dtype=object) if any(isinstance(cell, str) for cell in cells) else cells
+
+
 def finite_array(value: ArrayLike, name: str) -> Floats:
     """Return a float64 copy of `value`, which must be free of NaN and infinity."""
     array = real_array(value, name).astype(np.float64)

@@ -15,8 +15,11 @@ from scipy.linalg import lapack
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.information import transform
+from cvxbmal.core.rank import column_norms
 
 _EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
+_FEW_FEATURES = 2000
+_MOST_JACOBI = 100
 
 
 def parse_criterion(criterion: object) -> tuple[str, float]:
@@ -83,7 +86,11 @@ class Spectrum:
         apart = np.minimum(np.append(self.logs, np.full(d - q, -np.inf)) - self.logs[:, None], -1e-100)
         root_gamma = np.sqrt(2 * z[:, None] * np.expm1((p + 1) * apart) / np.expm1(apart))
 
-        features = np.empty((q * d - q * (q - 1) // 2, len(factors)))
+        width = q * d - q * (q - 1) // 2
+        if width > max(_FEW_FEATURES, 2 * len(factors) * factors.shape[1]):
+            return _root_of_hessian(Y, root_gamma**2 / 2, z, p)
+
+        features = np.empty((width, len(factors)))
         diagonal = np.einsum("rai,rai->ai", Y[:, :q], Y[:, :q])
         phi = z @ diagonal
         features[:q] = np.sqrt(z)[:, None] * (math.sqrt(p + 1) * (diagonal - phi) + phi)
@@ -94,6 +101,29 @@ class Spectrum:
             block *= root_gamma[a, a + 1 :, None]
             start += len(block)
         return features.T
+
+
+def _root_of_hessian(Y: Floats, upper: Floats, z: Floats, p: float) -> Floats:
+    """Return a square root of the Hessian, for rows Y (r, d, m) that are far fewer than the d²/2 entries of M.
+
+    Γ, whose first rows are `upper` from the diagonal on, has low rank: 1 for D and 2 for A. Each of its eigenvectors g
+    adds the entrywise square of Yᵀ diag(g) Y.
+    """
+    (r, d, m), q = Y.shape, len(z)
+    gamma = np.zeros((d, d))
+    gamma[:q] = np.triu(upper)
+    gamma += np.triu(gamma, 1).T
+    flat_Y = Y.transpose(1, 0, 2).reshape(d, r * m)
+    scale = np.sqrt(np.maximum(np.append(z, np.zeros(d - q)), 1e-6 * z[0]))
+    sizes, vectors = np.linalg.eigh(gamma / np.outer(scale, scale))
+    phi = z @ np.square(Y[:, :q]).sum(axis=0)
+    hessian = -p * np.outer(phi, phi)
+    for j in np.flatnonzero(np.abs(sizes) > 1e-10 * np.abs(sizes).max()):
+        kernel = flat_Y.T * (scale * vectors[:, j]) @ flat_Y
+        hessian += sizes[j] * np.square(kernel, out=kernel).reshape(r, m, r, m).sum(axis=(0, 2))
+    lengths = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
+    factor, order, rank, _ = lapack.dpstrf(hessian / np.outer(lengths, lengths), tol=1e-13, lower=True)
+    return lengths[:, None] * np.tril(factor)[np.argsort(order), : max(1, rank)]
 
 
 @dataclass(frozen=True)
@@ -108,9 +138,15 @@ class Criterion:
     def of(p: float, K: Floats, rank: int) -> "Criterion":
         """Return Φ_p(K M⁻¹ Kᵀ) for any K of that rank, which must be full if p = 0."""
         size = np.abs(K).max()
+        log_scale, (q, d) = 2 * math.log(size), K.shape
+        if d > _MOST_JACOBI and p == 0 and q == d:
+            lengths = column_norms(K.T / size)
+            log_det = np.linalg.slogdet(K / size / lengths[:, None])[1] + np.log(lengths).sum()
+            return Criterion(p, np.eye(d), log_scale + 2 * float(log_det) / d)
+        if d > _MOST_JACOBI and p >= 1 and rank == q:
+            return Criterion(p, K / size, log_scale)
         singular, V = graded_svd(K / size)
         singular, basis = singular[:rank], V[:, :rank].T
-        log_scale = 2 * math.log(size)
         if p == 0:
             return Criterion(p, basis, log_scale + 2 * float(np.log(singular).mean()))
         # Dependent rows add zero eigenvalues to Σ, which count only in the mean's denominator.

@@ -1,6 +1,7 @@
 """What can go wrong, and help in wording it."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -32,6 +33,11 @@ def listing(items: Sequence[object], most: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """Return "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def floor_to(number: float, places: int) -> float:
+    """Round down, as a lower bound must be for display."""
+    return math.floor(number * 10**places) / 10**places
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -74,7 +74,7 @@ class Objective:
         The design is whitened by its own QR factor, so no Gram matrix is formed or inverted.
         """
         root = triangular_root(self.problem.known, weighted(factors, u))
-        space = RowSpace.of(root, self.problem.pool._precision, column_norms(self.typical))
+        space = RowSpace.of(root, self.problem.pool.traits.precision, column_norms(self.typical))
         if space.rank < self.target_rank or not space.contains(self.G):
             return math.inf, 0.0
         frame = self._frame(root, space.columns)
@@ -91,4 +91,5 @@ class Objective:
             condition += float(np.linalg.cond(unit_rows(K)))
         prior_condition = float(np.square(problem.prior_scale[:, None] * T).sum())
         slack = EPS * (256 + 4 * math.sqrt(k) * condition + 8 * k * prior_condition)
+        slack += 2 * problem.pool.traits.error * condition / math.sqrt(len(columns))
         return Frame(T, inverse, Criterion.of(problem.p, K, self.target_rank), problem.known @ T, slack)

@@ -1,6 +1,7 @@
 """Linear limits on a selection, lower ≤ A u ≤ upper, over the whole pool."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,8 @@ import scipy.optimize
 import scipy.sparse
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, real_array
-from cvxbmal.core.errors import InputError
+from cvxbmal.core.errors import InputError, StudyWarning
+from cvxbmal.core.matching import RowLabels, in_row_order, looks_sorted
 
 Constraints = scipy.optimize.LinearConstraint | Sequence[scipy.optimize.LinearConstraint]
 
@@ -23,6 +25,9 @@ class NamedConstraint(scipy.optimize.LinearConstraint):
     """A constraint whose rows have names for messages. It `splits` the pool if each row is in one of its groups."""
 
     splits = False
+    # The Series that it was made from, if any, and how to make it again from that Series in another order.
+    series: Any = None
+    remake: Callable[[Any], "NamedConstraint"]
 
     def __init__(self, A: Any, lower: Floats, upper: Floats, title: str, names: list[str]) -> None:
         super().__init__(A, lower, upper)
@@ -51,8 +56,11 @@ class Limits:
     reach: Floats = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
-    def of(constraints: Any, n_rows: int, n: float) -> "Limits":
-        sources = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    def of(constraints: Any, n_rows: int, n: float, labels: RowLabels | None = None) -> "Limits":
+        if isinstance(constraints, Limits):
+            return constraints
+        given = constraints if isinstance(constraints, list | tuple) else [constraints]
+        sources = [_matched(source, n_rows, labels) for source in given]
         if constraints is None or not sources:
             return Limits()
         parts, names, sides = [], list[str](), []
@@ -147,6 +155,23 @@ def dense(matrix: Any) -> Floats:
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
+def _matched(source: Any, n_rows: int, labels: RowLabels | None) -> Any:
+    series = getattr(source, "series", None)
+    if series is None or len(series) != n_rows:
+        return source
+    if labels is not None:
+        ordered = in_row_order(series, labels, None, "groups" if source.splits else "cost")
+        return source if ordered is series else source.remake(ordered)
+    if looks_sorted(series):
+        warnings.warn(
+            f"The Series for {source.title} was sorted, and an array has no index, so it is matched by position. "
+            "Pass .sort_index() if the pool was not sorted with it, and .to_numpy() if it was.",
+            StudyWarning,
+            stacklevel=6,
+        )
+    return source
+
+
 def _matrix(source: Any, title: str, n_rows: int) -> Any:
     if not isinstance(source, scipy.optimize.LinearConstraint):
         raise InputError(
@@ -159,6 +184,10 @@ def _matrix(source: Any, title: str, n_rows: int) -> Any:
     if A.shape[1] != n_rows:
         raise InputError(f"{title} is for {A.shape[1]:,} rows, but there are {n_rows:,}: give one entry for each.")
     return A
+
+
+def typical_coefficients(A: Any) -> Floats:
+    return _extremes(A)[2]
 
 
 def _extremes(A: Any) -> Floats:

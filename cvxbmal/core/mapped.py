@@ -1,6 +1,7 @@
 """A pool that is computed from another, a block at a time, and never stored."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,11 @@ from cvxbmal.core.pool import Pool, require_finite, require_shape
 class MappedPool(Pool):
     """The factors that `function` makes of rows (m, k) of another pool, whenever they are wanted."""
 
-    def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike]) -> None:
+    def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike], error: float = 0.0) -> None:
+        """`error` is the relative error of what the function gives, if that is only an estimate."""
         self._source, self._function = source, function
-        self._precision, self._held = source._precision, source._held
-        first = np.arange(min(2, len(source))) if source._held is None else source._held[:2]
+        self.traits = replace(source.traits, precision=max(source.traits.precision, error), error=error, root=None)
+        first = np.arange(min(2, len(source))) if source.traits.held is None else source.traits.held[:2]
         self._shape = (len(source), *_mapped(function, None, first, source.take(first)).shape[1:])
         require_shape(self._shape)
 
@@ -32,6 +34,12 @@ class MappedPool(Pool):
     ) -> Iterator[Result]:
         factors, width = partial(_mapped, self._function, self.shape[1:]), max(width, self.shape[1] * self.shape[2])
         return self._source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        if self.traits.in_pieces:  # to read the rows again would take a pass
+            self._source.confirm(indices, None)
+        else:
+            super().confirm(indices, factors)
 
     def _read(self, rows: Any) -> Floats:
         return _mapped(self._function, self.shape[1:], rows, self._source.take(rows))

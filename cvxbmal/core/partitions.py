@@ -1,6 +1,6 @@
 """Rows that are held in pieces, on disk or on a cluster, and the map and reduce that visits them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -8,11 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cvxbmal.core.arrays import Ints
-from cvxbmal.core.threads import ordered_map, single_threaded_blas
+from cvxbmal.core.fingerprints import Fingerprint, Ledger, fingerprint, moved
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.threads import kept_warning_filters, ordered_map, single_threaded_blas
 
 Result = TypeVar("Result")
 Combine = Callable[[list[Result]], Result]
 Blocks = Callable[[Any], Iterable[Any]]
+Scan = Callable[..., Iterator[Any]]
+"""Takes a function of each block's positions and content, and `combine=`. It yields the results in order."""
+_Done = tuple[list[Result], dict[int, Fingerprint]]
 
 _FAN_IN = 8
 # Tasks are sent to a cluster in waves, so that neither it nor the client holds a graph that grows with N.
@@ -21,60 +26,104 @@ _PIECES_PER_THREAD = 32
 
 @dataclass(frozen=True)
 class Partitions:
-    """Attributes:
-    pieces: Whatever `blocks` needs to read each piece. On a cluster they may be Dask's delayed values.
-    sizes: The number of rows in each.
-    on_dask: Whether the work goes to Dask's current scheduler, or else to local threads.
+    """The pieces of a pool or a table, in order.
+
+    Attributes:
+        pieces: Whatever `blocks` needs to read each piece. On a cluster they may be Dask's delayed values.
+        sizes: The number of rows in each.
+        on_dask: Whether the work goes to Dask's current scheduler, or else to local threads.
+        ledger: For pieces that are computed afresh at each pass, what they held before.
     """
 
     pieces: Sequence[Any]
     sizes: Sequence[int]
     on_dask: bool = False
+    ledger: Ledger | None = None
 
     def __len__(self) -> int:
         return int(sum(self.sizes))
 
     def scan(
-        self, blocks: Blocks, visit: Callable[[range, Any], Result], step: int, combine: Combine[Result] | None
+        self,
+        blocks: Blocks,
+        visit: Callable[[range, Any], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        columns: Sequence[int] | None = None,
     ) -> Iterator[Result]:
-        """Yield `visit(positions, block)` in order, for every `step`-th piece. `combine` may merge neighbours."""
-        starts = np.cumsum([0, *self.sizes]).tolist()
-        filled = [j for j, size in enumerate(self.sizes) if size]
-        chosen = filled[min(step, len(filled)) // 2 :: step]
-        tasks = [(partial(_visit_piece, blocks, visit, combine, starts[j]), self.pieces[j]) for j in chosen]
-        return self._run(tasks, combine)
+        """Yield `visit(positions, block)` in order, for every `step`-th piece. `combine` may merge neighbours.
 
-    def take(self, blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: Ints) -> list[Result]:
+        `columns` are the places of those that are read, if not all are.
+        """
+        starts = np.cumsum([0, *self.sizes]).tolist()
+        filled = [j for j, size in enumerate(self.sizes) if size or self.ledger is not None]
+        chosen = filled[min(step, len(filled)) // 2 :: step]
+        return self._run(
+            {j: partial(_visit_piece, blocks, visit, combine, starts[j]) for j in chosen}, combine, columns
+        )
+
+    def take(
+        self, blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: Ints, columns: Sequence[int] | None = None
+    ) -> list[Result]:
         """Return `pick(block, places)` for each block that holds some of the sorted `rows`."""
         starts = np.cumsum([0, *self.sizes])
-        groups = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-        tasks = [
-            (partial(_pick_from_piece, blocks, pick, group - start), piece)
-            for group, start, piece in zip(groups, starts, self.pieces, strict=False)
-            if len(group)
-        ]
-        return list(self._run(tasks, None))
+        groups = enumerate(np.split(rows, np.searchsorted(rows, starts[1:-1])))
+        tasks = {j: partial(_pick_from_piece, blocks, pick, group - starts[j]) for j, group in groups if len(group)}
+        return list(self._run(tasks, None, columns))
+
+    def confirm(self, rows: Ints) -> None:
+        """Read again each piece that holds some of these rows, unless two readings of it have agreed already."""
+        if self.ledger is not None:
+            holders = np.unique(np.searchsorted(np.cumsum(self.sizes), rows, side="right")).tolist()
+            list(self._run({j: _nothing for j in holders if not self.ledger.is_confirmed(j)}, None, None))
 
     def _run(
-        self, tasks: Sequence[tuple[Callable[[Any], list[Result]], Any]], combine: Combine[Result] | None
+        self,
+        tasks: Mapping[int, Callable[[Any], list[Result]]],
+        combine: Combine[Result] | None,
+        columns: Sequence[int] | None,
     ) -> Iterator[Result]:
-        if not self.on_dask:
-            for results in ordered_map(lambda task: task[0](task[1]), tasks, least_each=1):
+        numbers = list(tasks)
+        with kept_warning_filters():
+            if not self.on_dask:
+                for results in ordered_map(lambda j: tasks[j](self.pieces[j]), numbers, least_each=1):
+                    yield from results
+                return
+            import dask
+
+            wave, merge = _PIECES_PER_THREAD * _cluster_threads(), dask.delayed(partial(_gather, combine), pure=False)
+            for start in range(0, len(numbers), wave):
+                level = []
+                for j in numbers[start : start + wave]:
+                    size = None if self.ledger is None else self.sizes[j]
+                    level.append(dask.delayed(partial(_work, tasks[j], j, size, columns), pure=False)(self.pieces[j]))
+                while len(level) > 1:
+                    level = [merge(*level[j : j + _FAN_IN]) for j in range(0, len(level), _FAN_IN)]
+                results, prints = level[0].compute(optimize_graph=True)
+                if self.ledger is not None:
+                    self.ledger.enter(prints)
                 yield from results
-            return
-        import dask
-
-        wave = _PIECES_PER_THREAD * _cluster_threads()
-        for start in range(0, len(tasks), wave):
-            level = [dask.delayed(work, pure=False)(piece) for work, piece in tasks[start : start + wave]]
-            merge = dask.delayed(partial(_merge, combine), pure=False)
-            while len(level) > 1:
-                level = [merge(*level[j : j + _FAN_IN]) for j in range(0, len(level), _FAN_IN)]
-            yield from level[0].compute(optimize_graph=True)
 
 
-def is_dask(value: object) -> bool:
-    return hasattr(value, "__dask_graph__")
+def reduced(
+    scan: Scan, visit: Callable[[range, Any], Result], combine: Combine[Result], stage: str, size: int, monitor: Monitor
+) -> Result:
+    """Return `combine` of what `visit` makes of every block, holding few results at once, and report progress."""
+
+    def merge(parts: list[tuple[int, Result]]) -> tuple[int, Result]:
+        return parts[-1][0], combine([result for _, result in parts])
+
+    parts: list[tuple[int, Result]] = []
+    for part in scan(lambda rows, block: (rows.stop, visit(rows, block)), combine=merge):
+        parts = [*parts, part] if len(parts) < _FAN_IN else [merge([*parts, part])]
+        monitor.report(stage, part[0] / size)
+    return merge(parts)[1]
+
+
+def merged(combine: Combine[Result] | None, *groups: list[Result]) -> list[Result]:
+    """Return the results of neighbouring groups of blocks: as one, if there is a way to `combine` them."""
+    results = [result for group in groups for result in group]
+    return results if combine is None or len(results) < 2 else [combine(results)]
 
 
 def _cluster_threads() -> int:
@@ -86,17 +135,34 @@ def _cluster_threads() -> int:
         return 2
 
 
+def _work(
+    task: Callable[[Any], list[Result]], number: int, size: int | None, columns: Sequence[int] | None, piece: Any
+) -> _Done[Result]:
+    if size is not None and len(piece) != size:
+        raise moved("number of rows")
+    with single_threaded_blas():
+        return task(piece), {} if size is None else {number: fingerprint(piece, columns)}
+
+
+def _gather(combine: Combine[Result] | None, *parts: _Done[Result]) -> _Done[Result]:
+    prints = {number: found for _, each in parts for number, found in each.items()}
+    return merged(combine, *(results for results, _ in parts)), prints
+
+
+def _nothing(_: Any) -> list[Any]:
+    return []
+
+
 def _visit_piece(
     blocks: Blocks, visit: Callable[[range, Any], Result], combine: Combine[Result] | None, start: int, piece: Any
 ) -> list[Result]:
     results: list[Result] = []
-    with single_threaded_blas():
-        for block in blocks(piece):
-            if len(block):
-                results.append(visit(range(start, start + len(block)), block))
-                results = _merge(combine, results) if len(results) > _FAN_IN else results
-                start += len(block)
-        return _merge(combine, results)
+    for block in blocks(piece):
+        if len(block):
+            results.append(visit(range(start, start + len(block)), block))
+            results = merged(combine, results) if len(results) > _FAN_IN else results
+            start += len(block)
+    return merged(combine, results)
 
 
 def _pick_from_piece(blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: Ints, piece: Any) -> list[Result]:
@@ -109,19 +175,3 @@ def _pick_from_piece(blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: 
             break
         start += len(block)
     return results
-
-
-def _merge(combine: Combine[Result] | None, *groups: list[Result]) -> list[Result]:
-    results = [result for group in groups for result in group]
-    return results if combine is None or len(results) < 2 else [combine(results)]
-
-
-def with_known_shape(array: Any) -> Any:
-    """Return the Dask array, with its chunks counted if a filter has left their sizes unknown."""
-    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
-
-
-def row_partitions(array: Any) -> Partitions:
-    """Return a Dask array of known shape as pieces that hold whole rows."""
-    array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-    return Partitions(list(array.to_delayed().ravel()), array.chunks[0], on_dask=True)

@@ -2,22 +2,48 @@
 
 import operator
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import EPS, Floats, Ints, real_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.information import BLOCK_ENTRIES, psd_roots
-from cvxbmal.core.partitions import Combine, is_dask, row_partitions, with_known_shape
+from cvxbmal.core.lazy import dask_partitions, is_dask
+from cvxbmal.core.matching import RowLabels
+from cvxbmal.core.partitions import Combine
 from cvxbmal.core.threads import ordered_map
 
 Result = TypeVar("Result")
 
 MOST_PARAMETERS = 2000
 _BLOCKS_PER_JOB = 4
+# A model may work in float32, or by an iteration, and so give a row other last digits in other company.
+_SAME = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """What a pool knows of itself without being read.
+
+    Attributes:
+        precision: The relative rounding error to expect in the entries, which sets what counts as collinear.
+        error: How far each column may be from the true one, relatively, if it was only estimated.
+        root: The QR factor of all its rows.
+        held: The positions of an even sample that `take` can give at no cost, if other rows are slow to read.
+        labels: What its rows are called, if they came from a table.
+        in_pieces: Whether it is on disk or on a cluster, so that to take scattered rows costs about a scan.
+    """
+
+    precision: float = EPS
+    error: float = 0.0
+    root: Floats | None = None
+    held: Ints | None = None
+    labels: RowLabels | None = None
+    in_pieces: bool = False
 
 
 class Pool:
@@ -28,10 +54,7 @@ class Pool:
             An array or memory map is neither copied nor changed. A Dask array or frame stays where it is.
     """
 
-    # What a pool that is slow to read may already know: the QR factor of all its rows, and the
-    # positions of an even sample that `take` can give at no cost.
-    _root: Floats | None = None
-    _held: Ints | None = None
+    traits = Traits()
 
     def __new__(cls, factors: Any = None, *_: Any, **__: Any) -> "Pool":
         return super().__new__(DaskPool if cls is Pool and is_dask(factors) else cls)
@@ -41,7 +64,7 @@ class Pool:
         require_shape(array.shape)
         self._array = array[:, None, :] if array.ndim == 2 else array
         self._shape: tuple[int, ...] = self._array.shape
-        self._precision = precision_of(array)
+        self.traits = Traits(precision_of(factors, array), labels=RowLabels.of(factors))
 
     @staticmethod
     def from_matrices(matrices: ArrayLike) -> "Pool":
@@ -53,14 +76,14 @@ class Pool:
 
         def factorise(rows: range, block: Floats) -> tuple[range, Floats]:
             require_finite(rows, block)
-            return rows, psd_roots(block, "The matrix of row {}", source._precision, rows.start)
+            return rows, psd_roots(block, "The matrix of row {}", source.traits.precision, rows.start)
 
         parts = list(source.scan(factorise))
         factors = np.zeros((len(array), max(roots.shape[1] for _, roots in parts), array.shape[2]))
         for rows, roots in parts:
             factors[rows.start : rows.stop, : roots.shape[1]] = roots
         pool = Pool(factors)
-        pool._precision = source._precision
+        pool.traits = source.traits
         return pool
 
     @property
@@ -108,9 +131,26 @@ class Pool:
         for results in ordered_map(work, range(0, len(blocks), group)):
             yield from results
 
+    def even_sample(self, size: int) -> Ints:
+        """Return the positions of at most `size` rows that are spread over the pool and cheap to take."""
+        held = self.traits.held
+        count = len(self) if held is None else len(held)
+        places = np.arange(min(size, count)) * count // min(size, count)
+        return places if held is None else held[places]
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        """Raise an error unless the rows at these positions are still those that were scored, `factors`."""
+        if factors is None:
+            return
+        difference = np.abs(self.take(indices) - factors).max(axis=(0, 1), initial=0.0)
+        if np.any(difference > (_SAME + 100 * self.traits.error) * np.abs(factors).max(axis=(0, 1), initial=0.0)):
+            raise InputError(
+                "The pool's rows changed while they were being chosen, so no proof would hold. A model must give the "
+                "same factors for a row each time, whichever rows come with it, and the data must stay as it is."
+            )
+
     def _block_rows(self, width: int) -> int:
-        rows = BLOCK_ENTRIES // max(width, self.shape[1] * self.shape[2])
-        return rows // 256 * 256 or max(rows, 16)
+        return block_rows(max(width, self.shape[1] * self.shape[2]))
 
     def _read(self, rows: Any) -> Floats:
         return self._array[rows].astype(np.float64, copy=False)
@@ -120,13 +160,16 @@ class DaskPool(Pool):
     """A Dask array or frame. A scan is a map over its chunks, and a reduction of what they return."""
 
     def __init__(self, factors: Any) -> None:
-        array = with_known_shape(factors.to_dask_array() if hasattr(factors, "to_dask_array") else factors)
-        require_shape(array.shape)
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"pool must hold real numbers, not {array.dtype}: convert it, or use Study.")
-        self._shape = (array.shape[0], 1, array.shape[1]) if array.ndim == 2 else array.shape
-        self._precision = precision_of(array)
-        self._partitions = row_partitions(array)
+        self._partitions = dask_partitions(factors)
+        shape, dtypes = (len(self._partitions), *factors.shape[1:]), _dtypes(factors)
+        require_shape(shape)
+        for dtype in (dtype for dtype in dtypes if dtype.kind not in "biuf"):
+            raise InputError(f"pool must hold real numbers, not {dtype}: convert it, or use Study.")
+        self._shape = (shape[0], 1, shape[1]) if len(shape) == 2 else shape
+        self.traits = Traits(precision_of(factors, factors), labels=RowLabels.of(factors), in_pieces=True)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        self._partitions.confirm(indices)
 
     def scan(
         self,
@@ -143,9 +186,16 @@ class DaskPool(Pool):
         return np.concatenate([np.zeros((0, *self.shape[1:])), *parts])[places]
 
 
-def _slices(size: int, chunk: NDArray[Any]) -> Iterator[Floats]:
+def block_rows(width: int) -> int:
+    """Return how many rows of this many numbers stay in the processor's cache."""
+    rows = BLOCK_ENTRIES // width
+    return rows // 256 * 256 or max(rows, 16)
+
+
+def _slices(size: int, chunk: Any) -> Iterator[Floats]:
+    chunk = chunk.to_numpy(dtype=np.float64, na_value=np.nan) if hasattr(chunk, "iloc") else chunk
     for start in range(0, len(chunk), size):
-        block = np.asarray(chunk[start : start + size], dtype=np.float64)
+        block = np.ma.filled(np.asanyarray(chunk[start : start + size], dtype=np.float64), np.nan)
         yield block[:, None] if block.ndim == 2 else block
 
 
@@ -164,9 +214,15 @@ def as_pool(pool: Pool | ArrayLike) -> Pool:
     return pool if isinstance(pool, Pool) else Pool(pool)
 
 
-def precision_of(array: NDArray[Any]) -> float:
-    """Return the relative rounding error to expect in the entries, which sets what counts as collinear."""
-    return float(np.finfo(np.float32).eps) if array.dtype.kind == "f" and array.itemsize < 8 else EPS
+def precision_of(source: Any, array: Any) -> float:
+    """Return the relative rounding error of the coarsest column. A frame's are lost when it becomes one `array`."""
+    dtypes = _dtypes(source if hasattr(source, "iloc") else array)
+    short = any(dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8 for dtype in dtypes)
+    return float(np.finfo(np.float32).eps) if short else EPS
+
+
+def _dtypes(data: Any) -> list[Any]:
+    return list(data.dtypes) if hasattr(data, "columns") else [data.dtype]
 
 
 def require_finite(positions: range | Ints, factors: Floats) -> None:

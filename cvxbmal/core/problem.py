@@ -74,7 +74,7 @@ class Problem:
 
     def under(self, constraints: Any) -> "Problem":
         """Return the problem with these constraints. Rows that they plainly rule out become unavailable."""
-        limits, unavailable = Limits.of(constraints, len(self.pool), self.n), self.unavailable
+        limits, unavailable = Limits.of(constraints, len(self.pool), self.n, self.pool.traits.labels), self.unavailable
         for source in limits.sources:
             if isinstance(source, NamedConstraint) and (shut := source.ruled_out(self.n, self.unavailable)).size:
                 unavailable = np.union1d(unavailable, shut)

@@ -8,6 +8,11 @@ import scipy.linalg
 from cvxbmal.core.arrays import EPS, Floats, Ints
 from cvxbmal.core.information import flat
 
+_MANY_COLUMNS = 100
+# A column with less than this share of its length outside the span of others is a combination of them. It is well
+# above `rank_tolerance`, so that the columns which pass this test pass that one too.
+DEPENDENT = 100 * 512 * EPS
+
 
 def rank_tolerance(precision: float) -> float:
     """Return the share of the largest singular value below which another is taken for rounding noise."""
@@ -15,7 +20,9 @@ def rank_tolerance(precision: float) -> float:
 
 
 def column_norms(matrix: Floats) -> Floats:
-    return np.hypot.reduce(matrix, axis=0, initial=0.0)
+    largest = np.abs(matrix).max(axis=0, initial=0.0)  # so that no square overflows or vanishes
+    scaled = matrix / np.where(largest > 0, largest, 1.0)
+    return largest * np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
 
 
 def unit_rows(matrix: Floats) -> Floats:
@@ -43,6 +50,8 @@ class RowSpace:
         scale = np.maximum(column_norms(root), least_scale)
         scale[scale == 0] = 1.0
         k, tolerance = len(scale), rank_tolerance(precision)
+        if root.shape == (k, k) and k > _MANY_COLUMNS and _is_well_conditioned(root / scale, tolerance):
+            return RowSpace(scale, np.zeros((k, 0)), np.arange(k), 0.0)
         singular = np.linalg.svd(root / scale, compute_uv=False)
         rank = int(np.count_nonzero(singular > tolerance * singular.max(initial=0.0)))
         if rank == k:
@@ -67,6 +76,15 @@ class RowSpace:
         return np.flatnonzero(np.linalg.norm(self.null, axis=1) > 10 * self.blur)
 
 
+def _is_well_conditioned(root: Floats, tolerance: float) -> bool:
+    """Whether a triangular root surely has full rank. Its inverse costs far less than its singular values."""
+    inverse, failed = scipy.linalg.lapack.dtrtri(root)
+    with np.errstate(all="ignore"):
+        return not (failed or np.tril(root, -1).any()) and bool(
+            np.linalg.norm(root) * np.linalg.norm(inverse) < 1 / tolerance
+        )
+
+
 def spanning_rows(factors: Floats, known: Floats) -> Ints:
     """Return few rows that, with `known`, span all that the whitened `factors` do; the longest first."""
     m, r, d = factors.shape
@@ -75,6 +93,9 @@ def spanning_rows(factors: Floats, known: Floats) -> Ints:
     if len(known):
         _, singular, Vt = np.linalg.svd(known)
         residual = residual @ Vt[np.count_nonzero(singular > floor) :].T
+    if r == 1 and residual.size:
+        R, order = scipy.linalg.qr(residual.T, mode="r", pivoting=True)
+        return order[: np.count_nonzero(np.abs(R.diagonal()) > floor)].astype(np.intp)
     chosen: list[int] = []
     while residual.shape[1] and len(chosen) < d:
         lengths = np.square(residual).reshape(m, -1).sum(axis=1)
@@ -96,7 +117,7 @@ def independent_in_order(root: Floats) -> list[int]:
     for j, column in enumerate(columns):
         for _ in range(2):  # Gram-Schmidt needs the second round to be accurate
             column = column - (basis @ column) @ basis
-        if (length := np.linalg.norm(column)) > 100 * rank_tolerance(EPS):
+        if (length := np.linalg.norm(column)) > DEPENDENT:
             basis[len(kept)] = column / length
             kept.append(j)
     return kept

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.certificate import gap
-from cvxbmal.core.errors import ConvergenceWarning
+from cvxbmal.core.errors import ConvergenceWarning, floor_to
 from cvxbmal.core.frame import Objective
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.scans import Rows, all_sensitivities
@@ -178,8 +178,3 @@ class Selection:
             f"Selection(n={len(self.indices)}, efficiency>={floor_to(self.efficiency, 6):.6f}, "
             f"value={self.value:.7g}, indices={shown})"
         )
-
-
-def floor_to(number: float, places: int) -> float:
-    """Round down, as a lower bound must be for display."""
-    return math.floor(number * 10**places) / 10**places

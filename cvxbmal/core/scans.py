@@ -9,6 +9,7 @@ from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.information import Guide, block_root, flat, sensitivity, triangular_root, weighted
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.partitions import reduced
 from cvxbmal.core.pool import Pool, require_finite
 
 _JITTER = 2.0**-43
@@ -71,8 +72,8 @@ def all_sensitivities(pool: Pool, B: Floats) -> Floats:
 
 def pool_root(pool: Pool, monitor: Monitor, weights: Floats | None = None, guide: Guide | None = None) -> Floats:
     """Return triangular R with RᵀR = Σ w_i F_iᵀ F_i over the whole pool, w being 1 unless given."""
-    if pool._root is not None and weights is None:
-        return pool._root
+    if pool.traits.root is not None and weights is None:
+        return pool.traits.root
 
     def measure(rows: range, factors: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -83,14 +84,7 @@ def pool_root(pool: Pool, monitor: Monitor, weights: Floats | None = None, guide
             checked_sensitivity(rows, factors, np.eye(len(root)))
         return root
 
-    def combine(parts: list[tuple[int, Floats]]) -> tuple[int, Floats]:
-        return parts[-1][0], triangular_root(*(root for _, root in parts))
-
-    total = np.zeros((0, pool.shape[2]))
-    for stop, root in pool.scan(lambda rows, factors: (rows.stop, measure(rows, factors)), 1, combine):
-        total = triangular_root(total, root)
-        monitor.report("Reading the pool", stop / len(pool))
-    return total
+    return reduced(pool.scan, measure, lambda roots: triangular_root(*roots), "Reading the pool", len(pool), monitor)
 
 
 def best_rows(

@@ -49,14 +49,14 @@ def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[
 
 
 def _row_space(problem: Problem, root: Floats) -> RowSpace:
-    return RowSpace.of(triangular_root(problem.known, root), problem.pool._precision)
+    return RowSpace.of(triangular_root(problem.known, root), problem.pool.traits.precision)
 
 
 def _draw(problem: Problem, whole: bool) -> Rows:
     """Take one random row from each of many equal stretches, so that the pool's order does not matter."""
     size = max(SAMPLE_ROWS, 40 * problem.pool.shape[2], 2 * problem.rows_needed)
-    if not whole and problem.n_available > 4 * size and problem.pool._held is not None:
-        held = np.setdiff1d(problem.pool._held, problem.unavailable)
+    if not whole and problem.n_available > 4 * size and problem.pool.traits.held is not None:
+        held = np.setdiff1d(problem.pool.traits.held, problem.unavailable)
         if len(held) >= size:
             indices = held[np.arange(size) * len(held) // size]
             return Rows(indices, problem.pool.take(indices))
@@ -90,7 +90,7 @@ def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> str:
     rows = flat(sample.factors)
     if n_rows * r < k and problem.target is None:
         return f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: add rows or a prior."
-    if RowSpace.of(triangular_root(unit_rows(rows)), problem.pool._precision).rank > space.rank:
+    if RowSpace.of(triangular_root(unit_rows(rows)), problem.pool.traits.precision).rank > space.rank:
         row = sample.indices[np.abs(rows).max(axis=1).argmax() // r]
         return f"Row {row} of pool is so much larger than the rest that they are lost in rounding: check it."
     columns = space.dependent_columns().tolist()

@@ -2,11 +2,12 @@
 
 import os
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded to be found)
@@ -17,38 +18,75 @@ Result = TypeVar("Result")
 
 
 @cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-class _Hold:
-    """BLAS limits are global to the process, so overlapping calls share one hold on them."""
+class _Shared:
+    """Something that is global to the process, so that overlapping calls must share one hold on it.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._allowance = 1
-        self._limiter: Any = None
+    The first to enter calls `take`, which returns the function that the last to leave calls.
+    """
+
+    def __init__(self, take: Callable[[], Callable[[], None]]) -> None:
+        self._take, self._lock, self._holders = take, threading.Lock(), 0
 
     @contextmanager
-    def __call__(self) -> Iterator[int]:
-        """Hold BLAS to one thread, and yield how many threads the caller's settings allow."""
+    def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._holders == 0:
-                limits = [library.num_threads for library in _blas().lib_controllers]
-                self._allowance = min([_cores(), *(limits or _limits_in_environment())])
-                self._limiter = _blas().limit(limits=1)
+                self._release = self._take()
             self._holders += 1
         try:
-            yield self._allowance
+            yield
         finally:
             with self._lock:
                 self._holders -= 1
                 if self._holders == 0:
-                    self._limiter.restore_original_limits()
+                    self._release()
 
 
-single_threaded_blas = _Hold()
+def _set_threads(libraries: list[Any], counts: list[int]) -> None:
+    for library, count in zip(libraries, counts, strict=True):
+        library.set_num_threads(count)
+        # From version 3.8, threadpoolctl obeys only the thread that spoke first, until that thread lets go.
+        getattr(library, "clear_controlling_thread", lambda: None)()
+
+
+def _limit(per_thread: bool) -> Callable[[], None]:
+    """Set to one thread the libraries whose limit is the calling thread's own, or else the process's."""
+    libraries = [each for each in _blas() if (getattr(each, "threading_layer", "") == "openmp") == per_thread]
+    counts = [library.num_threads for library in libraries]
+    _set_threads(libraries, [1] * len(libraries))
+    return partial(_set_threads, libraries, counts)
+
+
+def _take_blas() -> Callable[[], None]:
+    global _allowance
+    _allowance = min([_cores(), *([library.num_threads for library in _blas()] or _limits_in_environment())])
+    return _limit(per_thread=False)
+
+
+def _take_filters() -> Callable[[], None]:
+    return partial(setattr, warnings, "filters", warnings.filters)
+
+
+_allowance = 1
+_process_blas = _Shared(_take_blas)
+
+kept_warning_filters = _Shared(_take_filters)
+"""pandas swaps the list of filters in and out as it works, and on two threads can leave the wrong one in place."""
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many threads the caller's settings allow."""
+    with _process_blas():
+        release = _limit(per_thread=True)
+        try:
+            yield _allowance
+        finally:
+            release()
 
 
 def _cores() -> int:

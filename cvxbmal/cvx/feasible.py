@@ -10,7 +10,7 @@ import scipy.sparse
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.limits import MOST_LIMITS
 from cvxbmal.cvx.linear import Linear, constant, entries, linear_form, refusal
-from cvxbmal.cvx.private import Equality, Inequality
+from cvxbmal.cvx.private import Equality, Inequality, without_first_powers
 
 _SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
 _EVERY = slice(None)
@@ -88,7 +88,7 @@ class Feasible:
     def _read(self, constraint: cp.Constraint, w: cp.Variable) -> None:
         if type(constraint) not in _SENSES or not constraint.expr.is_affine():
             raise refusal(constraint, "only linear constraints on the weights are supported")
-        expr, equal = constraint.expr, isinstance(constraint, Equality | cp.Zero)
+        expr, equal = without_first_powers(constraint.expr), isinstance(constraint, Equality | cp.Zero)
         if expr.is_constant():
             form = Linear(scipy.sparse.csr_array((expr.size, w.size)), constant(expr).ravel(order="F"))
         else:

@@ -14,7 +14,7 @@ from cvxbmal.core.limits import dense
 from cvxbmal.core.pool import Pool
 from cvxbmal.cvx.atoms import Information
 from cvxbmal.cvx.linear import full_constant, linear_form, refusal, scaled
-from cvxbmal.cvx.private import AddExpression, MulExpression, Promote, Wrap, diag_vec, transpose
+from cvxbmal.cvx.private import AddExpression, MulExpression, Promote, Wrap, diag_vec, transpose, without_first_powers
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def moments_of(M: cp.Expression, w: cp.Variable) -> Moments:
     if not M.is_affine() or M.is_constant() or M.ndim != 2:
         raise refusal(M, "the matrix must be affine in the weights")
     terms = _Terms(w, np.zeros(M.shape))
-    terms.add(M, 1.0)
+    terms.add(without_first_powers(M), 1.0)
     try:
         return terms.moments()
     except InputError as error:

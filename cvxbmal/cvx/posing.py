@@ -7,16 +7,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core import highs
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.information import triangular_root
-from cvxbmal.core.limits import NamedConstraint
+from cvxbmal.core.limits import NamedConstraint, typical_coefficients
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Combine, Result
-from cvxbmal.core.pool import Pool
+from cvxbmal.core.pool import Pool, Traits
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.scans import pool_root
 from cvxbmal.cvx.feasible import Feasible
@@ -102,18 +102,29 @@ def _affordable(feasible: Feasible, size: int) -> float:
     lower, upper = (
         np.broadcast_to(side, size) for side in (feasible.lower, np.maximum(feasible.lower, feasible.upper))
     )
-    rows = [(side.A, side.bound if side.equal else -np.inf, side.bound) for side in feasible.sides]
-    found = scipy.optimize.milp(-np.ones(size), bounds=(lower, upper), constraints=rows, options={"presolve": False})
-    if found.status == 2:
+    A = scipy.sparse.vstack([side.A for side in feasible.sides], format="csr")
+    most = np.concatenate([side.bound for side in feasible.sides]) - A @ lower
+    equal = np.concatenate([np.full(len(side.bound), side.equal) for side in feasible.sides])
+    # Each row is measured by its typical coefficient, and the weights by what a typical row allows.
+    sizes = typical_coefficients(A)
+    reaches = np.abs(most / sizes)
+    reaches = np.append(reaches, (upper - lower).max())
+    reaches = reaches[(reaches > 0) & np.isfinite(reaches)]
+    unit = float(reaches.min()) if reaches.size else 1.0
+    most = most / sizes / unit
+    found = highs.minimise(
+        -np.ones(size), (upper - lower) / unit, A / sizes[:, None], np.where(equal, most, -np.inf), most, whole=False
+    )
+    if found.infeasible:
         raise InfeasibleError
-    return math.inf if found.x is None else 1.01 * float((found.x - lower).sum())
+    return math.inf if found.x is None else 1.01 * unit * float(found.x.sum())
 
 
 class _Padded(Pool):
     """A pool followed by rows of zeros."""
 
     def __init__(self, source: Pool, extra: int) -> None:
-        self._source, self._precision = source, source._precision
+        self._source, self.traits = source, Traits(source.traits.precision, source.traits.error)
         self._shape = (len(source) + extra, *source.shape[1:])
 
     def scan(
@@ -126,6 +137,10 @@ class _Padded(Pool):
         yield from self._source.scan(visit, step, combine, width)
         rows = range(len(self._source), len(self))
         yield visit(rows, np.zeros((len(rows), *self.shape[1:])))
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        real = indices < len(self._source)
+        self._source.confirm(indices[real], None if factors is None else factors[real])
 
     def _read(self, rows: Any) -> Floats:
         factors, real = np.zeros((len(rows), *self.shape[1:])), rows < len(self._source)

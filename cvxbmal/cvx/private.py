@@ -18,6 +18,7 @@ from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops import lin_utils
@@ -46,6 +47,14 @@ __all__ = [
 
 # Atoms whose entries are entries of their argument.
 REARRANGING = (index, special_index, cp.reshape, transpose, Promote, cp.broadcast_to)
+
+
+def without_first_powers(expr: cp.Expression) -> cp.Expression:
+    """Return the expression with e for each e**1, which CVXPY calls affine but cannot differentiate at 0."""
+    if isinstance(expr, Power) and expr.p.value == 1:
+        return without_first_powers(expr.args[0])
+    args = [arg if arg.is_constant() else without_first_powers(arg) for arg in expr.args]
+    return expr if all(new is old for new, old in zip(args, expr.args, strict=True)) else expr.copy(args)
 
 
 def register_conic_atom(atom: type, canonicalise: Any) -> None:

@@ -4,10 +4,17 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.models.family import Family
 from cvxbmal.models.links import Link
+
+# Overdispersion counts if it is significant at this level, and would widen intervals by 5% or more.
+_DISPERSION_LEVEL = 0.005
+_LEAST_OVERDISPERSION = 1.1
+# Rows with a mean below this are nearly all 0, and must not blind the test with the variance of their rare 1s.
+_LEAST_MEAN = 0.02
 
 
 class _Glm(Family):
@@ -102,6 +109,19 @@ class Poisson(_Glm):
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         return rng.poisson(np.exp(X @ theta)).astype(np.float64)
+
+    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
+        """Pearson's estimate where it is clearly above 1, and otherwise 1.
+
+        A squared Pearson residual has variance 2 + 1/μ, so the test is against a χ² with that spread.
+        """
+        mean, shares, spare = np.maximum(np.exp(X @ theta), 1e-12), weights / weights.sum(), len(y) - len(theta)
+        if spare < 1:
+            return 1.0
+        found = float(shares @ ((y - mean) ** 2 / mean)) * len(y) / spare
+        freedom = 2 * spare / len(y) / float(shares**2 @ (2 + 1 / np.maximum(mean, _LEAST_MEAN)))
+        clear = found > _LEAST_OVERDISPERSION and scipy.special.chdtrc(freedom, freedom * found) < _DISPERSION_LEVEL
+        return found if clear else 1.0
 
 
 class Gamma(_Glm):

@@ -9,6 +9,7 @@ import scipy.special
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError, suggest
+from cvxbmal.core.names import LINKS
 
 Function = Callable[[Floats], Floats]
 
@@ -76,10 +77,9 @@ _LINKS = {
         lambda p: np.tan(math.pi * (p - 0.5)),
     ),
 }
-LINK_NAMES = tuple(_LINKS)
 
 
 def link_named(name: str) -> Link:
-    if name not in LINK_NAMES:
-        raise InputError(f"Unknown link {name!r}. {suggest(str(name), LINK_NAMES)}")
+    if name not in LINKS:
+        raise InputError(f"Unknown link {name!r}. {suggest(str(name), LINKS)}")
     return _LINKS[name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +14,11 @@ from cvxbmal.core.pool import Pool, as_pool
 from cvxbmal.models import glm
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.family import Family
-from cvxbmal.models.jacobian import jacobian
+from cvxbmal.models.jacobian import ROUGH, derivative, derivative_like
 from cvxbmal.models.links import link_named
 from cvxbmal.models.softmax import Multinomial
+
+_TRIAL_ROWS = 4096
 
 
 def linear(coefficients: ArrayLike, X: ArrayLike) -> Pool:
@@ -72,8 +75,21 @@ def multinomial(coefficients: ArrayLike, X: ArrayLike) -> Pool:
 
 def nonlinear(coefficients: ArrayLike, X: ArrayLike, mean: Callable[[Floats, Floats], ArrayLike]) -> Pool:
     """Least squares for the curve `mean(coefficients, X)`, which is differentiated numerically."""
-    theta = np.atleast_1d(finite_array(coefficients, "coefficients"))
-    return MappedPool(_rows(X), lambda block: jacobian(lambda at: mean(at, block), theta))
+    theta, rows = np.atleast_1d(finite_array(coefficients, "coefficients")), _rows(X)
+    sample = rows.take(rows.even_sample(_TRIAL_ROWS))[:, 0]
+    sample.flags.writeable = False
+    known = [derivative(lambda at: mean(at, sample), theta, j) for j in range(len(theta))]
+    for j in (j for j, each in enumerate(known) if each.error > ROUGH):
+        raise InputError(
+            f"The mean has no usable derivative in coefficient {j}: it jumps there, or its change is lost in rounding. "
+            "Smooth it, take any large constant out of it, or give the derivatives to models.custom."
+        )
+
+    def factors(block: Floats) -> Floats:
+        columns = [derivative_like(each, lambda at: mean(at, block), theta, j) for j, each in enumerate(known)]
+        return np.column_stack(columns)
+
+    return MappedPool(rows, factors, error=4 * max(each.error for each in known))
 
 
 def custom(coefficients: ArrayLike, X: ArrayLike, factors: Callable[[Floats, Floats], ArrayLike]) -> Pool:
@@ -91,8 +107,15 @@ def _rows(X: ArrayLike) -> Pool:
     return rows
 
 
+def _by_column(coefficients: Any, X: Any) -> Any:
+    """Return a Series of coefficients in the order of a frame's columns, if it is indexed by their names."""
+    if hasattr(coefficients, "loc") and hasattr(X, "columns") and set(coefficients.index) == set(X.columns):
+        return coefficients.loc[list(X.columns)] if coefficients.index.is_unique else coefficients
+    return coefficients
+
+
 def _pool(family: Family, coefficients: ArrayLike, X: ArrayLike) -> Pool:
-    rows, theta = _rows(X), finite_array(coefficients, "coefficients")
+    rows, theta = _rows(X), finite_array(_by_column(coefficients, X), "coefficients")
     if theta.shape != rows.shape[2:]:
         raise InputError(f"coefficients must have shape {rows.shape[2:]}, one a column of X, but has {theta.shape}.")
     return MappedPool(rows, partial(family.factors, theta)) if family.is_local else rows

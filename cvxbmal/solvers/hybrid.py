@@ -137,6 +137,8 @@ def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int
         raise InputError(
             "The constraints' coefficients differ too much in size to be met accurately: drop the largest."
         )
+    problem, support = stage.objective.problem, np.flatnonzero(u)
+    problem.pool.confirm(stage.rows.indices[support], stage.rows.factors[support])
     return Solution(
         objective=stage.objective,
         rows=stage.rows,

@@ -1,9 +1,9 @@
 """The least change that makes a sample meet its limits, by HiGHS."""
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
+from cvxbmal.core import highs
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
 from cvxbmal.core.limits import EXACT
 from cvxbmal.core.monitor import Monitor
@@ -11,7 +11,8 @@ from cvxbmal.core.polytope import Polytope
 
 _MOST_NODES = 20_000
 _MOST_SECONDS = 60.0
-_INFEASIBLE = 2
+_LEAST_SECONDS = 0.25
+_GRACE_SECONDS = 1.0
 
 
 def meets(region: Polytope, chosen: Bools) -> bool:
@@ -36,7 +37,7 @@ def repaired(
         found, proved = _solved(
             region, fixed, free, chosen[free], costs[free], monitor, _MOST_NODES if whole and thorough else 50
         )
-        if found is not None or whole or not thorough:
+        if found is not None or whole or not thorough or monitor.seconds_left < -_GRACE_SECONDS:
             return found, proved and whole
         width *= 6
 
@@ -55,20 +56,19 @@ def _solved(
     ranks, cheapest = np.arange(len(order)) - np.repeat(firsts, sizes), order[firsts]
     changes, margin = scipy.sparse.csc_array(changes)[:, cheapest], np.zeros(len(lower))
     for attempt in range(4):
-        found = scipy.optimize.milp(
+        found = highs.minimise(
             costs[cheapest],
-            integrality=np.ones(len(sizes)),
-            bounds=(0, sizes),
-            constraints=(changes, lower - used + margin, upper - used - margin),
-            options={
-                "node_limit": nodes,
-                "presolve": False,
-                "mip_rel_gap": 0.9,
-                "time_limit": float(np.clip(monitor.seconds_left, 5.0, _MOST_SECONDS)),
-            },
+            sizes,
+            changes,
+            lower - used + margin,
+            upper - used - margin,
+            whole=True,
+            node_limit=nodes,
+            mip_rel_gap=0.9,
+            time_limit=float(np.clip(monitor.seconds_left, _LEAST_SECONDS, _MOST_SECONDS)),
         )
         if found.x is None:
-            return None, found.status == _INFEASIBLE and attempt == 0
+            return None, found.infeasible and attempt == 0
         sample[free[order]] = chosen[order] ^ (ranks < np.repeat(np.round(found.x), sizes))
         if meets(region, sample):
             return sample, False

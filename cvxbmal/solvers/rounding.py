@@ -27,9 +27,10 @@ _MOST_INTEGERS = 30_000
 
 @dataclass(frozen=True)
 class Sample:
-    """Sorted positions in the pool, their log value, and its allowance for rounding error."""
+    """Sorted positions in the pool, their factors, their log value, and its allowance for rounding error."""
 
     indices: Ints
+    factors: Floats
     log_value: float
     slack: float
 
@@ -37,7 +38,7 @@ class Sample:
 def require_enough_rows(objective: Objective) -> None:
     """Raise an error if no n rows could identify the target, on a count of ranks alone."""
     problem = objective.problem
-    known = RowSpace.of(problem.known, problem.pool._precision, column_norms(objective.typical)).rank
+    known = RowSpace.of(problem.known, problem.pool.traits.precision, column_norms(objective.typical)).rank
     least = math.ceil((objective.target_rank - known) / problem.pool.shape[1])
     if problem.n < least:
         what = counted(objective.target_rank, "parameter" if problem.target is None else "target direction")
@@ -103,7 +104,8 @@ def _rounded(
 
     def sample(chosen: Bools) -> Sample:
         which = np.concatenate([fixed, free[chosen]])
-        return Sample(np.sort(rows.indices[which]), *objective.log_value(rows.factors[which], np.ones(n)))
+        taken = rows[which[np.argsort(rows.indices[which])]]
+        return Sample(taken.indices, taken.factors, *objective.log_value(taken.factors, np.ones(n)))
 
     samples = [sample(found)]
     if (every_direction or not samples[0].log_value < search.log_value(plain) - 1e-7) and (found != plain).any():

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core.arrays import Bools, Floats
+from cvxbmal.core.criteria import inverse_root
+from cvxbmal.core.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.interior import Interior
 from cvxbmal.solvers.newton import newton_path
@@ -15,6 +17,7 @@ from cvxbmal.solvers.subproblem import Iterate, Subproblem
 _MOST_STEPS = 250
 _PATIENCE = 12
 _NEARLY_FEASIBLE = 1e-7
+_ESSENTIAL_LEVERAGE = 0.5
 
 
 def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monitor: Monitor) -> Iterate | None:
@@ -49,7 +52,18 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
         best = replace(best, iterations=steps)
         if best.gap <= tol or idle > _PATIENCE:
             break
-    return best if best is None or region.violation(best.u) <= 1e-9 else _feasible(sub, best)
+    if best is None:
+        return None
+    best = replace(best, crisp=np.where(_leaned_on(sub, best), best.u, best.crisp))
+    return best if region.violation(best.u) <= 1e-9 else _feasible(sub, best)
+
+
+def _leaned_on(sub: Subproblem, state: Iterate) -> Bools:
+    """Return the rows whose weight looks like 0, but which are so long that it still carries much of M."""
+    whitener = inverse_root(sub.information(state.u))
+    if whitener is None:
+        return np.zeros(len(state.u), dtype=bool)
+    return (state.crisp == 0) & (state.u * sensitivity(sub.factors, whitener) > _ESSENTIAL_LEVERAGE)
 
 
 def _feasible(sub: Subproblem, state: Iterate) -> Iterate | None:

@@ -77,7 +77,8 @@ class Stage:
         start = np.concatenate([self.state.u[self.kept], np.zeros(len(found.rows))])
         # An outlier with a fractional weight has an ordinary sensitivity, yet can dominate M.
         partial = np.flatnonzero(fractional(self.state.u, self.sub.region.caps)[self.kept])
-        shaping = np.union1d(largest(scores, min(needed, 256)), partial[largest(start[partial], 256)])
+        share = start[partial] * np.square(self.sub.factors[self.kept[partial]]).sum(axis=(1, 2))
+        shaping = np.union1d(largest(scores, min(needed, 256)), partial[largest(share, 256)])
         frame = self.objective.frame(flat(rows.factors[shaping]))
         sub = Subproblem.of(self.objective, frame, rows, scale)
         phi = sub.region.shifted(scores, -multipliers)

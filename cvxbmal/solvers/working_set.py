@@ -129,6 +129,7 @@ def _patience(sub: Subproblem, m: int) -> int:
     """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
     d, q = len(sub.base), len(sub.criterion.K)
     features = q * d - q * (q - 1) // 2
+    features = min(features, max(2000, 2 * m * sub.factors.shape[1]))
     newton_step = m * features * (min(m, features) + 100) + 1e7
     gradient_step = 4 * m * sub.factors.shape[1] * d * d + 4e6
     return int(15 * newton_step / gradient_step)

@@ -18,6 +18,7 @@ from cvxbmal.study.robust import RandomDraw
 from cvxbmal.study.rounds import Batch, Round
 from cvxbmal.study.state import State
 from cvxbmal.study.weighting import share_to_top_up
+from cvxbmal.study.worth import random_rows_worth
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Choice:
 
     batch: Batch
     plan: Plan | None
+    limits: Limits
     factors: Floats | None = None
     selection: Selection | None = None
 
@@ -33,7 +35,7 @@ class Choice:
         """Return how many random rows an optimal batch is worth."""
         if self.plan is None or self.selection is None or self.factors is None:
             return None
-        return self.plan.worth(self.selection.relaxation._solution.objective, self.factors)
+        return random_rows_worth(self.plan, self.selection.relaxation._solution.objective, self.factors)
 
 
 def choose(
@@ -50,7 +52,8 @@ def choose(
     n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
     require_rows(state, n)
     number = 1 + max((each.draw.number for each in state.rounds), default=0)
-    rng = np.random.default_rng([seed, number])
+    rng, pool = np.random.default_rng([seed, number]), state.design.pool
+    limits = Limits.of(constraints, len(pool), n, pool.traits.labels)
 
     def batch(rows: Ints, kind: str, errors: pd.Series, chances: Floats | None, proof: float | None = None) -> Batch:
         return Batch(frozen(rows), kind, proof, errors, chances, tuple(notes), number, state.table)
@@ -61,9 +64,10 @@ def choose(
                 "The best rows depend on the coefficients, and nothing is labelled yet, so this batch is a random "
                 "pilot. Label it, and the next batch will be designed."
             )
-        rows, chances = _uniform(state, n, _lone_quota(state, n, constraints, "A random pilot", notes), rng)
+        quota = _lone_quota(state, n, limits, "A random pilot", "an optimal batch, after a pilot", notes)
+        rows, chances = _uniform(state, n, quota, rng)
         errors = pd.Series(np.nan, state.known_names()) if plan is None else plan.random_errors(n)
-        return Choice(batch(rows, "pilot", errors, frozen(chances)), plan)
+        return Choice(batch(rows, "pilot", errors, frozen(chances)), plan, limits)
 
     if kind == "optimal":
         if state.is_weighted:
@@ -72,11 +76,11 @@ def choose(
                 "after that one. Choose a robust batch instead."
             )
         _require_enough(plan, n)
-        selection = select_for(plan.problem(n, constraints), tol, seed, plan.monitor)
+        selection = select_for(plan.problem(n, limits), tol, seed, plan.monitor)
         held = selection.relaxation._solution.rows
         factors = held.factors[held.places(selection.indices)]
         chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
-        return Choice(chosen, plan, factors, selection)
+        return Choice(chosen, plan, limits, factors, selection)
 
     _require_enough(plan, n)
     design, drawn = state.design, sum(len(each.rows) for each in state.rounds if each.is_random)
@@ -86,7 +90,7 @@ def choose(
             f"{counted(fixed, 'labelled row')} were not drawn at random. In a weighted fit each can stand for little "
             "more than itself, so standard errors will be wider than the model-based ones from all rows."
         )
-    quota = _lone_quota(state, n, constraints, "A robust draw", notes)
+    quota = _lone_quota(state, n, limits, "A robust draw", "an optimal batch", notes)
     share = share_to_top_up(state.rounds, n, design.n_usable)
     drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, share)
     found, chances = drawing.draw(n, rng)
@@ -95,7 +99,7 @@ def choose(
         state, rounds=(*state.rounds, Round(chosen._draw, found.indices, chances, np.zeros(n), found.factors[:, 0]))
     )
     return Choice(
-        replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan
+        replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan, limits
     )
 
 
@@ -108,16 +112,14 @@ def _uniform(state: State, n: int, quota: Quota | None, rng: np.random.Generator
     return found.indices, chances
 
 
-def _lone_quota(state: State, n: int, constraints: Constraints, drawer: str, notes: list[str]) -> Quota | None:
+def _lone_quota(state: State, n: int, limits: Limits, drawer: str, instead: str, notes: list[str]) -> Quota | None:
     """Return the one quota that a random draw can honour, and refuse anything more."""
     quota = None
-    for j, source in enumerate(Limits.of(constraints, len(state.design.pool), n).sources):
+    for j, source in enumerate(limits.sources):
         if not isinstance(source, Quota) or (quota is not None and not np.array_equal(quota.codes, source.codes)):
             title = getattr(source, "title", f"constraints[{j}]")
             raise InputError(
-                f"{drawer} can honour a quota on one grouping, but not {title}: "
-                "leave that out, or choose an optimal batch"
-                + (", after a pilot." if drawer == "A random pilot" else ".")
+                f"{drawer} can honour a quota on one grouping, but not {title}: leave that out, or choose {instead}."
             )
         quota = source if quota is None else quota.intersected(source)
     if quota is not None and quota.ruled_out(n, state.unavailable).size:

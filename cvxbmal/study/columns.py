@@ -1,5 +1,6 @@
 """Which columns of a table make sense as predictors."""
 
+import datetime
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import listing
+from cvxbmal.tables.dtypes import is_numeric
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?( .*)?|\d\d?[- ][A-Za-z]{3}[- ]\d+"
@@ -14,10 +16,6 @@ _DATE = re.compile(
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|index|row|identifier)|unnamed: \d+)|.*[a-z](ID|Id)")
 _DECORATED = r"[<>≤≥=~$€£(+\- ]*[\d., ]*\d ?[%€)]?"
 _MOST_LEVELS = 200
-
-
-def is_numeric(column: pd.Series) -> bool:
-    return bool(pd.api.types.is_numeric_dtype(column))
 
 
 def unfit_as_predictor(name: str, column: pd.Series) -> str | None:
@@ -40,7 +38,11 @@ def holds_dates(column: pd.Series) -> bool:
     if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     first = column.dropna().head(100)
-    return column.dtype.kind in "mM" or (len(first) > 0 and all(_DATE.fullmatch(str(cell)) for cell in first))
+    return column.dtype.kind in "mM" or (len(first) > 0 and all(map(_is_date, first)))
+
+
+def _is_date(cell: object) -> bool:
+    return isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or bool(_DATE.fullmatch(str(cell)))
 
 
 def lone_levels(frame: pd.DataFrame) -> list[str]:

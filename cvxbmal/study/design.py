@@ -1,33 +1,27 @@
 """The model matrix of a table, with transforms and category levels fixed on all its rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
-from formulaic import SimpleFormula
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, counted, listing, suggest
-from cvxbmal.core.information import BLOCK_ENTRIES, block_root, guide_for, triangular_root
+from cvxbmal.core.information import block_root, guide_for, triangular_root
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pool import Pool
-from cvxbmal.core.rank import independent_in_order
+from cvxbmal.core.pool import Pool, block_rows
 from cvxbmal.core.scans import Rows, pool_root
 from cvxbmal.study import streaming
-from cvxbmal.study.columns import is_numeric, lone_levels
-from cvxbmal.study.encoding import Encoding, UnknownNameError
-from cvxbmal.study.formula import (
-    Parsed,
-    check_columns,
-    coded_factors,
-    columns_in,
-    settled_formula,
-    variables_in,
-    with_intercept,
-)
+from cvxbmal.study.collinearity import independent_terms
+from cvxbmal.study.columns import lone_levels
+from cvxbmal.study.encoding import Encoding
+from cvxbmal.study.formula import Formula, check_columns, columns_in, factors_in, fit_terms
+from cvxbmal.study.learning import Learner, require_small
+from cvxbmal.study.terms import name_of
+from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table
 
 _MOST_ENTRIES_IN_MEMORY = 2e8
@@ -40,16 +34,18 @@ class Design:
     Attributes:
         missing: The sorted positions of the rows that lack a predictor. Their rows of the matrix are zero.
         root: Upper triangular R, with RᵀR the mean of x xᵀ over the other rows.
-        terms: For each term of the formula, its columns.
         predictors: The table's columns that it was made from.
     """
 
     pool: Pool
     missing: Ints
     root: Floats
-    names: list[str]
-    terms: dict[str, list[int]]
+    encoding: Encoding
     predictors: list[str]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.encoding.names
 
     @property
     def n_usable(self) -> int:
@@ -57,7 +53,7 @@ class Design:
 
     @property
     def has_intercept(self) -> bool:
-        return self.names[0] == "Intercept"
+        return () in self.encoding.terms
 
     def take(self, rows: Ints) -> Floats:
         return self.pool.take(rows)[:, 0]
@@ -80,53 +76,72 @@ class Design:
 
     def columns_of(self, name: str, others: Sequence[str]) -> list[int]:
         """Return the columns that a name stands for: a column's name, or a whole term's."""
-        choices = {column: [j] for j, column in enumerate(self.names)} | self.terms
-        if (found := choices.get(name) or choices.get(name.replace("`", ""))) is None:
+        choices = {column: [j] for j, column in enumerate(self.names)}
+        choices |= {name_of(term): columns for term, columns in self.encoding.places().items()}
+        loosely = {_unspaced(choice): columns for choice, columns in choices.items()}
+        if (found := choices.get(name) or loosely.get(_unspaced(name))) is None:
             raise InputError(f"The model has no term {name!r}. {suggest(name, [*choices, *others])}")
         return found
 
 
-def build_design(table: Table, parsed: Parsed, needs_intercept: bool, notes: list[str], monitor: Monitor) -> Design:
-    coded = {name for factor in coded_factors(parsed.terms) for name in variables_in(factor, table.columns)}
-    columns = parsed.predictors
-    held = table.in_memory and (bool(coded) or not _plain_and_long(table, columns))
-    frame = table.frame[columns] if held else streaming.stand_in(table, columns, coded, monitor)
-    formula = settled_formula(parsed, frame, notes)
-    columns = columns_in(formula, columns)
-    formula, frame = with_intercept(formula) if needs_intercept else formula, frame[columns]
-    size = check_columns(frame, formula, table.first_row)
-    whole = held and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
-    if held and not whole:
-        frame = streaming.stand_in(table, columns, coded, monitor)
-    try:
-        pool, encoding, missing, root, gaps = (_held if whole else _streamed)(table, formula, frame, monitor)
-    except UnknownNameError as error:
-        name = error.args[0]
-        hint = "Write C(...)." if name == "factor" else f"Write np.{name}(...)." if hasattr(np, name) else ""
-        called = any(f"{name}(" in factor.expr for factor in coded_factors(formula))
-        raise InputError(f"{error} {hint if called else suggest(name, table.columns)}".strip()) from None
+def _unspaced(name: str) -> str:
+    return name.replace("`", "").replace(" ", "").replace("^", "**")
 
-    usable, names = len(table) - len(missing), encoding.names
-    if len(missing):
-        notes.append(f"Skipped {counted(len(missing), 'row')} with a missing predictor ({_where(gaps)}).")
-    if usable < len(names):
-        raise InputError(
-            f"The table's {counted(usable, 'usable row')} cannot identify {len(names)} parameters: use a smaller model."
-        )
+
+def build_design(table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor) -> Design:
+    used, coded = set(columns_in(formula.terms)), any(factor.code for factor in factors_in(formula.terms))
+    columns = [name for name in table.columns if name in used]
+    held = table.in_memory and (coded or not _plain_and_long(table, columns))
+    frame = table.read(columns) if held else streaming.stand_in(table, columns, monitor)
+    terms = fit_terms(formula, table, frame, notes)
+    terms = [(), *filter(None, terms)] if needs_intercept else terms
+    used = set(columns_in(terms))
+    frame = frame[columns := [name for name in columns if name in used]]
+    check_columns(frame, terms, table.first_row)
+
+    gaps = frame.isna().sum()
+    rows = frame.dropna() if gaps.any() else frame
+    rows = rows if held or len(rows) else streaming.first_complete(table, columns, monitor)
+    if not len(rows):
+        raise InputError(f"Every row lacks a predictor ({_where(gaps)}): leave the emptiest columns out.")
+    learner = Learner(table, terms, rows, held, monitor)
+    states = learner.states()
+    if not held:
+        learner.require_row_by_row(states)
+    levels = learner.levels(states, frame)
+    size = require_small(terms, levels)
+    _require_rows(len(rows) if held else len(table), size)
+    if held and coded and size * len(table) > _MOST_ENTRIES_IN_MEMORY:
+        replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)
+    encoding = Encoding.of(terms, states, levels, rows if coded else rows.head(), table.first_row)
+
+    whole = held and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
+    found = _held(encoding, frame, gaps, monitor) if whole else _streamed(encoding, table, rows, monitor)
+    usable = len(table) - len(found.missing)
+    if len(found.missing):
+        notes.append(f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps)}).")
+    _require_rows(usable, len(encoding.names))
     notes += lone_levels(frame) if whole else []
-    if single := [repr(str(term)) for term, at in encoding.spec.term_indices.items() if not at]:
-        notes.append(f"Dropped {listing(single)}, with only one category.")
-    kept = independent_in_order(root)
+    if single := encoding.empty_terms():
+        notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
+    root, sample = found.root, found.sample
+    kept = independent_terms(encoding, root / np.sqrt(usable), rows, notes)
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")
-    if len(kept) < len(names):
-        aliased = [repr(name) for j, name in enumerate(names) if j not in kept]
-        notes.append(f"Dropped {listing(aliased)}: constant, or collinear with earlier terms.")
-        encoding, root = encoding.keeping(kept), triangular_root(root[:, kept])
-        pool = Rows(pool.indices, pool.factors[:, :, kept])
-    matrix = Pool(pool.factors) if whole else streaming.TablePool(table, columns, encoding, pool)
-    matrix._root = root * np.sign(root.diagonal())[:, None]
-    return Design(matrix, missing, matrix._root / np.sqrt(usable), encoding.names, encoding.terms, columns)
+    if len(kept) < len(root):
+        encoding, root = replace(encoding, kept=kept), triangular_root(root[:, kept])
+        sample = Rows(sample.indices, sample.factors[:, :, kept])
+    pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
+    root = root * np.sign(root.diagonal())[:, None]
+    pool.traits = replace(pool.traits, root=root, labels=table.labels)
+    return Design(pool, found.missing, root / np.sqrt(usable), encoding, columns)
+
+
+def _require_rows(usable: int, size: int) -> None:
+    if usable < size:
+        raise InputError(
+            f"The table's {counted(usable, 'usable row')} cannot identify {size} parameters: use a smaller model."
+        )
 
 
 def _plain_and_long(table: Table, columns: list[str]) -> bool:
@@ -134,56 +149,48 @@ def _plain_and_long(table: Table, columns: list[str]) -> bool:
     return len(table) > 500_000 and all(is_numeric(column) for _, column in table.take(np.arange(1), columns).items())
 
 
-_Built = tuple[Rows, Encoding, Ints, Floats, pd.Series]
-"""The rows to keep in memory, the encoding, the incomplete rows, the QR factor, and each column's gaps."""
+@dataclass(frozen=True)
+class _Summary:
+    """What a pass over the matrix finds: rows to keep in memory, the incomplete rows, the QR factor, and the gaps."""
+
+    sample: Rows
+    missing: Ints
+    root: Floats
+    gaps: pd.Series
+
+    @staticmethod
+    def joined(parts: list["_Summary"]) -> "_Summary":
+        if len(parts) == 1:
+            return parts[0]
+        gaps = [part.gaps for part in parts if len(part.missing)]
+        return _Summary(
+            Rows.join(*(part.sample for part in parts)),
+            np.concatenate([part.missing for part in parts]),
+            triangular_root(*(part.root for part in parts)),
+            sum(gaps[1:], gaps[0]) if gaps else parts[0].gaps,
+        )
 
 
-def _held(table: Table, formula: SimpleFormula, frame: pd.DataFrame, monitor: Monitor) -> _Built:
-    gaps = frame.isna().sum()
-    encoding = Encoding.of(formula, _complete(frame.dropna() if gaps.any() else frame, gaps), table.first_row)
+def _held(encoding: Encoding, frame: pd.DataFrame, gaps: pd.Series, monitor: Monitor) -> _Summary:
     X, lacking = encoding.matrix(range(len(frame)), frame)
-    pool = Pool(X)
-    root = pool_root(pool, monitor, guide=guide_for(X[:: 1 + len(X) // 4096]))
-    return Rows(np.arange(0), X[:, None]), encoding, np.flatnonzero(lacking), root, gaps
+    root = pool_root(Pool(X), monitor, guide=guide_for(X[:: 1 + len(X) // 4096]))
+    return _Summary(Rows(np.arange(0), X[:, None]), np.flatnonzero(lacking), root, gaps)
 
 
-def _streamed(table: Table, formula: SimpleFormula, frame: pd.DataFrame, monitor: Monitor) -> _Built:
-    """One pass finds the incomplete rows, the QR factor, and a sample to keep."""
-    columns, n_rows = list(frame.columns), len(table)
-    # Gaps are filled from neighbours, so that the only row to show a level is not lost with them.
-    frame = _complete(frame.ffill().bfill().dropna(), frame.isna().sum())
-    encoding = Encoding.of(formula, frame, table.first_row)
-    if coded_factors(formula):
-        streaming.require_row_by_row(encoding, frame)
-        streaming.fix_scaling(encoding, table, columns, frame)
-    size = max(256, BLOCK_ENTRIES // 2 // len(encoding.names) // 256 * 256)
-    guide = guide_for(encoding.matrix(frame.index, frame)[0]) if not coded_factors(formula) else None
-    Part = tuple[int, Rows, Ints, Floats, Floats]
+def _streamed(encoding: Encoding, table: Table, rows: pd.DataFrame, monitor: Monitor) -> _Summary:
+    size, n_rows, no_gaps = block_rows(2 * len(encoding.names)), len(table), pd.Series(dtype=int)
+    rows = rows.iloc[:: 1 + len(rows) // streaming.SAMPLE_ROWS]
+    guide = guide_for(encoding.matrix(rows.index, rows)[0])
 
-    def combine(parts: list[Part]) -> Part:
-        stops, samples, missing, roots, gaps = zip(*parts, strict=True)
-        return stops[-1], Rows.join(*samples), np.concatenate(missing), triangular_root(*roots), np.sum(gaps, axis=0)
-
-    def visit(rows: range, block: pd.DataFrame) -> Part:
+    def visit(positions: range, block: pd.DataFrame) -> _Summary:
         parts = []
-        for part, X, missing in streaming.matrices(encoding, size, rows, block):
+        for part, X, missing in streaming.matrices(encoding, size, positions, block):
             chosen = streaming.sampled(part, n_rows)
-            gaps = block.iloc[missing - rows.start].isna().sum().to_numpy() if len(missing) else np.zeros(len(columns))
-            parts.append((part.stop, Rows(part.start + chosen, X[chosen, None]), missing, block_root(X, guide), gaps))
-        return parts[0] if len(parts) == 1 else combine(parts)
+            gaps = block.iloc[missing - positions.start].isna().sum() if len(missing) else no_gaps
+            parts.append(_Summary(Rows(part.start + chosen, X[chosen, None]), missing, block_root(X, guide), gaps))
+        return _Summary.joined(parts)
 
-    parts: list[Part] = []
-    for part in table.scan(visit, columns, 1, combine):
-        parts = [*parts, part] if len(parts) < 32 else [combine([*parts, part])]
-        monitor.report("Reading the table", part[0] / n_rows)
-    _, sample, missing, root, gaps = combine(parts)
-    return sample, encoding, missing, root, pd.Series(gaps, columns).astype(int)
-
-
-def _complete(frame: pd.DataFrame, gaps: pd.Series) -> pd.DataFrame:
-    if not len(frame):
-        raise InputError(f"Every row lacks a predictor ({_where(gaps)}): leave the emptiest columns out.")
-    return frame
+    return table.reduce(visit, _Summary.joined, encoding.columns, "Reading the table", monitor)
 
 
 def _where(gaps: pd.Series) -> str:

@@ -17,6 +17,7 @@ from cvxbmal.models.likelihood import Maximum, maximise
 from cvxbmal.study.design import Design
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.rounds import Round
+from cvxbmal.study.separation import separating_levels, separating_terms
 
 ALARM_LEVEL = 0.05
 _PRIOR_SD = 2.5
@@ -88,7 +89,9 @@ def estimate(design: Design, outcome: Outcome, data: Round, weights: Floats, pen
     if family.is_local and np.ptp(y[counts]) == 0 and (outcome.name != "poisson" or not y[counts].any()):
         raise NoEstimateError(
             f"All {counted(len(y), 'labelled row')} have the same response, so they cannot estimate the model",
-            "label a larger pilot, with pilot() or select --pilot.",
+            "label a larger pilot, with pilot() or select --pilot."
+            if len(y) < design.n_usable
+            else "check the column of responses.",
         )
     X, parameters = data.X @ design.whitener, family.parameters(design.names, levels)
     P = family.parameter_map(design.whitener)
@@ -104,9 +107,16 @@ def estimate(design: Design, outcome: Outcome, data: Round, weights: Floats, pen
         _require_identified(design, data.X[counts])
     found = maximise(family, X, y, weights / weights.mean(), penalty)
     if found is None:
+        ways = ["label more rows"] * (len(y) < design.n_usable)
+        if clauses := separating_levels(design, outcome, data.X[counts], y[counts], levels):
+            detail, ways = f" ({listing(clauses, most=3)})", [*ways, "merge that level with another"]
+        else:
+            terms = separating_terms(design, family, X, y, weights / weights.mean(), [name for name, _ in parameters])
+            detail = f" (above all {listing(terms, most=4)})" if terms else ""
+        ways += ["drop the term", *["ask for a penalised fit (penalize)"] * (not penalised)]
         raise NoEstimateError(
-            "The predictors separate the responses perfectly, so some coefficients would be infinite",
-            "label more rows, drop a term" + ("." if penalised else ", or ask for a penalised fit (penalize)."),
+            f"The predictors separate the responses perfectly{detail}, so some coefficients would be infinite",
+            f"{', '.join(ways[:-1])}, or {ways[-1]}." if ways[1:] else f"{ways[0]}.",
         )
     return Model(family, parameters, P @ found.theta, found.dispersion), found
 

@@ -6,14 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-import scipy.optimize
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria import Criterion, parse_criterion
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.frame import Objective, whitening
+from cvxbmal.core.frame import whitening
 from cvxbmal.core.information import flat, guide_for, information, sensitivity, transform, triangular_root
-from cvxbmal.core.limits import Constraints
+from cvxbmal.core.limits import Constraints, Limits
 from cvxbmal.core.mapped import MappedPool
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pool import Pool
@@ -56,7 +55,7 @@ class Plan:
     def known(self) -> Floats:
         return triangular_root(flat(self.factors(self.X)))
 
-    def problem(self, n: int, constraints: Constraints = ()) -> Problem:
+    def problem(self, n: int, constraints: Constraints | Limits = ()) -> Problem:
         problem = Problem.of(self.pool, n, self.criterion, self.G)
         return replace(problem, known=self.known if len(self.X) else problem.known, unavailable=self.unavailable).under(
             constraints
@@ -65,15 +64,14 @@ class Plan:
     @cached_property
     def average(self) -> Floats:
         """A matrix whose Gram matrix is the mean information of a row."""
-        held, n_rows = self.pool._held, len(self.pool)
-        sample = np.arange(0, n_rows, 1 + n_rows // 1024) if held is None else held[:: 1 + len(held) // 1024]
-        guide = guide_for(flat(self.pool.take(sample))) if self.pool._root is None else None
+        known = self.pool.traits.root is not None
+        guide = None if known else guide_for(flat(self.pool.take(self.pool.even_sample(1024))))
         return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.design.n_usable)
 
     def importance(self, criterion: str | float, G: Floats | None) -> "partial[Floats]":
         """Return √φ at the whole pool's information, as a function of X. Its mean square over the pool is 1."""
         name, p = parse_criterion(criterion)
-        space = RowSpace.of(self.average, self.pool._precision)
+        space = RowSpace.of(self.average, self.pool.traits.precision)
         G = self.average if name == "I" else np.eye(len(self.average)) if G is None else G
         if not space.contains(G):
             raise InputError("At these coefficients the table holds no information on part of the model: check them.")
@@ -105,19 +103,6 @@ class Plan:
 
     def _series(self, variances: Floats) -> pd.Series:
         return pd.Series(np.sqrt(self.model.dispersion * variances), self.model.names)
-
-    def worth(self, objective: Objective, factors: Floats) -> float:
-        """Return the m for which m more rows of average information do as well as rows with these factors."""
-        reached = objective.log_value(factors, np.ones(len(factors)))[0]
-
-        def shortfall(log_rows: float) -> float:
-            return objective.log_value(self.average[None], np.array([math.exp(log_rows)]))[0] - reached
-
-        most = len(self.pool) - len(self.unavailable)
-        low, high = math.log(1e-2), math.log(most)
-        if shortfall(high) >= 0 or shortfall(low) <= 0:
-            return float(most) if shortfall(high) >= 0 else 0.0
-        return math.exp(scipy.optimize.brentq(shortfall, low, high, xtol=1e-9))
 
 
 def _factors(model: Model, X: Floats) -> Floats:

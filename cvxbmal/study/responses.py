@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
 from numpy.typing import NDArray
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, listing, suggest
+from cvxbmal.core.names import FAMILIES
 from cvxbmal.models import glm
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.family import Family
 from cvxbmal.models.links import link_named
 from cvxbmal.models.softmax import Multinomial
-from cvxbmal.study.encoding import evaluated
+from cvxbmal.study.factors import Factor
+from cvxbmal.study.functions import Categories
 from cvxbmal.tables.cells import MISSING_MARKS, folded
-from cvxbmal.tables.frames import as_text
+from cvxbmal.tables.dtypes import as_text
 
 Values = NDArray[Any]
 """Responses: floats, or objects if some are text."""
 
 _BINARY = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog"}
 _NUMERIC: dict[str, Family] = {"linear": glm.Linear(), "poisson": glm.Poisson(), "gamma": glm.Gamma()}
-FAMILIES = ("linear", *_BINARY, "poisson", "gamma", "ordinal", "multinomial")
 _WORDS = {
     **dict.fromkeys([0.0, "no", "n", "false", "f", "negative", "neg"], 0.0),
     **dict.fromkeys([1.0, "yes", "y", "true", "t", "positive", "pos"], 1.0),
@@ -48,7 +48,7 @@ class Outcome:
     link: str
     levels: tuple[float | str, ...] | None
     column: str | None = None
-    transform: SimpleFormula | None = None
+    transform: Factor | None = None
     first_row: int = 0
     keep_case: bool = False
 
@@ -134,7 +134,8 @@ class Outcome:
     def coded(self, values: Values, rows: Ints) -> tuple[Floats, list[str]]:
         """Return the responses as the family takes them, and the names of the categories among them."""
         if not self.is_categorical:
-            return values.astype(np.float64) if self.transform is None else self._transformed(values, rows), []
+            transform = self.transform
+            return values.astype(np.float64) if transform is None else self._transformed(transform, values, rows), []
         codes, distinct = pd.factorize(values)
         spelled = {self._key(value): value for value in distinct[::-1]}
         order = sorted(spelled, key=lambda key: (isinstance(key, str), key))
@@ -147,17 +148,24 @@ class Outcome:
         ranks = np.array([order.index(self._key(value)) for value in distinct], dtype=np.float64)
         return ranks[codes], [as_text(spelled[key]) for key in order]
 
-    def _transformed(self, values: Values, rows: Ints) -> Floats:
-        y = np.asarray(evaluated(self.transform, pd.DataFrame({self.column: values})), dtype=np.float64)[:, -1]
+    def _transformed(self, transform: Factor, values: Values, rows: Ints) -> Floats:
+        found = transform.values(pd.DataFrame({self.column: values}), {})
+        if isinstance(found, Categories) and found.values.nunique() == 2:
+            found = pd.Categorical(found.values, found.levels).codes
+        if isinstance(found, Categories | dict) or np.size(found) != len(values):
+            raise InputError(f"{transform.name} must give one number for each response: correct the left of ~.")
+        y = np.asarray(found, dtype=np.float64).ravel()
         if not np.isfinite(y).all():
             j = np.isfinite(y).argmin()
-            raise InputError(f"{self.transform} is {y[j]} in row {rows[j] + self.first_row}: correct that response.")
+            raise InputError(f"{transform.name} is {y[j]} in row {rows[j] + self.first_row}: correct that response.")
         return Outcome(self.name, self.link, None, first_row=self.first_row).read(y, rows)[1]
 
 
 def _value(cell: object, dash: bool) -> float | str:
-    if pd.isna(cell) or (
-        isinstance(cell, str) and folded(cell) in MISSING_MARKS and not (dash and cell.strip() == "-")
+    if (
+        cell is np.ma.masked
+        or pd.isna(cell)
+        or (isinstance(cell, str) and folded(cell) in MISSING_MARKS and not (dash and cell.strip() == "-"))
     ):
         return math.nan
     try:

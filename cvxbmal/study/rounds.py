@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.errors import InputError
-from cvxbmal.core.results import floor_to
+from cvxbmal.core.errors import InputError, floor_to
 from cvxbmal.study.responses import Outcome, Values
 from cvxbmal.tables.batch import GIVEN, Draw
-from cvxbmal.tables.frames import as_text
+from cvxbmal.tables.dtypes import as_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)

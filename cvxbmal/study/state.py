@@ -22,8 +22,8 @@ from cvxbmal.study.rounds import Round, joined, with_round
 from cvxbmal.study.targets import Target, guessed, target_of
 from cvxbmal.study.weighting import sampling_weights
 from cvxbmal.tables.batch import GIVEN, Draw
-from cvxbmal.tables.frames import as_text
-from cvxbmal.tables.table import Table
+from cvxbmal.tables.dtypes import as_text
+from cvxbmal.tables.table import Table, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class State:
         outcome = replace(outcome, column=parsed.response, transform=parsed.transform, first_row=table.first_row)
         if parsed.response not in table.columns:
             return State(table, design, outcome, notes=tuple(notes))
-        given = pd.concat(list(table.scan(lambda rows, frame: frame.set_axis(rows).dropna(), [parsed.response])))
+        given = stacked(list(table.scan(lambda rows, frame: frame.set_axis(rows).dropna(), [parsed.response])))
         given = given.iloc[~is_member(given.index.to_numpy(), design.missing), 0]
         ranked = isinstance(given.dtype, pd.CategoricalDtype) and (given.cat.ordered or outcome.name == "multinomial")
         if outcome.is_categorical and outcome.levels is None and ranked and len(given.cat.categories) > 1:
@@ -198,8 +198,14 @@ class State:
             if absent := [repr(as_text(level)) for level in outcome.levels if as_text(level) not in seen]:
                 notes.append(f"No labelled row has the response {listing(absent)}, so it has no parameters.")
 
+        if overdispersed := not model.family.has_dispersion and model.dispersion > 1:
+            notes.append(
+                f"The counts are overdispersed: their variance is about {model.dispersion:.3g} times a Poisson's. "
+                "The standard errors are of the sandwich form, which allows for that."
+            )
+
         P = model.family.parameter_map(design.whitener)
-        covariance = P @ (found.sandwich() if self.is_weighted else found.covariance()) @ P.T
+        covariance = P @ (found.sandwich() if self.is_weighted or overdispersed else found.covariance()) @ P.T
         fit = Fit(
             coefficients=pd.Series(model.theta, model.names),
             standard_errors=pd.Series(np.sqrt(covariance.diagonal()), model.names),
@@ -208,6 +214,6 @@ class State:
             weighted=self.is_weighted,
             disagreement=p_value,
             notes=tuple(notes),
-            _freedom=len(data.rows) - len(P) if model.family.has_dispersion else np.inf,
+            _freedom=len(data.rows) - len(P) if model.family.has_dispersion or overdispersed else np.inf,
         )
         return fit, model

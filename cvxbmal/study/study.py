@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import Ints, real_array, row_indices
+from cvxbmal.core.arrays import Ints, real_array, row_indices, with_gaps
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.limits import Constraints
+from cvxbmal.core.matching import RowLabels, computed, in_row_order
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.results import frozen
 from cvxbmal.progress import running
@@ -111,7 +112,8 @@ class Study:
     def label(self, batch: Batch | ArrayLike, responses: Any) -> "Study":
         """Return the study with these responses, one for each of `batch.indices` in order. A blank is unlabelled.
 
-        In place of a batch, plain positions may be given. They are not taken to be random.
+        A Series is matched by its index, or refused. In place of a batch, plain positions may be given. They are
+        not taken to be random.
         """
         state = self._state
         if isinstance(batch, Batch):
@@ -121,7 +123,9 @@ class Study:
             row_indices(batch, "batch", len(state.design.pool))
             rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
         labelled = copy.copy(self)
-        labelled._state = state.with_labels(draw, rows, chances, _in_order(responses, rows))
+        labelled._state = state.with_labels(
+            draw, rows, chances, _in_order(responses, rows, state.design.pool.traits.labels)
+        )
         return labelled
 
     def fit(self, *, penalize: bool = False) -> Fit:
@@ -145,25 +149,27 @@ class Study:
 def state_of(
     source: Any, formula: str | None, outcome: Outcome, exclude: str | Sequence[str], monitor: Monitor
 ) -> State:
-    table = open_table(Path(source), monitor=monitor) if isinstance(source, str | os.PathLike) else table_of(source)
+    table = (
+        open_table(Path(source), monitor=monitor)
+        if isinstance(source, str | os.PathLike)
+        else table_of(source, monitor)
+    )
     return State.of(table, formula, outcome, [exclude] if isinstance(exclude, str) else exclude, monitor)
 
 
-def _in_order(responses: Any, rows: Ints) -> Any:
+def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
     if isinstance(responses, Mapping):
         if strangers := set(responses) - set(rows.tolist()):
             raise InputError(f"responses has row {strangers.pop()!r}, which is not in the batch: remove it.")
-        return [responses.get(row) for row in rows.tolist()]
+        responses = [responses.get(row) for row in rows.tolist()]
+    responses = with_gaps(computed(responses))
     if np.shape(responses) != rows.shape:
         raise InputError(
             f"responses must have one value for each of the batch's {len(rows)} rows, but has shape "
             f"{np.shape(responses)}: use None for a row that has none yet."
         )
-    if isinstance(responses, pd.Series) and set(responses.index) == set(rows) and list(responses.index) != list(rows):
-        raise InputError(
-            "responses is indexed by the batch's rows, but in another order: pass responses.loc[batch.indices] "
-            "to match by index, or responses.to_numpy() to match by position."
-        )
+    if isinstance(responses, pd.Series) and labels is not None:
+        return in_row_order(responses, labels, rows, "responses")
     return responses
 
 

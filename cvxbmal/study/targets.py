@@ -1,15 +1,17 @@
 """A study's target, as the Jacobian G that the engine takes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cvxbmal.core.arrays import Floats, finite_array
+from cvxbmal.core.arrays import EPS, Floats, finite_array
 from cvxbmal.core.errors import InputError, listing
+from cvxbmal.core.rank import column_norms, unit_rows
 from cvxbmal.models.cumulative import Cumulative
-from cvxbmal.models.jacobian import jacobian
+from cvxbmal.models.jacobian import ROUGH, Function, derivative
 from cvxbmal.study.design import Design
 from cvxbmal.study.fitting import Model
 
@@ -46,14 +48,34 @@ def target_of(design: Design, model: Model, criterion: str, target: Target, stan
     S = model.family.parameter_map(design.standardiser)
     if callable(target):
         try:
-            G = jacobian(lambda at: target(_Coefficients(at, model.names)), model.theta, 1e-3 / np.abs(S.diagonal()))
+            return _jacobian(lambda at: target(_Coefficients(at, model.names)), model.theta, S)
         except (KeyError, IndexError, AttributeError) as error:
             raise InputError(f"target asks for {error}, but the coefficients are {listing(model.names, 20)}.") from None
-        return finite_array(G, "The derivative of target at the coefficients")
     wanted = wanted_parameters(design, model, target)
     if criterion == "I" or (criterion == "D" and len(wanted) == len(S)):
         return None
     return (S if standardize else np.eye(len(S)))[wanted]
+
+
+def _jacobian(function: Function, theta: Floats, S: Floats) -> Floats:
+    """Return the Jacobian. Rows that are dependent but for its error are made exactly so, for the rank test."""
+    with np.errstate(all="ignore"):
+        count = finite_array(function(theta), "target at the coefficients").size
+
+    def value(i: int, at: Floats) -> Any:
+        return np.ravel(function(at))[i]
+
+    found = [[derivative(partial(value, i), theta, j) for j in range(len(theta))] for i in range(count)]
+    G = finite_array([[each.values[0] for each in row] for row in found], "The derivative of target")
+    errors = np.array([[each.error for each in row] for row in found])
+    G[errors > ROUGH] = 0.0  # a derivative of 0 has no relative accuracy
+    scaled = np.linalg.solve(S.T, G.T).T.astype(np.float64)
+    lengths = column_norms(scaled.T)
+    left, singular, _ = np.linalg.svd(unit_rows(scaled), full_matrices=False)
+    real = singular > 10 * np.sqrt(G.size) * errors[errors <= ROUGH].max(initial=EPS) * singular[0]
+    if real.all() or not lengths.all():
+        return G
+    return lengths[:, None] * (left[:, real] @ (left[:, real].T @ (G / lengths[:, None])))
 
 
 def guessed(coefficients: Any, names: list[str]) -> Floats:

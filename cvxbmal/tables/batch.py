@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from cvxbmal.core.arrays import Bools, Floats, Ints
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.tables.cells import folded, numbers, trimmed
+from cvxbmal.tables.copies import same_cells
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
 
@@ -21,9 +21,6 @@ ROW, STAMP, RESPONSE = "row", "cvxbmal", "response"
 
 _STAMP = re.compile(r"v1 (pilot|optimal|robust) round=(\d{1,9}) size=([1-9]\d{0,14})(?: p=(\d(?:\.\d+)?(?:e-\d+)?))?")
 _FORMULA_START = ("=", "+", "-", "@")
-# What a spreadsheet makes of text that it takes for a date or a time.
-_DATE = re.compile(r"\d+[-/.:]\d+([-/.:]\d+)?([ T].*)?|\d+[- ][a-z]{3,9}([- ]\d+)?|[a-z]{3,9}[- ]\d+(, \d+)?", re.I)
-_SERIAL = re.compile(r"[1-6]\d{4}([.,]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -77,7 +74,9 @@ def read_batch(path: Path, table: Table, response: str | None, decimal: str | No
     rows = _listed_rows(frame[by_name[ROW]], text[by_name[ROW]], path, table)
 
     after = batch.columns[batch.columns.index(by_name[STAMP]) + 1 :][:1] if STAMP in by_name else []
-    named = [by_name[key] for key in {RESPONSE, _name_key(_response_header(response))} if key in by_name]
+    theirs = {_header(name, table) for name in table.columns if name != response}
+    free = {_name_key(name): name for name in batch.columns if name not in theirs}
+    named = [free[key] for key in {RESPONSE, _name_key(_response_header(response))} if key in free]
     copies = text.drop(columns=[by_name[ROW], by_name.get(STAMP, ROW), *named, *after], errors="ignore")
     if not _compare(copies, rows, path, table) and STAMP in by_name:
         if len(copies.columns) > 1:
@@ -137,7 +136,7 @@ def _compare(copies: pd.DataFrame, rows: Ints, path: Path, table: Table) -> int:
         if (copy := title if title in copies else by_name.get(_name_key(title))) is None:
             continue
         compared += 1
-        for j in np.flatnonzero(~_same(_arrow(cells), _arrow(copies[copy]), table.decimal))[:1]:
+        for j in np.flatnonzero(~same_cells(_arrow(cells), _arrow(copies[copy]), table.decimal))[:1]:
             raise InputError(
                 f"{path} does not match {table.name}: in row {rows[j] + 1}, {name!r} is "
                 f"{copies[copy].iloc[j]!r} in the batch but {cells.iloc[j]!r} in "
@@ -176,26 +175,3 @@ def _inert(text: str) -> str:
 def _name_key(name: str) -> str:
     """Return a column's name without what a spreadsheet may change, or the apostrophe that guards it."""
     return folded(name).lstrip("'")
-
-
-def _same(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -> Bools:
-    """Compare cells, allowing for what a spreadsheet changes when it saves them."""
-    original, copy = (trimmed(pc.replace_substring_regex(cells, "[$€£%]", "")) for cells in (original, copy))
-    value = numbers(original, decimal).to_numpy()
-    same, shown = np.zeros(len(value), dtype=bool), np.array([_half_unit(text or "") for text in copy.to_pylist()])
-    for mark in ".,":
-        same |= np.isclose(numbers(copy, mark).to_numpy(), value, rtol=1e-5, atol=shown + 1e-9)
-    for j in np.flatnonzero(~same):
-        was, now = (folded((cells[j].as_py() or "").lstrip("'")) for cells in (original, copy))
-        same[j] = (
-            was == now
-            or (now == "-" and not was)
-            or (np.isnan(value[j]) and bool(_DATE.fullmatch(was) and (_DATE.fullmatch(now) or _SERIAL.fullmatch(now))))
-        )
-    return same
-
-
-def _half_unit(text: str) -> float:
-    """Return how far a number may be from this rounded form of it. A whole number is taken to be exact."""
-    found = re.fullmatch(r".*[.,](\d{1,20})(?:[eE]([+-]?\d{1,2}))?", text)
-    return 0.0 if found is None else 0.5 * 10.0 ** (int(found[2] or 0) - len(found[1]))

@@ -12,6 +12,10 @@ from cvxbmal.core.errors import InputError
 
 MOST_SPELLINGS = 20_000
 MISSING_MARKS = ["", "na", "n/a", "#n/a", "nan", "null", "?", ".", "-", "<na>"]
+_TRUE = {"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro", "prawda", "pravda", "sant", "sand", "sann"}
+_TRUE |= {"tosi", "igaz", "doğru", "истина"}
+_FALSE = {"false", "falsch", "faux", "falso", "onwaar", "fałsz", "nepravda", "falskt", "falsk", "usann", "epätosi"}
+_FALSE |= {"hamis", "yanlış", "yanliş", "ложь"}
 _MISSING = pa.array(MISSING_MARKS)
 
 
@@ -153,6 +157,12 @@ def categories(cells: pa.ChunkedArray, merged: Mapping[str, str], signs: bool) -
     if merged:
         texts = pa.chunked_array([[merged.get(text, text) for text in texts.to_pylist()]], pa.string())
     return texts.take(coded.indices)
+
+
+def truth(text: str) -> bool | None:
+    """Return what a spreadsheet's TRUE or FALSE means, in any of its languages, and None for other text."""
+    word = folded(text)
+    return True if word in _TRUE else False if word in _FALSE else None
 
 
 def folded(text: str) -> str:

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -66,6 +67,8 @@ def _marked_encoding(head: bytes, name: str) -> str | None:
     if marked is not None or b"\0" not in head:
         return marked
     even, odd = head[::2].count(0), head[1::2].count(0)
+    if even + odd < len(head) / 8 and not re.search(rb"[\x01-\x08\x0e-\x19]", head):  # a stray NUL in a cell
+        return None
     if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
         raise InputError(f"{name} is not a text file, or a table in a known format: save it as CSV.")
     return "utf-16-be" if even > odd else "utf-16-le"

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
 
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Partitions
+from cvxbmal.tables.dtypes import is_flat, left_out
 from cvxbmal.tables.formats.columnar import read_npy, read_parquet
 from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.formats.text import read_text
@@ -88,8 +88,8 @@ def open_table(
 
     columns, texts, blank = {}, {}, []
     for position, (title, stored) in enumerate(zip(contents.names, contents.schema, strict=True), 1):
-        if pa.types.is_nested(stored.type) or "binary" in str(stored.type):
-            notes.append(f"Left out column {title!r}, which holds neither numbers nor text.")
+        if not is_flat(stored.type):
+            notes.append(left_out(title))
             continue
         if not title:
             blank.append(title := f"Unnamed: {position}")
@@ -98,7 +98,9 @@ def open_table(
             texts[title] = columns[title]
     settled, decimal = settle(partitions, texts, contents.separator == ";", request)
     reader, in_memory = ArrowReader(columns | settled), contents.in_memory and not on_dask
-    table = Table(name, list(columns), partitions, reader, in_memory, notes, decimal, first_row, scratch)
+    table = Table(
+        name, list(columns), partitions, reader, in_memory, notes, decimal, first_row, scratch, contents.unfit
+    )
     for title in blank:  # a separator at the end of each line makes a column with nothing in it
         if not any(table.scan(lambda _, frame: frame.notna().any(axis=None), [title])):
             table.columns.remove(title)

@@ -1,25 +1,43 @@
 """Tables that a program hands over: frames of pandas, Polars, Arrow or Dask, and arrays."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cvxbmal.core.arrays import with_gaps
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.partitions import Partitions, is_dask, row_partitions, with_known_shape
+from cvxbmal.core.lazy import dask_partitions, is_dask
+from cvxbmal.core.matching import RowLabels
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.partitions import Partitions
 from cvxbmal.tables import pieces
 from cvxbmal.tables.cells import MOST_SPELLINGS, merged_spellings
+from cvxbmal.tables.dtypes import as_text, convertible, is_flat, left_out, plain
 from cvxbmal.tables.header import numbered, require_distinct
 from cvxbmal.tables.table import Table
 
+_NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 
+
+@dataclass(frozen=True)
 class FrameReader:
-    """A piece is a pandas frame, or an array (m, k). `names` are the table's names for its columns."""
+    """The reader of pieces that are pandas frames, or arrays (m, k).
 
-    def __init__(self, names: list[str]) -> None:
-        self.names = names
+    Attributes:
+        names: The table's names for their columns.
+        numbers: The columns of objects that are all numbers.
+        spellings: For a column of text, what to put in place of each variant or blank.
+    """
+
+    names: list[str]
+    numbers: frozenset[str] = frozenset()
+    spellings: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def blocks(self, columns: Sequence[str], piece: Any, raw: bool = False) -> Iterator[pd.DataFrame]:
         frame = pd.DataFrame(piece, copy=False).set_axis(self.names, axis=1)[list(columns)]
@@ -27,94 +45,123 @@ class FrameReader:
             yield frame.iloc[start : start + pieces.BLOCK_ROWS]
 
     def values(self, columns: Sequence[str], block: pd.DataFrame) -> pd.DataFrame:
-        return _plain(block)
+        changed = block
+        for position, (name, dtype) in enumerate(block.dtypes.items()):
+            if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf" or not dtype.isnative:
+                changed = changed.copy(deep=False) if changed is block else changed
+                changed.isetitem(position, self._column(name, block.iloc[:, position]).array)
+        return changed
+
+    def _column(self, name: str, column: pd.Series) -> pd.Series:
+        if name in self.numbers:
+            return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
+        column = plain(column)
+        if spellings := self.spellings.get(name):
+            return column.mask(column.isin(list(spellings)), column.map(spellings))
+        return column
 
     def cells(self, columns: Sequence[str], block: pd.DataFrame) -> pd.DataFrame:
         return block.astype(object).map(as_text)
 
 
-def as_text(value: object) -> str:
-    """Return a typed cell as a CSV file would hold it."""
-    if pd.isna(value):
-        return ""
-    return str(value).removesuffix(".0") if isinstance(value, float | np.floating) else str(value)
-
-
-def table_of(source: Any) -> Table:
+def table_of(source: Any, monitor: Monitor | None = None) -> Table:
     """Return the table of a frame or an array. A memory map or a Dask collection is not read into memory."""
-    data = source
-    if not is_dask(source) and not isinstance(source, pd.DataFrame | np.ndarray):
-        if not (isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__")):
-            raise InputError(f"table must be a frame, an array or a file's path, not {type(source).__name__}.")
-        try:
-            data = pd.DataFrame(source) if isinstance(source, Mapping) else _from_arrow(source)
-        except (ValueError, pa.ArrowException) as error:
-            raise InputError(f"table must have columns of equal length ({error}).") from None
+    notes: list[str] = []
+    data = _frame_or_array(source, notes)
     if data.ndim != 2:
         raise InputError(f"table must have rows and columns, but has shape {data.shape}.")
     names = [str(name) for name in data.columns] if hasattr(data, "columns") else numbered(data.shape[1])
     require_distinct(names, "the table")
-    notes: list[str] = []
     if is_dask(data):
-        partitions = _dask_partitions(data)
+        partitions = dask_partitions(data)
     else:
-        if isinstance(data, pd.DataFrame):
-            data = _tidied(_plain(data.infer_objects().set_axis(names, axis=1), whole=True), notes)
-            names = list(data.columns)
-        size = pieces.PIECE_ROWS
-        slices = [data[start : start + size] for start in range(0, len(data), size)]
+        data = data.infer_objects() if isinstance(data, pd.DataFrame) else data
+        slices = [data[start : start + pieces.PIECE_ROWS] for start in range(0, len(data), pieces.PIECE_ROWS)]
         partitions = Partitions(slices, [len(piece) for piece in slices])
     if not len(partitions):
         raise InputError("The table has no rows.")
     large = isinstance(data, np.memmap) and data.nbytes > pieces.MOST_BYTES_IN_MEMORY
-    return Table("the table", names, partitions, FrameReader(names), not (large or is_dask(data)), notes)
+    table = Table("the table", names, partitions, FrameReader(names), not (large or is_dask(data)), notes)
+    dtypes = list(data.dtypes) if hasattr(data, "columns") else [data.dtype] * len(names)
+    return replace(
+        _settled(table, dict(zip(names, dtypes, strict=True)), monitor or Monitor()), own=RowLabels.of(source)
+    )
 
 
-def _tidied(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Treat text as a file's is: blank is missing, and spellings are merged. A categorical is left alone."""
-    for name, column in frame.items():
-        if str(column.dtype) not in ("str", "object") or column.isna().all():
-            continue
-        if not pd.api.types.is_scalar(column.dropna().iloc[0]):
-            notes.append(f"Left out column {name!r}, which holds neither numbers nor text.")
-            frame = frame.drop(columns=name)
-        elif len(counts := column.value_counts()) <= MOST_SPELLINGS:
-            texts = {text: count for text, count in counts.items() if isinstance(text, str) and text.strip()}
-            merged = merged_spellings(texts, name, notes, "make the column categorical")
-            blank = [text for text in counts.index if isinstance(text, str) and not text.strip()]
-            if merged or blank:
-                frame = frame.copy(deep=False)
-                frame[name] = (
-                    column.map(merged).fillna(column).mask(column.isin(blank))
-                    if merged
-                    else column.mask(column.isin(blank))
-                )
-    return frame
-
-
-def _from_arrow(source: Any) -> pd.DataFrame:
-    table = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
+def _frame_or_array(source: Any, notes: list[str]) -> Any:
+    if isinstance(source, np.ndarray):
+        return (
+            pd.DataFrame(source) if source.dtype.names else np.asarray(source) if type(source) is np.matrix else source
+        )
+    if is_dask(source) or isinstance(source, pd.DataFrame):
+        return source
+    if not (isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__")):
+        raise InputError(f"table must be a frame, an array or a file's path, not {type(source).__name__}.")
+    try:
+        if isinstance(source, Mapping):
+            return pd.DataFrame({name: with_gaps(column) for name, column in source.items()})
+        table = source.to_arrow() if hasattr(source, "to_arrow") else source
+        table = table if isinstance(table, pa.Table) else pa.table(table)
+    except (ValueError, TypeError, pa.ArrowException) as error:
+        raise InputError(f"table must have columns of equal length ({error}).") from None
+    for j, stored in reversed(list(enumerate(table.schema))):
+        if is_flat(stored.type):
+            table = table.set_column(j, stored.name, convertible(table.column(j)))
+        else:
+            notes.append(left_out(stored.name))
+            table = table.remove_column(j)
     return table.to_pandas()
 
 
-def _dask_partitions(data: Any) -> Partitions:
-    if hasattr(data, "map_partitions"):
-        return Partitions(data.to_delayed(), data.map_partitions(len).compute().tolist(), on_dask=True)
-    return row_partitions(with_known_shape(data))
+@dataclass(frozen=True)
+class _Contents:
+    """What some cells of a column hold: pandas' names for their kinds, and each text's count unless they are many."""
+
+    kinds: frozenset[str]
+    counts: Counter[str] | None
+
+    @staticmethod
+    def of(column: pd.Series) -> "_Contents":
+        present = column.dropna()
+        if present.empty:
+            return _Contents(frozenset(), Counter())
+        kind = pd.api.types.infer_dtype(present)
+        if kind in ("bytes", "complex") or (kind == "mixed" and not all(map(pd.api.types.is_scalar, present))):
+            return _Contents(frozenset(["other"]), None)
+        if kind in _NUMBERS or len(counts := present.value_counts()) > MOST_SPELLINGS:
+            return _Contents(frozenset([kind]), None)
+        return _Contents(frozenset([kind]), Counter({k: count for k, count in counts.items() if isinstance(k, str)}))
+
+    def __add__(self, other: "_Contents") -> "_Contents":
+        counts = None if self.counts is None or other.counts is None else self.counts + other.counts
+        return _Contents(self.kinds | other.kinds, counts if len(counts or ()) <= MOST_SPELLINGS else None)
 
 
-def _plain(frame: pd.DataFrame, whole: bool = False) -> pd.DataFrame:
-    """Return the frame in the types that formulaic knows. A `whole` column of objects may prove to be numbers."""
-    changed = frame
-    for position, dtype in enumerate(frame.dtypes):
-        column = frame.iloc[:, position] if not isinstance(dtype, np.dtype) or dtype.kind == "O" else None
-        if column is None:
-            continue
-        kinds = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
-        if dtype.kind in "biuf" or (whole and pd.api.types.infer_dtype(column) in kinds):
-            changed = changed.copy(deep=False)
-            changed.isetitem(position, column.to_numpy(dtype=np.float64, na_value=np.nan))
-        elif pd.api.types.is_string_dtype(dtype) and str(dtype) not in ("str", "object"):
-            changed = changed.copy(deep=False)
-            changed.isetitem(position, column.to_numpy(dtype=object, na_value=np.nan))
-    return changed
+def _settled(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> Table:
+    """Treat text as a file's is: blank is missing, and spellings are merged. A categorical is left alone."""
+    unusable = [name for name, dtype in dtypes.items() if not is_flat(dtype)]
+    objects = [
+        name
+        for name, dtype in dtypes.items()
+        if name not in unusable and (dtype == np.dtype(object) or pd.api.types.is_string_dtype(dtype))
+    ]
+    found: list[Any] = objects and table.reduce(
+        lambda _, frame: [_Contents.of(column) for _, column in frame.items()],
+        lambda parts: [reduce(_Contents.__add__, each) for each in zip(*parts, strict=True)],
+        objects,
+        "Reading the columns of text",
+        monitor,
+    )
+    numbers, spellings = set(), {}
+    for name, contents in zip(objects, found, strict=True):
+        if "other" in contents.kinds:
+            unusable.append(name)
+        elif contents.kinds and contents.kinds <= _NUMBERS:
+            numbers.add(name)
+        elif contents.counts:
+            texts = {text: count for text, count in contents.counts.items() if text.strip()}
+            merged = merged_spellings(texts, name, table.notes, "make the column categorical")
+            spellings[name] = merged | dict.fromkeys(contents.counts.keys() - texts.keys(), np.nan)
+    table.notes.extend(map(left_out, unusable))
+    reader = FrameReader(table.columns, frozenset(numbers), spellings)
+    return replace(table, columns=[name for name in table.columns if name not in unusable], reader=reader)

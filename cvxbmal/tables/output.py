@@ -1,6 +1,8 @@
 """Writing a file whole or not at all."""
 
+import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +14,11 @@ def check_destination(path: Path, inputs: Iterable[Path], force: bool) -> None:
     """Refuse a destination that would lose data. Call it before long work, to fail early."""
     if str(path) == "-":
         raise InputError("A file cannot be written to standard output: give it a name, or use --json.")
-    if path.exists():
+    try:
+        exists = path.resolve().exists() or path.exists()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"Cannot write {path}: {getattr(error, 'strerror', error)}. Choose another name.") from None
+    if exists:
         if any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is an input, and inputs are never written to: choose another name.")
         if not path.is_file():
@@ -28,10 +34,16 @@ def write_whole(path: Path, content: bytes, force: bool) -> None:
     final = path.resolve()
     partial = final.with_name(f".cvxbmal-{uuid.uuid4().hex}.tmp")
     try:
-        with partial.open("xb") as file:
+        old = final.stat() if final.exists() else None
+        # It is private until it has the mode of the file that it replaces.
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            with contextlib.suppress(OSError, AttributeError):
+                os.chown(partial, old.st_uid, old.st_gid)
+            partial.chmod(stat.S_IMODE(old.st_mode))
         if not force and final.exists():  # it appeared while the work ran
             raise InputError(_exists(path))
         partial.replace(final)

@@ -1,10 +1,11 @@
 """Pieces of a table. Each is small to describe, so it can be sent to a worker, and reads itself in blocks."""
 
 import shutil
+import socket
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
@@ -18,6 +19,27 @@ from cvxbmal.core.errors import InputError
 BLOCK_ROWS = 131_072
 PIECE_ROWS = 2 * BLOCK_ROWS
 MOST_BYTES_IN_MEMORY = 1 << 29
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file that is read again at each pass, with the size and time that it had at the first."""
+
+    path: Path
+    stamp: tuple[int, int]
+    host: str = field(default_factory=socket.gethostname)
+
+    @staticmethod
+    def of(path: Path) -> "Source":
+        status = path.stat()
+        return Source(path, (status.st_size, status.st_mtime_ns))
+
+    def checked(self) -> Path:
+        size, changed = Source.of(_seen(self.path)).stamp
+        # A worker may hold a copy of its own, made at another time.
+        if size != self.stamp[0] or (self.host == socket.gethostname() and changed != self.stamp[1]):
+            raise InputError(f"{self.path} changed while it was in use: run again, once it has been written.")
+        return self.path
 
 
 class Piece(Protocol):
@@ -45,15 +67,19 @@ class SpilledPiece:
 
 @dataclass(frozen=True)
 class ParquetPiece:
-    """Some row groups of one file. `keys` are the columns that its folders' names hold."""
+    """Some row groups of one file. `keys` are the columns that its folders' names hold.
 
-    path: Path
+    `casts` gives the type of each column that other files of the folder store differently.
+    """
+
+    source: Source
     groups: list[int]
     keys: dict[str, str | None]
+    casts: dict[str, pa.DataType] = field(default_factory=dict)
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         try:
-            with pyarrow.parquet.ParquetFile(_seen(self.path), buffer_size=1 << 20, pre_buffer=False) as file:
+            with pyarrow.parquet.ParquetFile(self.source.checked(), buffer_size=1 << 20, pre_buffer=False) as file:
                 stored = [name for name in columns if name not in self.keys]
                 for batch in file.iter_batches(
                     min(BLOCK_ROWS, 1 + 16 * BLOCK_ROWS // len(columns)), self.groups, stored, use_threads=False
@@ -61,21 +87,23 @@ class ParquetPiece:
                     block = {name: batch.column(name) for name in stored}
                     for name in self.keys.keys() & columns:
                         block[name] = pa.repeat(pa.scalar(self.keys[name], pa.string()), len(batch))
-                    yield pa.table(block)
+                    yield pa.table(
+                        block | {name: block[name].cast(self.casts[name]) for name in self.casts.keys() & block}
+                    )
         except (OSError, pa.ArrowException) as error:
-            raise InputError(f"{self.path} is damaged ({error}): write it again.") from None
+            raise InputError(f"{self.source.path} is damaged ({error}): write it again.") from None
 
 
 @dataclass(frozen=True)
 class NpyPiece:
     """Rows of a .npy file. Each block is mapped afresh, so that the pages read do not pile up."""
 
-    path: Path
+    source: Source
     rows: range
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         for start in self.rows[::BLOCK_ROWS]:
-            block = np.load(_seen(self.path), mmap_mode="r")[start : min(start + BLOCK_ROWS, self.rows.stop)]
+            block = np.load(self.source.checked(), mmap_mode="r")[start : min(start + BLOCK_ROWS, self.rows.stop)]
             yield pa.table({name: array_column(block, name) for name in columns})
 
 

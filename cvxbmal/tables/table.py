@@ -10,7 +10,9 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.partitions import Combine, Partitions
+from cvxbmal.core.matching import RowLabels
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.partitions import Combine, Partitions, reduced
 
 Result = TypeVar("Result")
 
@@ -35,6 +37,8 @@ class Table:
     notes: What the reader had to assume or change, for the user.
     first_row: The number that messages give its first row.
     keeps: Whatever must live as long as the table does.
+    unfit: The columns that its file marks as no predictors, each with the reason.
+    own: The labels of the frame that it came from, if it did.
     """
 
     name: str
@@ -46,6 +50,8 @@ class Table:
     decimal: str = "."
     first_row: int = 0
     keeps: object = None
+    unfit: dict[str, str] = field(default_factory=dict)
+    own: RowLabels | None = None
 
     def __len__(self) -> int:
         return len(self.partitions)
@@ -69,11 +75,35 @@ class Table:
             lambda rows, block: visit(rows, reader.values(columns, block)),
             step,
             combine,
+            self._places(columns),
         )
+
+    def reduce(
+        self,
+        visit: Callable[[range, pd.DataFrame], Result],
+        combine: Combine[Result],
+        columns: Sequence[str],
+        stage: str,
+        monitor: Monitor,
+    ) -> Result:
+        """Return `combine` of what `visit` makes of every block."""
+        return reduced(partial(self.scan, columns=columns), visit, combine, stage, len(self), monitor)
+
+    def _places(self, columns: Sequence[str]) -> list[int] | None:
+        """Return where a lazy frame's pieces hold these columns, so that only they are checked for changes."""
+        names = getattr(self.reader, "names", None)
+        return None if names is None or self.partitions.ledger is None else [names.index(name) for name in columns]
+
+    @property
+    def labels(self) -> RowLabels:
+        return self.own or RowLabels(_no_index, self._column)
+
+    def _column(self, name: Any) -> pd.Series | None:
+        return self.read([name])[name] if name in self.columns else None
 
     def read(self, columns: Sequence[str]) -> pd.DataFrame:
         """Return whole columns."""
-        return _stacked(list(self.scan(lambda _, frame: frame, columns)))[list(columns)]
+        return stacked(list(self.scan(lambda _, frame: frame, columns)))[list(columns)].reset_index(drop=True)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -95,9 +125,22 @@ class Table:
             partial(self.reader.blocks, columns, raw=raw),
             lambda block, at: convert(columns, block.take(at)),
             distinct if len(rows) else np.arange(1),
+            self._places(columns),
         )
-        return _stacked(parts).iloc[places].set_axis(rows)
+        return stacked(parts).iloc[places].set_axis(rows)
 
 
-def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(frames, ignore_index=True)
+def _no_index() -> None:
+    return None
+
+
+def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join blocks, keeping their index. A categorical stays one, though each block knows only its own categories."""
+    whole = pd.concat(frames)
+    for name, dtype in frames[0].dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and not isinstance(whole[name].dtype, pd.CategoricalDtype):
+            parts = [frame[name] for frame in frames]
+            if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
+                levels = dict.fromkeys(level for part in parts for level in part.cat.categories)
+                whole[name] = pd.Categorical(whole[name], list(levels), dtype.ordered)
+    return whole

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import pandas as pd
 import pyarrow as pa
 
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.partitions import Partitions
+from cvxbmal.core.partitions import Partitions, reduced
 from cvxbmal.tables.cells import Tally, categories, decimal_mark, merged_spellings, numbers, trimmed
+from cvxbmal.tables.dtypes import as_text, convertible, plain
 from cvxbmal.tables.formats.request import Request
-from cvxbmal.tables.frames import as_text
 from cvxbmal.tables.pieces import Piece
 
 
@@ -40,7 +40,7 @@ class Column:
         elif pa.types.is_boolean(cells.type) or pa.types.is_decimal(cells.type) or pa.types.is_null(cells.type):
             cells = cells.cast(pa.float64())
         numeric = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
-        return cells.to_numpy() if numeric else cells.to_pandas()
+        return cells.to_numpy() if numeric else plain(convertible(cells).to_pandas())
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class ArrowReader:
 
     def cells(self, columns: Sequence[str], block: pa.Table) -> pd.DataFrame:
         stored = {name: block[self.columns[name].stored] for name in columns}
-        texts = {name: cells.to_pylist() for name, cells in stored.items()}
+        texts = {name: _listed(cells) for name, cells in stored.items()}
         return pd.DataFrame(
             {
                 name: cells if is_text(stored[name].type) and None not in cells else list(map(as_text, cells))
@@ -64,6 +64,15 @@ class ArrowReader:
             },
             dtype=object,
         )
+
+
+def _listed(cells: pa.ChunkedArray) -> list[object]:
+    if pa.types.is_float32(cells.type):  # widened, 0.1 would gain digits that it never had
+        return list(cells.to_numpy())
+    try:
+        return cells.to_pandas().tolist() if isinstance(cells.type, pa.BaseExtensionType) else cells.to_pylist()
+    except (ValueError, OverflowError):  # a date or a time that Python cannot hold
+        return cells.cast(pa.string()).to_pylist()
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -107,14 +116,12 @@ def _tallies(partitions: Partitions, columns: Mapping[str, Column], monitor: Mon
         return {}
     stored = [column.stored for column in columns.values()]
 
-    def visit(rows: range, block: pa.Table) -> tuple[int, list[Tally]]:
-        return rows.stop, [Tally.of(block[name].cast(pa.string())) for name in stored]
-
-    def combine(parts: list[tuple[int, list[Tally]]]) -> tuple[int, list[Tally]]:
-        return parts[-1][0], [reduce(Tally.__add__, each) for each in zip(*(part for _, part in parts), strict=True)]
-
-    total: list[tuple[int, list[Tally]]] = []
-    for part in partitions.scan(lambda piece: piece.blocks(stored), visit, 1, combine):
-        total = [combine([*total, part])]
-        monitor.report("Reading the columns of text", part[0] / len(partitions))
-    return dict(zip(columns, total[0][1], strict=True))
+    total = reduced(
+        partial(partitions.scan, lambda piece: piece.blocks(stored)),
+        lambda _, block: [Tally.of(block[name].cast(pa.string())) for name in stored],
+        lambda parts: [reduce(Tally.__add__, each) for each in zip(*parts, strict=True)],
+        "Reading the columns of text",
+        len(partitions),
+        monitor,
+    )
+    return dict(zip(columns, total, strict=True))

@@ -35,3 +35,18 @@ def test_the_floor_holds_at_every_other_matrix(p, smoothing):
     dual = criterion.from_spectrum(criterion.spectrum(inverse_root(matrices[0])), smoothing)
     floors = np.exp(dual.log_floor) / np.einsum("ja,ijk,ka->i", dual.B, matrices, dual.B)
     assert (floors <= kiefer(matrices, G, p) * (1 + 1e-12)).all()
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "rank"), [(0, 70, 1), (0, 50, 2), (1, 70, 1), (1, 50, 1), (3.5, 70, 2), (40, 60, 1)]
+)
+def test_the_hessian_of_few_wide_rows_matches_finite_differences(p, q, rank):
+    rng = np.random.default_rng(0)
+    factors, criterion = rng.standard_normal((6, rank, 70)), Criterion.of(p, rng.standard_normal((q, 70)), q)
+    M = information(rng.standard_normal((200, 1, 70)))
+    features = criterion.spectrum(inverse_root(M)).curvature(factors, p)
+    ahead, behind = (
+        np.array([sensitivity(factors, criterion.evaluate(M + h * F.T @ F).B) for F in factors]) for h in (1e-5, -1e-5)
+    )
+    hessian = (behind - ahead) / 2e-5
+    np.testing.assert_allclose(features @ features.T, hessian, atol=1e-6 * hessian.max())

@@ -36,3 +36,17 @@ def test_limits_are_restored_after_overlapping_calls_and_interruptions():
     assert caught.traceback  # its frames are still alive, so nothing here relies on garbage collection
     assert limits() == before
     assert threading.active_count() == threads
+
+
+def test_limits_are_restored_when_the_first_caller_leaves_first():
+    before, (first_in, second_in, first_out) = limits(), (threading.Event() for _ in range(3))
+
+    def call(signal, wait_for):
+        return bm.select(POOL[:20_000], 50, progress=lambda *_: (signal.set(), wait_for.wait(60)))
+
+    with ThreadPoolExecutor(2) as executor:
+        first = executor.submit(call, first_in, second_in)
+        first_in.wait(60)
+        second = executor.submit(call, second_in, first_out)
+        first.result(), first_out.set(), second.result()
+        assert limits() == before

@@ -264,3 +264,28 @@ def test_infeasible_means_beyond_rounding_error(constraints, status):
     problem = declare(w, constraints=constraints(w))
     problem.solve(method="hybrid")
     assert problem.status == status
+
+
+@pytest.mark.parametrize("limited", [True, False])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+def test_the_value_does_not_depend_on_the_scale_of_the_limits(limited, unit):
+    rng = np.random.default_rng(0)
+    rows, cost, w = rng.standard_normal((40, 3)), rng.uniform(1, 3, 40), cp.Variable(40, nonneg=True)
+
+    def problem(s, unit):
+        others = cp.sum(w) <= 8 * unit if limited else s * cost[::-1] @ w <= 9 * s * unit
+        M = rows.T @ cp.diag(w) @ rows / unit
+        return cp.Problem(cp.Maximize(cp.log_det(M)), [others, s * cost @ w <= 9 * s * unit])
+
+    expected = problem(1, 1).solve(solver=cp.CLARABEL)
+    for s in (1e-30, 1e-10, 1, 1e15, 1e30):
+        assert problem(s, unit).solve(method="hybrid") == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_first_power_is_the_weights_themselves():
+    rows, w = np.random.default_rng(0).standard_normal((40, 3)), cp.Variable(40)
+    values = [
+        cp.Problem(cp.Maximize(cp.log_det(rows.T @ cp.diag(v) @ rows)), [cp.sum(v) == 1, w >= 0]).solve(method="hybrid")
+        for v in (w, w**1, (w**1 + w) / 2)
+    ]
+    assert values == pytest.approx([values[0]] * 3, abs=1e-5)

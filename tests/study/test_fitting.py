@@ -133,3 +133,33 @@ def test_the_disagreement_test_warns_of_a_wrong_model_and_seldom_of_a_right_one(
         assert (fit.disagreement < 0.05) == any("disagree" in str(each.message) for each in caught)
         alarms += len(caught)
     assert least <= alarms <= most
+
+
+def test_overdispersed_counts_get_intervals_that_cover():
+    rng, covered, alarms = np.random.default_rng(0), [], 0
+    x = rng.standard_normal(400)
+    start, mean = bm.Study({"x": x}, "y ~ x", "poisson"), np.exp(4 + 0.3 * x)
+    for _ in range(100):
+        with pytest.warns(bm.StudyWarning, match="overdispersed"):
+            ends = start.label(range(400), rng.poisson(mean * rng.gamma(2, 0.5, 400))).fit().intervals()
+        covered.append((ends["lower"] <= [4, 0.3]) & (ends["upper"] >= [4, 0.3]))
+        with warnings.catch_warnings(action="ignore"):
+            alarms += sum(len(start.label(range(400), rng.poisson(mean / less)).fit().notes) for less in (1, 300))
+    assert np.mean(covered, axis=0).min() >= 0.9
+    assert alarms <= 5
+
+
+@pytest.mark.parametrize("level", ["a", "c"])
+@pytest.mark.parametrize("family", ["logistic", "poisson", "ordinal", "multinomial"])
+def test_separation_names_the_level_and_a_remedy_that_applies(family, level):
+    table = patients(400)
+    study = bm.Study(table.assign(y=np.where(table["site"] == level, 0, responses(table, family))), FORMULA, family)
+    with pytest.raises(ValueError, match=f"in which site is '{level}'.*merge that level") as caught:
+        study.fit()
+    assert "label more" not in str(caught.value)
+
+
+def test_separation_by_a_number_names_the_term():
+    table = patients(400)
+    with pytest.raises(ValueError, match=r"above all 'age'\)"):
+        bm.Study(table.assign(y=table["age"] > 50), FORMULA, "logistic").fit()

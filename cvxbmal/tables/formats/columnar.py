@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -9,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from cvxbmal.core.errors import InputError
+from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables import pieces
 from cvxbmal.tables.formats.request import Contents, Request, fits_in_memory
 from cvxbmal.tables.header import numbered
-from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Piece
+from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Piece, Source
 
 
 def read_parquet(request: Request) -> Contents:
@@ -23,26 +24,49 @@ def read_parquet(request: Request) -> Contents:
     files = [path for path in files if not any(part[0] in "._" for part in path.relative_to(root).parts)]
     if not files:
         raise InputError(f"{request.name} is a folder with no Parquet files in it: give the path of a table.")
-    found: list[Piece] = []
-    sizes, schemas = [], []
+    found: list[ParquetPiece] = []
+    sizes, schemas, indexes = [], [], set()
     for path in files:
         with pyarrow.parquet.ParquetFile(path) as file:
             schema, counts = (
                 file.schema_arrow,
                 [file.metadata.row_group(j).num_rows for j in range(file.num_row_groups)],
             )
+        indexes |= {name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)}
         keys = {key: value for key, value in _folder_keys(path.parent, root) if key not in schema.names}
         schemas.append(pa.schema([*schema, *(pa.field(key, pa.string()) for key in keys)]))
-        if schemas[-1].names != schemas[0].names:
+        if set(schemas[-1].names) != set(schemas[0].names):
             raise InputError(f"{path} has other columns than {files[0]}: keep one table in the folder.")
         starts = np.cumsum([0, *counts[:-1]]) // pieces.PIECE_ROWS
         for start in np.unique(starts[: len(counts)]):
             groups = np.flatnonzero(starts == start).tolist()
-            found.append(ParquetPiece(path, groups, keys))
+            found.append(ParquetPiece(Source.of(path), groups, keys))
             sizes.append(sum(counts[j] for j in groups))
-    schema = pa.unify_schemas(schemas, promote_options="permissive")
-    schema = pa.schema([column for column in schema if not column.name.startswith(("__index_level", "__null_dask"))])
-    return Contents(schema.names, schema, found, sizes, fits_in_memory(sum(sizes), len(schema)))
+    names = [name for name in schemas[0].names if not name.startswith(("__index_level", "__null_dask"))]
+    kinds = {name: {each.field(name).type for each in schemas} for name in names}
+    schema = pa.schema([(name, _common_type(name, kinds[name], request.name)) for name in names])
+    casts = {name: schema.field(name).type for name in names if len(kinds[name]) > 1}
+    return Contents(
+        names,
+        schema,
+        [replace(piece, casts=casts) for piece in found],
+        sizes,
+        fits_in_memory(sum(sizes), len(schema)),
+        unfit=dict.fromkeys(indexes, "was the index of a pandas frame"),
+    )
+
+
+def _common_type(name: str, kinds: set[pa.DataType], source: str) -> pa.DataType:
+    """Return the type that holds a column which the files of a folder store in different ways."""
+    if len(kinds) == 1:
+        return kinds.pop()
+    if not all(map(pa.types.is_dictionary, kinds)):
+        kinds = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds}
+    try:
+        return pa.unify_schemas([pa.schema([(name, kind)]) for kind in kinds], promote_options="permissive")[0].type
+    except pa.ArrowException:
+        spelled = listing(sorted(map(str, kinds)))
+        raise InputError(f"The files of {source} store column {name!r} as {spelled}: save it as one type.") from None
 
 
 def _is_data(path: Path) -> bool:
@@ -70,5 +94,5 @@ def read_npy(request: Request) -> Contents:
     names = list(array.dtype.names or numbered(array[0].size))
     schema = pa.table({name: pieces.array_column(array[:1], name) for name in names}).schema
     spans = [range(len(array))[start : start + pieces.PIECE_ROWS] for start in range(0, len(array), pieces.PIECE_ROWS)]
-    found: list[Piece] = [NpyPiece(request.path.resolve(), rows) for rows in spans]
+    found: list[Piece] = [NpyPiece(Source.of(request.path.resolve()), rows) for rows in spans]
     return Contents(names, schema, found, list(map(len, spans)), fits_in_memory(len(array), len(names)))

@@ -34,6 +34,7 @@ class Contents:
     names: Each column's name, which may be blank.
     schema: Each column's name in the pieces, and its type.
     parsed: For a column of text that the pieces also hold as numbers, that copy's name by the text's.
+    unfit: The columns that the file itself marks as no predictors, each with the reason.
     """
 
     names: list[str]
@@ -43,6 +44,7 @@ class Contents:
     in_memory: bool = True
     parsed: dict[str, str] = field(default_factory=dict)
     separator: str = ""
+    unfit: dict[str, str] = field(default_factory=dict)
 
 
 def fits_in_memory(n_rows: int, n_columns: int) -> bool:

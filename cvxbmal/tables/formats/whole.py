@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from cvxbmal.core.errors import InputError, counted, listing, suggest
+from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.frames import as_text
 from cvxbmal.tables.header import column_names, header_position
 from cvxbmal.tables.pieces import MemoryPiece
 

@@ -1,0 +1,174 @@
+"""Every command and option. The work is in a module of each command's own, which is loaded only when it runs."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cvxbmal import __version__
+from cvxbmal.core.names import FAMILIES, LINKS
+
+Command = Callable[..., Any]
+PATH = click.Path(path_type=Path, allow_dash=True)
+
+
+def combined(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+model_options = combined(
+    click.option(
+        "--formula",
+        metavar="F",
+        help="The model, such as 'gout ~ age + I(age**2) + site'. [default: an intercept and every column]",
+    ),
+    click.option("--exclude", metavar="COL", multiple=True, help="Leave a column out of the model. May repeat."),
+    click.option("--family", metavar="F", default="linear", show_default=True, help=f"{', '.join(FAMILIES)}."),
+    click.option("--link", metavar="L", help=f"For an ordinal model: {', '.join(LINKS)}. [default: logit]"),
+    click.option("--levels", metavar="A,B,...", help="The categories of the response, lowest first."),
+)
+labels_option = click.option(
+    "--labels", type=PATH, metavar="BATCH", multiple=True, help="A batch file with responses filled in. May repeat."
+)
+aim_options = combined(
+    click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I or Kiefer's p."),
+    click.option("--target", metavar="TERM", multiple=True, help="Estimate only this term well. May repeat."),
+    click.option(
+        "--standardize/--no-standardize",
+        default=True,
+        help="Judge precision on terms scaled to variance 1, or in the table's own units. D and I do not depend on it.",
+    ),
+)
+limit_options = combined(
+    click.option(
+        "--quota", metavar="COL=MIN:MAX", multiple=True, help="Rows from each group. Either side may be empty."
+    ),
+    click.option("--budget", metavar="COL=TOTAL", multiple=True, help="The most that this column may sum to."),
+)
+table_options = combined(
+    click.option("--sheet", metavar="NAME", help="Which sheet of a workbook."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
+    click.option("--encoding", metavar="NAME", help="The code page, if not Unicode or Windows-1252."),
+    click.option("--keep-case", is_flag=True, help="Keep apart categories that differ only by case."),
+    click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
+    click.option("--scheduler", metavar="ADDRESS", help="Read the table on this Dask cluster."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary."),
+)
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The same seed gives the same result."
+)
+
+
+def _run(module: str, function: str, options: dict[str, Any]) -> int | None:
+    return getattr(importlib.import_module(f"cvxbmal.cli.{module}"), function)(**options)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="cvxbmal")
+def cvxbmal() -> None:
+    """Pick the rows of a table most worth labelling, with a proof of how close to the best they are."""
+
+
+@cvxbmal.command()
+def demo(**options: Any) -> int | None:
+    """Run a two-round study on a generated table. It leaves no files behind."""
+    return _run("demo", "demo", options)
+
+
+@cvxbmal.command()
+@click.argument("table", type=PATH)
+@click.option("-n", "n", type=click.IntRange(min=1), required=True, metavar="N", help="How many rows to pick.")
+@click.option("--robust", is_flag=True, help="Draw at random, with optimised odds: safe if the model is only rough.")
+@click.option("--pilot", is_flag=True, help="Draw uniformly at random.")
+@model_options
+@labels_option
+@aim_options
+@limit_options
+@seed_option
+@click.option("-o", "--output", type=PATH, metavar="BATCH.csv", help="Write the chosen rows, ready for labelling.")
+@click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page that explains the choice.")
+@click.option("--force", is_flag=True, help="Replace those files if they exist.")
+@table_options
+def select(**options: Any) -> int | None:
+    """Pick the N rows of TABLE that are most worth labelling."""
+    return _run("select", "select", options)
+
+
+@cvxbmal.command()
+@click.argument("table", type=PATH)
+@click.option(
+    "--rows",
+    "batches",
+    type=PATH,
+    metavar="BATCH",
+    multiple=True,
+    required=True,
+    help="A file whose `row` column lists the sample, counting from 1. May repeat.",
+)
+@model_options
+@labels_option
+@aim_options
+@limit_options
+@table_options
+def score(**options: Any) -> int | None:
+    """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
+    return _run("select", "score", options)
+
+
+@cvxbmal.command()
+@click.argument("table", type=PATH)
+@model_options
+@labels_option
+@click.option("--penalize", is_flag=True, help="Add a weak prior, for when the predictors separate the responses.")
+@table_options
+def fit(**options: Any) -> int | None:
+    """Fit the model to the labelled rows of TABLE."""
+    return _run("fit", "fit", options)
+
+
+@cvxbmal.command()
+@click.argument("table", type=PATH)
+@click.option(
+    "-n", "sizes", type=int, multiple=True, required=True, metavar="N", help="Rows in all, with the pilot. May repeat."
+)
+@model_options
+@click.option(
+    "--pilot",
+    "pilots",
+    type=float,
+    multiple=True,
+    default=[0.3],
+    metavar="SHARE",
+    help="Its share of N. May repeat. [default: 0.3]",
+)
+@click.option("--criterion", metavar="C", default="A", show_default=True, help="D, A, E, I or Kiefer's p.")
+@click.option("-B", "--replicates", default=200, show_default=True, help="How many resampled tables.")
+@click.option("--simulate", is_flag=True, help="Draw responses from the fitted model, so that it is exactly right.")
+@click.option("--terms", is_flag=True, help="Also show each term's figures.")
+@click.option("--workers", type=int, help="How many processes. [default: one for each core]")
+@seed_option
+@table_options
+def evaluate(**options: Any) -> int | None:
+    """Compare optimal, robust and random samples, by the bootstrap, on a TABLE that is fully labelled."""
+    return _run("fit", "evaluate", options)
+
+
+@cvxbmal.command()
+@click.argument("table", type=PATH, required=False)
+@click.option("-n", "n", type=click.IntRange(min=1), metavar="N", help="The batch size, if there is a TABLE.")
+@model_options
+@labels_option
+@aim_options
+@limit_options
+@seed_option
+@table_options
+def crosscheck(**options: Any) -> int | None:
+    """Check the solvers against each other and the paper's theorems, on TABLE or on a built-in suite."""
+    return _run("crosscheck", "crosscheck", options)
