@@ -224,8 +224,9 @@ def test_criterion_e_on_a_thin_feasible_set(seed):
     assert bm.relax(pool, 8, "E", constraints=limit).status == "optimal"
 
 
-def test_exact_quotas_pass_an_audit_and_have_no_price_alone():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [0, 1, 16])
+def test_exact_quotas_pass_an_audit_and_have_no_price_alone(seed):
+    rng = np.random.default_rng(seed)
     pool, cost = rng.standard_normal((200, 4))[:60], rng.uniform(1, 3, 200)[:60]
     limits = [bm.quota(np.arange(60) % 3, 4, 4), bm.budget(cost, 20)]
     found = bm.relax(pool, 12, constraints=limits, solver="clarabel")

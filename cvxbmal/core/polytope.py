@@ -128,7 +128,8 @@ class Polytope(CappedSimplex):
         high, low = np.isfinite(self.upper), np.isfinite(self.lower)
         rows = scipy.sparse.vstack([A[high], -A[low]])
         count = rows.shape[0]
-        for tolerance, presolve in ((1e-10, False), (1e-9, True), (1e-7, True)):
+        # Limits that repeat the total, as exact quotas do, can leave the simplex method unsure of its answer.
+        for method, tolerance, presolve in (("ds", 1e-10, False), ("ipm", 1e-9, True), ("ds", 1e-7, True)):
             found = scipy.optimize.linprog(
                 np.concatenate([-gains, np.full(count, penalty)]),
                 scipy.sparse.hstack([rows, -scipy.sparse.eye_array(count)]) if count else None,
@@ -136,7 +137,7 @@ class Polytope(CappedSimplex):
                 np.concatenate([np.ones(len(gains)), np.zeros(count)])[None],
                 [min(self.total, self.caps.sum())],
                 np.column_stack([np.zeros(len(gains) + count), np.append(self.caps, np.full(count, np.inf))]),
-                method="highs-ds",
+                method=f"highs-{method}",
                 options={
                     "presolve": presolve,
                     "primal_feasibility_tolerance": tolerance,
