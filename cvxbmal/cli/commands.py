@@ -57,6 +57,7 @@ table_options = combined(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it unclear."),
     click.option("--encoding", metavar="NAME", help="The code page, if not Unicode or Windows-1252."),
     click.option("--keep-case", is_flag=True, help="Keep apart categories that differ only by case."),
+    click.option("--header", type=click.IntRange(min=1), metavar="LINE", help="The line that holds the names, from 1."),
     click.option("--no-header", is_flag=True, help="The first line is data. Columns are named x1, x2, ..."),
     click.option("--scheduler", metavar="ADDRESS", help="Read the table on this Dask cluster."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary."),

@@ -12,15 +12,15 @@ from cvxbmal.cli.cluster import connected
 from cvxbmal.cli.limits import constraints_of
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria import parse_criterion
-from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.errors import InputError
 from cvxbmal.core.limits import NamedConstraint
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.progress import running
+from cvxbmal.study.labelling import with_batch_file
 from cvxbmal.study.plan import Plan
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.state import State
 from cvxbmal.study.targets import wanted_parameters
-from cvxbmal.tables.batch import GIVEN, STAMP, Lines, read_batch
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
 
@@ -61,6 +61,7 @@ class Options:
     encoding: str | None = None
     keep_case: bool = False
     no_header: bool = False
+    header: int | None = None
     scheduler: str | None = None
 
 
@@ -84,9 +85,6 @@ class Work:
     def constraints(self, unavailable: Ints) -> list[NamedConstraint]:
         return constraints_of(self.table, self.options.quota, self.options.budget, unavailable)
 
-    def read(self, path: Path) -> list[Lines]:
-        return read_batch(path, self.table, self.state.outcome.column, self.options.decimal, self.notes)
-
     def plan(self) -> Plan | None:
         target = self.options.target or None
         plan = self.state.plan(self.monitor, self.notes, self.criterion, target, None, self.options.standardize)
@@ -103,13 +101,15 @@ class Work:
 @contextlib.contextmanager
 def opened(path: Path, options: Options) -> Iterator[Work]:
     criterion_of(options.criterion)
+    if options.header and options.no_header:
+        raise InputError("--header and --no-header contradict each other: pass one of them.")
     outcome = Outcome.of(options.family, options.link, None if options.levels is None else options.levels.split(","))
     outcome = replace(outcome, keep_case=outcome.keep_case or options.keep_case)
     with connected(options.scheduler), running(None, True) as monitor:
         table = open_table(
             path,
             sheet=options.sheet,
-            header=not options.no_header,
+            header=options.header or not options.no_header,
             decimal=options.decimal,
             encoding=options.encoding,
             keep_case=outcome.keep_case,
@@ -120,30 +120,5 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
         state = State.of(table, options.formula, outcome, options.exclude, monitor)
         work = Work(table, state, options, monitor, list(state.notes))
         for labels in options.labels:
-            state = _with_file(work, state, labels)
+            state = with_batch_file(state, labels, options.decimal, work.notes)
         yield replace(work, state=state)
-
-
-def _with_file(work: Work, state: State, path: Path) -> State:
-    listed = []
-    for lines in work.read(path):
-        if not lines.responses:
-            name = state.outcome.column or "response"
-            raise InputError(f"{path} has no column {name!r} for the responses: add it, or correct the formula.")
-        if lines.draw == GIVEN:
-            work.notes.append(
-                f"{path} does not record how {counted(len(lines.rows), 'row')} came to be chosen (in a {STAMP!r} "
-                "column), so they do not count as a random sample."
-            )
-        for responses in lines.responses:
-            try:
-                state = state.with_labels(lines.draw, lines.rows, lines.probabilities, responses)
-            except InputError as error:
-                raise InputError(f"{path}: {error}") from None
-        listed += lines.rows.tolist()
-    blank = len(set(listed).difference(state.data.rows.tolist()))
-    if blank == len(listed):
-        raise InputError(f"{path} has no responses yet: fill in its last column, and save it.")
-    if blank:
-        work.notes.append(f"{counted(blank, 'row')} of {path} had no response, and stayed unlabelled.")
-    return state

@@ -17,6 +17,7 @@ from cvxbmal.study.choosing import Choice, choose
 from cvxbmal.study.plan import Plan
 from cvxbmal.tables.batch import batch_bytes
 from cvxbmal.tables.output import check_destination, write_whole
+from cvxbmal.tables.returned import read_batch
 
 
 def select(
@@ -86,7 +87,8 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
     with opened(table, Options(**options)) as work:
         state = work.state
-        rows = np.unique(np.concatenate([lines.rows for path in batches for lines in work.read(path)]))
+        sections = [each for path in batches for each in read_batch(path, work.table, state.outcome.column, work.notes)]
+        rows = np.unique(np.concatenate([each.rows for each in sections]))
         state.require_predictors(rows)
         if len(state.data.rows) == state.design.n_usable:  # labels on every row serve only to give coefficients
             others = np.zeros(len(state.data.rows), dtype=bool)

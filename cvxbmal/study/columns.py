@@ -8,30 +8,90 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import listing
-from cvxbmal.tables.dtypes import is_numeric
+from cvxbmal.tables.dtypes import as_floats, is_numeric
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?( .*)?|\d\d?[- ][A-Za-z]{3}[- ]\d+"
 )
-_ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|index|row|identifier)|unnamed: \d+)|.*[a-z](ID|Id)")
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+# These may as well be meant as categories, so a formula that names their column is taken at its word.
+_WORDY_DATE = re.compile(
+    rf"(?i)([a-z]+,? )?(\d\d?\.?[- /]?{_MONTH}[- /,]*\d{{2,4}}|{_MONTH} \d\d?([a-z]{{2}})?,? \d{{4}})([ :T,].*)?"
+)
+_ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|mrn|identifier|uid|pid|eid|ssn)|(id|mrn)[ _.].*)|.*[a-z](ID|Id)")
+_COUNTER_NAME = re.compile(
+    r"(?i)(.*[ _.])?(index|idx|row|no\.?|nr\.?|key|serial)|unnamed: \d+|\.\.\.1|#|row[ _.]?(names?|num(ber)?|id)"
+    r"|(obs(ervation)?|record|case|subject|patient|participant|respondent|sample|specimen|instance)([ _.]?(num(ber)?"
+    r"|#))?"
+)
+_QUANTITY_NAME = re.compile(
+    r"(?i)(.*[ _.])?(age|dose|year|month|week|day|hour|minute|time|temp(erature)?|depth|dist(ance)?|conc(entration)?"
+    r"|level|rank|size|count|position|x|t)s?\d?([ _.(].*)?"
+)
+# Among fewer rows than this, whole numbers may run in order by chance.
+_LEAST_ROWS = 12
 _DECORATED = r"[<>≤≥=~$€£(+\- ]*[\d., ]*\d ?[%€)]?"
 _MOST_LEVELS = 200
 
 
-def unfit_as_predictor(name: str, column: pd.Series) -> str | None:
-    """Return why a column is left out of the default model, or None if it belongs there."""
+def unfit_as_predictor(name: str, column: pd.Series, is_first: bool = False) -> str | None:
+    """Return why a column is left out of the default model, or None if it belongs there. Its index is its positions."""
     present = column.dropna()
     if present.empty:
         return "is empty"
     if is_numeric(column):
-        labels_rows = _ID_NAME.fullmatch(name) and present.is_unique and (present % 1 == 0).all()
-        return "looks like an identifier" if labels_rows else None
-    if holds_dates(column):
+        return _unfit_numbers(name, present, is_first) if _are_whole(present) else None
+    if holds_dates(column) or all(_WORDY_DATE.fullmatch(str(cell)) for cell in present.head(100)):
         return "holds dates"
     levels = present.nunique()
-    if stray_word(column) is None and (levels > _MOST_LEVELS or levels > max(10, len(present) / 2)):
+    most = max(10, len(present) / (5 if _ID_NAME.fullmatch(name) else 2))
+    if stray_word(column) is None and levels > min(_MOST_LEVELS, most):
         return f"has {levels:,} different values, like an identifier or free text"
     return None
+
+
+def _are_whole(present: pd.Series) -> bool:
+    return present.dtype.kind != "b" and all(
+        np.array_equal(x, np.floor(x)) for x in map(as_floats, (present.head(50), present))
+    )
+
+
+def _unfit_numbers(name: str, present: pd.Series, is_first: bool) -> str | None:
+    values = as_floats(present)
+    if (_ID_NAME.fullmatch(name) and present.nunique() > min(10, len(present) - 1)) or (
+        _COUNTER_NAME.fullmatch(name) and present.is_unique
+    ):
+        return "looks like an identifier"
+    counts = len(values) >= _LEAST_ROWS and np.ptp(offset := values - present.index) == 0 and offset[0] in (0, 1)
+    if counts and is_first and not _QUANTITY_NAME.fullmatch(name):
+        return "only counts the rows"
+    low, high = values.min(), values.max()
+    if low >= 19_000_101 and high <= 21_001_231:
+        as_days = pd.to_datetime(values[:1000].astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+        return "holds dates" if as_days.notna().all() else None
+    named = re.search(r"(?i)(^|[ _.])(date|datum|dob|timestamp)($|[ _.])|[a-z]Date$", name) and low > 10_000
+    return "holds dates" if named or (low > 1e8 and not np.any(values % 86_400)) else None
+
+
+def doubt_about(name: str, column: pd.Series) -> str | None:
+    """Return why a column of whole numbers may only label the rows, where that is not sure enough to leave it out."""
+    if not is_numeric(column) or len(present := column.dropna()) < _LEAST_ROWS or not _are_whole(present):
+        return None
+    values, levels = as_floats(present), present.nunique()
+    if _ID_NAME.fullmatch(name) and levels > 2:
+        return f"has the name of an identifier. For categories, write C({name})"
+    if _QUANTITY_NAME.fullmatch(name):
+        return None
+    steps = np.diff(values)
+    if levels == len(values) and (np.ptp(values) < 1.2 * levels or (np.all(steps > 0) and np.median(steps) < 5)):
+        return "numbers the rows"
+    if levels >= _LEAST_ROWS and values.min() > 2100 and np.all((steps == 0) | (steps == 1)):
+        return "numbers groups of rows"
+    if levels > len(values) / 5 and _COUNTER_NAME.fullmatch(name) and not name.lower().endswith("index"):
+        return "has the name of an identifier"
+    same_length = values.min() >= 1e5 and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")
+    narrow = np.ptp(values) < 0.05 * values.min()
+    return "has a different long number in each row" if same_length and narrow and levels == len(values) else None
 
 
 def holds_dates(column: pd.Series) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cvxbmal.core.errors import InputError
-from cvxbmal.study.columns import holds_dates, stray_word, unfit_as_predictor, words
+from cvxbmal.study.columns import doubt_about, holds_dates, stray_word, unfit_as_predictor, words
 from cvxbmal.study.factors import Factor
 from cvxbmal.study.terms import Expansion, Term
 from cvxbmal.tables.table import Table
@@ -75,9 +75,13 @@ def fit_terms(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[s
     """Return the terms, less any on a column that was not named and is unfit to be a predictor."""
     unfit = set()
     for name in (name for name in frame.columns if name in formula.implicit):
-        if reason := table.unfit.get(name) or unfit_as_predictor(name, frame[name]):
+        if reason := table.unfit.get(name) or unfit_as_predictor(
+            name, frame[name], name == table.columns[0] and len(frame.columns) > 1
+        ):
             notes.append(f"Left out column {name!r}, which {reason}.")
             unfit.add(name)
+        elif len(frame.columns) > 1 and (doubt := doubt_about(name, frame[name])):
+            notes.append(f"Column {name!r} is a predictor, though it {doubt}. If it only labels the rows, exclude it.")
     if unfit:
         _main_effects([name for name in frame.columns if name not in unfit])
     return [term for term in formula.terms if unfit.isdisjoint(columns_in([term]))]
@@ -98,7 +102,10 @@ def check_columns(frame: pd.DataFrame, terms: Sequence[Term], first_row: int) ->
             where = f"row {frame.index[row] + first_row} has {column.iloc[row]!r}"
             fault, remedy = (f"mostly numbers, but {where}", "correct or blank such cells")
             if not words(column).size:
-                fault, remedy = f"text that looks like numbers ({where})", "make them plain numbers"
+                fault, remedy = (
+                    f"text that looks like numbers ({where})",
+                    "make them plain numbers (--decimal , reads decimal commas)",
+                )
             raise InputError(
                 f"Column {name!r} is {fault}: {remedy}, or write C(`{name}`) in a formula to treat it as categories."
             )

@@ -19,7 +19,7 @@ from cvxbmal.models.links import link_named
 from cvxbmal.models.softmax import Multinomial
 from cvxbmal.study.factors import Factor
 from cvxbmal.study.functions import Categories
-from cvxbmal.tables.cells import MISSING_MARKS, folded
+from cvxbmal.tables.cells import FALSE, MISSING_MARKS, TRUE, folded, is_sign
 from cvxbmal.tables.dtypes import as_text
 
 Values = NDArray[Any]
@@ -28,10 +28,15 @@ Values = NDArray[Any]
 _BINARY = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog"}
 _NUMERIC: dict[str, Family] = {"linear": glm.Linear(), "poisson": glm.Poisson(), "gamma": glm.Gamma()}
 _WORDS = {
-    **dict.fromkeys([0.0, "no", "n", "false", "f", "negative", "neg"], 0.0),
-    **dict.fromkeys([1.0, "yes", "y", "true", "t", "positive", "pos"], 1.0),
+    **dict.fromkeys(
+        [0.0, "no", "n", "false", "f", "negative", "neg", "-", "nein", "non", "nee", "nej", "não", *FALSE], 0.0
+    ),
+    **dict.fromkeys(
+        [1.0, "yes", "y", "true", "t", "positive", "pos", "+", "ja", "oui", "sí", "si", "sì", "sim", *TRUE], 1.0
+    ),
 }
 _MOST_LEVELS = 100
+_MOST_LISTED = 50
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,8 @@ class Outcome:
         if given.dtype.kind in "biuf":
             values = given.astype(np.float64)
         else:
-            values = np.array([_value(cell, dash="-" in (self.levels or ())) for cell in responses], dtype=object)
+            dash = "-" in (self.levels or ()) or any(map(is_sign, responses))
+            values = np.array([_value(cell, dash) for cell in responses], dtype=object)
         places = np.flatnonzero(pd.notna(values))
         codes, distinct = pd.factorize(values[places])
         if self.name in _NUMERIC and distinct.dtype.kind == "f":
@@ -94,8 +100,12 @@ class Outcome:
             meanings = [self._meaning(value) for value in distinct]
             meant = np.array(meanings, dtype=object if any(isinstance(each, str) for each in meanings) else np.float64)
         if (wrong := places[pd.isna(meant)[codes]]).size:
-            row, cell = rows[wrong[0]] + self.first_row, as_text(values[wrong[0]])
-            raise InputError(f"The response in row {row} is {cell!r}, but {self._wanted()}")
+            first, *others = ((rows[j] + self.first_row, as_text(values[j])) for j in wrong[:_MOST_LISTED])
+            more = [f"{len(wrong) - _MOST_LISTED:,} more are like them"] * (len(wrong) > _MOST_LISTED)
+            cells = ["in row {} is {!r}".format(*first), *("in row {} {!r}".format(*other) for other in others), *more]
+            raise InputError(
+                f"The response {listing(cells, len(cells))}, but {self._wanted()} A blank leaves a row unlabelled."
+            )
         return places, meant[codes]
 
     def _allows(self, numbers: Any) -> Any:
@@ -169,6 +179,6 @@ def _value(cell: object, dash: bool) -> float | str:
     ):
         return math.nan
     try:
-        return float(cell)  # type: ignore[arg-type]
+        return float(cell if not isinstance(cell, str) or "_" not in cell else "")  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return str(cell).strip()

@@ -17,7 +17,7 @@ from cvxbmal.study.design import Design, build_design
 from cvxbmal.study.fitting import ALARM_LEVEL, PENALTY, Fit, Model, NoEstimateError, disagreement, estimate
 from cvxbmal.study.formula import parse
 from cvxbmal.study.plan import Plan
-from cvxbmal.study.responses import Outcome
+from cvxbmal.study.responses import Outcome, Values
 from cvxbmal.study.rounds import Round, joined, with_round
 from cvxbmal.study.targets import Target, guessed, target_of
 from cvxbmal.study.weighting import sampling_weights
@@ -63,9 +63,13 @@ class State:
     def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats | None, responses: Any) -> "State":
         """`probabilities` is None for rows that were not drawn at random."""
         places, values = self.outcome.read(responses, rows)
-        self.require_predictors(rows[places])
         chances = np.ones(len(values)) if probabilities is None else probabilities[places]
-        new = Round(draw, rows[places], chances, values, self.design.take(rows[places]))
+        return self.with_values(draw, rows[places], chances, values)
+
+    def with_values(self, draw: Draw, rows: Ints, chances: Floats, values: Values) -> "State":
+        """Add responses that have been checked."""
+        self.require_predictors(rows)
+        new = Round(draw, rows, chances, values, self.design.take(rows))
         return replace(self, rounds=with_round(self.rounds, new, self.outcome))
 
     def require_predictors(self, rows: Ints) -> None:
@@ -193,6 +197,13 @@ class State:
         numbers = {each.draw.number for each in self.rounds}
         if absent_rounds := sorted(set(range(1, min(max(numbers), 100))) - numbers):
             notes.append(f"There are no labels from round {listing(absent_rounds)}: pass every round's.")
+        if outcome.name == "multinomial" and outcome.levels is None:
+            codes, seen = outcome.coded(data.values, data.rows)
+            for code in np.flatnonzero(np.bincount(codes.astype(np.intp)) == 1)[:3]:
+                row = data.rows[codes == code][0] + outcome.first_row
+                notes.append(
+                    f"Among the responses, only one row has {seen[code]!r}: check row {row} for a typing error."
+                )
         if outcome.is_categorical and outcome.levels is not None:
             seen = outcome.coded(data.values, data.rows)[1]
             if absent := [repr(as_text(level)) for level in outcome.levels if as_text(level) not in seen]:

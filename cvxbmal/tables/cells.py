@@ -11,11 +11,15 @@ import pyarrow.compute as pc
 from cvxbmal.core.errors import InputError
 
 MOST_SPELLINGS = 20_000
+SIGNS = "$€£¥%"
 MISSING_MARKS = ["", "na", "n/a", "#n/a", "nan", "null", "?", ".", "-", "<na>"]
-_TRUE = {"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro", "prawda", "pravda", "sant", "sand", "sann"}
-_TRUE |= {"tosi", "igaz", "doğru", "истина"}
-_FALSE = {"false", "falsch", "faux", "falso", "onwaar", "fałsz", "nepravda", "falskt", "falsk", "usann", "epätosi"}
-_FALSE |= {"hamis", "yanlış", "yanliş", "ложь"}
+# A spreadsheet's errors, which a workbook's reader gives as blanks.
+MISSING_MARKS += ["#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!", "#nv", "#wert!"]
+MISSING_MARKS += ["#zahl!", "#bezug!", "#valeur!", "#n/d", "#¡valor!", "#¡div/0!", "#n/b", "err:502", "err:504"]
+TRUE = {"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro", "prawda", "pravda", "sant", "sand", "sann"}
+TRUE |= {"tosi", "igaz", "doğru", "истина"}
+FALSE = {"false", "falsch", "faux", "falso", "onwaar", "fałsz", "nepravda", "falskt", "falsk", "usann", "epätosi"}
+FALSE |= {"hamis", "yanlış", "yanliş", "ложь"}
 _MISSING = pa.array(MISSING_MARKS)
 
 
@@ -33,6 +37,12 @@ def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         cells = pc.replace_substring_regex(cells, r'^ "\s*(.*?)"\s*$', r"\1")
     cells = pc.utf8_trim_whitespace(cells)
     return pc.if_else(pc.is_in(pc.ascii_lower(cells), _MISSING), None, cells)
+
+
+def undressed(cells: pa.ChunkedArray, sign: str) -> pa.ChunkedArray:
+    """Return trimmed cells without the sign of a currency or a percentage. An accountant's brackets become a minus."""
+    cells = pc.replace_substring_regex(cells, rf"[\s\x{{a0}}\x{{202f}}]*[{sign}][\s\x{{a0}}]*", "")
+    return pc.replace_substring_regex(cells, r"^\((.*)\)$", r"-\1")
 
 
 def plain_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
@@ -56,6 +66,9 @@ class Tally:
         both: How many are either way.
         unclear: One of those with a comma in it, which is a different number each way.
         dotted: One of those with a point in it.
+        grouping: The marks that some cell proves to separate thousands, as the comma in 1,200.5 does.
+        digits: The most digits before the decimal mark, in a number that has one reading.
+        dressed: For each sign of a currency or a percentage, how many cells are numbers but for it.
         spellings: How often each text occurs, or None if there are too many.
     """
 
@@ -66,6 +79,9 @@ class Tally:
     both: int
     unclear: str | None
     dotted: str | None
+    grouping: frozenset[str]
+    digits: int
+    dressed: Counter[str]
     spellings: Counter[str] | None
 
     @staticmethod
@@ -75,6 +91,17 @@ class Tally:
         values, counts = values.drop_null(), counts.filter(pc.is_valid(values)).to_numpy()
         point, comma = (pc.match_substring_regex(values, pattern).to_numpy() for pattern in _NUMBER.values())
         unclear, dotted = (values.filter(point & comma & pc.match_substring(values, mark).to_numpy()) for mark in ",.")
+        clear = values.filter(point != comma)
+        grouping = [mark for mark in ",." if pc.any(pc.match_substring_regex(clear, rf"[{mark}]\d{{3}}[.,]")).as_py()]
+        whole = values.filter(point & comma & ~pc.match_substring_regex(values, "[.,]").to_numpy())
+        leading = pc.replace_substring_regex(
+            pa.chunked_array([*clear.chunks, *whole.chunks], pa.string()), r"^\D+|[.,].*", ""
+        )
+        dressed, words = Counter[str](), values.filter(~(point | comma))
+        for sign in (sign for sign in SIGNS if pc.any(pc.match_substring(words, sign)).as_py()):
+            bare = undressed(words, sign)
+            fits = pc.or_(*(pc.match_substring_regex(bare, pattern) for pattern in _NUMBER.values()))
+            dressed[sign] = int(counts[~(point | comma)][fits.to_numpy()].sum())
         spellings: Counter[str] | None = None
         if len(values) <= MOST_SPELLINGS:
             spellings = Counter()
@@ -88,6 +115,9 @@ class Tally:
             int(counts[point & comma].sum()),
             unclear[0].as_py() if len(unclear) else None,
             dotted[0].as_py() if len(dotted) else None,
+            frozenset(grouping),
+            pc.max(pc.utf8_length(leading)).as_py() or 0,
+            dressed,
             spellings,
         )
 
@@ -101,6 +131,9 @@ class Tally:
             self.both + other.both,
             self.unclear or other.unclear,
             self.dotted or other.dotted,
+            self.grouping | other.grouping,
+            max(self.digits, other.digits),
+            self.dressed + other.dressed,
             spellings if len(spellings or ()) <= MOST_SPELLINGS else None,
         )
 
@@ -123,6 +156,25 @@ def decimal_mark(tallies: Mapping[str, Tally], source: str, semicolons: bool) ->
                 "mark decimals or thousands: pass --decimal , or --decimal . to say which is the decimal mark."
             )
     return "," if commas > points else "."
+
+
+def check_thousands(tally: Tally, decimal: str, semicolons: bool, where: str, notes: list[str]) -> None:
+    """Note a cell such as 1,055 that is to be read as thousands, or refuse it if its column speaks against that."""
+    other, cell = (",", tally.unclear) if decimal == "." else (".", tally.dotted)
+    if cell is None or other in tally.grouping:
+        return
+    has_fractions = (
+        tally.point > tally.both or tally.dotted if decimal == "." else tally.comma > tally.both or tally.unclear
+    )
+    if (has_fractions and tally.digits < 3) or (semicolons and other == ","):
+        raise InputError(
+            f"In {where}, {cell!r} could be {cell.replace(other, '')} or a fraction, as other numbers have "
+            f"{decimal!r} for a decimal mark: correct it, or pass --decimal , or --decimal . to say which it is."
+        )
+    notes.append(
+        f"In {where}, {cell!r} was read as {cell.replace(other, '')}, since other numbers have {decimal!r} for a "
+        f"decimal mark. If that is wrong, pass --decimal {other}"
+    )
 
 
 def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
@@ -159,10 +211,15 @@ def categories(cells: pa.ChunkedArray, merged: Mapping[str, str], signs: bool) -
     return texts.take(coded.indices)
 
 
+def is_sign(cell: object) -> bool:
+    """Whether it is a grade such as + or ++, beside which a dash is a minus and not a gap."""
+    return isinstance(cell, str) and "+" in cell and not cell.strip("+-±/() '")
+
+
 def truth(text: str) -> bool | None:
     """Return what a spreadsheet's TRUE or FALSE means, in any of its languages, and None for other text."""
     word = folded(text)
-    return True if word in _TRUE else False if word in _FALSE else None
+    return True if word in TRUE else False if word in FALSE else None
 
 
 def folded(text: str) -> str:

@@ -28,7 +28,10 @@ def same_cells(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -
     percent = [pc.fill_null(pc.match_substring(cells, "%"), False).to_numpy() for cells in (original, copy)]
     original, copy = (trimmed(pc.replace_substring_regex(cells, "[$€£¥%]", "")) for cells in (original, copy))
     copy = pc.replace_substring_regex(copy, r"^\(([\d.,]+)\)$", r"-\1")
-    value, texts = numbers(original, decimal).to_numpy(), [text or "" for text in copy.to_pylist()]
+    value, texts = (
+        pc.coalesce(numbers(original, decimal), numbers(original, ".")).to_numpy(),
+        [text or "" for text in copy.to_pylist()],
+    )
     same = np.zeros(len(value), dtype=bool)
     for mark in ".,":
         found, rounding = numbers(copy, mark).to_numpy(), np.array([_half_unit(text, mark) for text in texts])

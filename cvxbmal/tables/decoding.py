@@ -1,17 +1,13 @@
-"""A text file as chunks of UTF-8, whatever its compression and encoding."""
+"""A text file as chunks of UTF-8, whatever its encoding."""
 
-import bz2
 import codecs
-import gzip
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.tables.unpacking import opened
 
 CHUNK_BYTES = 1 << 23
 
@@ -21,7 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 class NotUtf8Error(Exception):
@@ -30,9 +25,8 @@ class NotUtf8Error(Exception):
 
 def utf8_chunks(path: Path, name: str, encoding: str | None, monitor: Monitor) -> Iterator[bytes]:
     """Yield the text. A byte-order mark overrules `encoding`."""
-    with path.open("rb") as file:
-        start, size = file.peek(8), max(1, path.stat().st_size)
-        stream = next((unpack(file) for magic, unpack in _UNPACKERS.items() if start.startswith(magic)), file)
+    with opened(path, name) as (stream, file):
+        size = max(1, path.stat().st_size)
         try:
             chunk = stream.read(CHUNK_BYTES)
             encoding = _marked_encoding(chunk[:4096], name) or encoding
@@ -50,8 +44,6 @@ def utf8_chunks(path: Path, name: str, encoding: str | None, monitor: Monitor) -
             if encoding is None:
                 raise NotUtf8Error from None
             raise InputError(f"{name} is not valid {encoding}: pass another --encoding, or save it as UTF-8.") from None
-        except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"{name} is damaged or cut short ({error}): copy or compress it again.") from None
 
 
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:

@@ -1,35 +1,42 @@
-"""Opening a table in any format. The format is told from the file's first bytes."""
+"""Opening a table in any format. A file goes through four stages, each of which notes what it assumed.
 
+1. Bytes: `unpacking` undoes compression and tells the format, and `decoding` makes text UTF-8.
+2. Cells: `delimited` splits text, and the modules of `formats` read the rest.
+3. Extent: `head` and `foot` find where the table starts and ends, in text and in sheets.
+4. Types: `typed` decides, over the whole file, whether each column of text holds numbers.
+"""
+
+import contextlib
+import numbers
 import os
-import shutil
-import stat
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Partitions
 from cvxbmal.tables.dtypes import is_flat, left_out
-from cvxbmal.tables.formats.columnar import read_npy, read_parquet
+from cvxbmal.tables.formats import columnar, text, whole, workbook
 from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.formats.text import read_text
-from cvxbmal.tables.formats.whole import read_sas, read_stata, read_workbook
 from cvxbmal.tables.header import require_distinct, require_few_columns
 from cvxbmal.tables.pieces import Scratch
 from cvxbmal.tables.table import Table
 from cvxbmal.tables.typed import ArrowReader, Column, is_text, settle
+from cvxbmal.tables.unpacking import PARQUET, TEXT, WORKBOOK, unpacked
 
-_SIGNATURES: dict[bytes, tuple[str, Callable[[Request], Contents]]] = {
-    b"PAR1": ("Parquet", read_parquet),
-    b"PK\x03\x04": ("a workbook", read_workbook),
-    b"\xd0\xcf\x11\xe0": ("a workbook", read_workbook),
-    b"\x93NUMPY": ("a NumPy array", read_npy),
-    b"<stata_dta>": ("Stata data", read_stata),
-    b"HEADER RECORD*": ("a SAS transport file", read_sas),
-    **{bytes([version, order, 1, 0]): ("Stata data", read_stata) for version in range(108, 116) for order in (1, 2)},
+_READERS: dict[str, Callable[[Request], Contents]] = {
+    TEXT: text.read_text,
+    WORKBOOK: workbook.read_workbook,
+    PARQUET: columnar.read_parquet,
+    "a NumPy array": columnar.read_npy,
+    "Feather": whole.read_feather,
+    "JSON lines": whole.read_json_lines,
+    "Stata data": whole.read_stata,
+    "a SAS transport file": whole.read_sas,
+    "SPSS data": whole.read_spss,
 }
 
 
@@ -37,7 +44,7 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     sheet: str | None = None,
-    header: bool = True,
+    header: bool | int = True,
     decimal: str | None = None,
     encoding: str | None = None,
     keep_case: bool = False,
@@ -45,9 +52,11 @@ def read_table(
     """Read a table whole, as the command line does. What had to be assumed is raised as a `StudyWarning`.
 
     Args:
-        path: CSV or TSV (compressed or not), Excel, Parquet (a file or a folder), Stata, SAS transport or .npy.
+        path: Delimited text, a workbook, Parquet (a file or a folder), Feather, JSON lines, Stata, SAS transport,
+            SPSS or .npy. It may be compressed or zipped.
         sheet: Which sheet of a workbook, if several are filled.
-        header: False if the first line is data. The columns are then x1, x2, ...
+        header: The line of the file, or row of the sheet, that holds the names, counted from 1. By default it is
+            found. False if there is none: the columns are then x1, x2, ...
         decimal: "." or ",", where the cells leave the decimal mark unclear.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
         keep_case: Whether to keep apart categories that differ only by case, such as AA and Aa.
@@ -61,25 +70,60 @@ def open_table(
     path: Path,
     *,
     sheet: str | None = None,
-    header: bool = True,
+    header: bool | int = True,
     decimal: str | None = None,
     encoding: str | None = None,
     keep_case: bool = False,
-    first_sheet: bool = False,
     first_row: int = 0,
     on_dask: bool = False,
     monitor: Monitor | None = None,
 ) -> Table:
     """Return the table in a file, or on standard input if the path is "-". A large one is left in pieces."""
+    with requested(path, header, sheet, decimal, encoding, keep_case, monitor) as (request, kind):
+        contents = read_contents(request, kind)
+    return table_from(contents, request, first_row, on_dask)
+
+
+@contextlib.contextmanager
+def requested(
+    path: Path,
+    header: bool | int = True,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    keep_case: bool = False,
+    monitor: Monitor | None = None,
+) -> Iterator[tuple[Request, str]]:
+    """Yield the request for an unpacked file, and its format. Whatever goes wrong in reading it gets a plain error."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    name, scratch, notes = "standard input" if str(path) == "-" else str(path), Scratch(), list[str]()
-    monitor = monitor or Monitor()
+    if header and (not isinstance(header, numbers.Integral | np.bool_) or header < 0):
+        raise InputError(f"header must be True, False or the number of a line, counted from 1, not {header!r}.")
+    header = bool(header) if not header or isinstance(header, bool | np.bool_) else int(header)
+    name, scratch, notes, kind = "standard input" if str(path) == "-" else str(path), Scratch(), list[str](), TEXT
     try:
-        options = (header, sheet, first_sheet, decimal, encoding, keep_case)
-        contents = _contents(request := Request(_seekable(path, scratch), name, *options, monitor, scratch, notes))
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror or error}. Give the path of a table.") from None
+        path, kind = unpacked(path, name, scratch, notes)
+        if sheet is not None and kind != WORKBOOK:
+            raise InputError(f"{name} is not a workbook, so it has no sheets: leave out --sheet.")
+        if header > 1 and kind not in (TEXT, WORKBOOK):
+            raise InputError(f"{name} is {kind}, which keeps its own names: leave out --header.")
+        yield (
+            Request(path, name, header, sheet, decimal, encoding, keep_case, monitor or Monitor(), scratch, notes),
+            kind,
+        )
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        if kind != TEXT:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"Cannot read {name} as {kind} ({cause}): save it again, or as CSV.") from None
+        if isinstance(error, OSError):
+            raise InputError(f"Cannot read {name}: {error.strerror or error}. Give the path of a table.") from None
+        raise
+
+
+def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask: bool = False) -> Table:
+    name, notes = request.name, request.notes
     require_few_columns(len(contents.names), name)
     require_distinct(contents.names, name)
     partitions = Partitions(contents.pieces, contents.sizes, on_dask)
@@ -99,7 +143,17 @@ def open_table(
     settled, decimal = settle(partitions, texts, contents.separator == ";", request)
     reader, in_memory = ArrowReader(columns | settled), contents.in_memory and not on_dask
     table = Table(
-        name, list(columns), partitions, reader, in_memory, notes, decimal, first_row, scratch, contents.unfit
+        name,
+        list(columns),
+        partitions,
+        reader,
+        in_memory,
+        notes,
+        decimal,
+        first_row,
+        request.scratch,
+        contents.unfit,
+        skipped=contents.skipped,
     )
     for title in blank:  # a separator at the end of each line makes a column with nothing in it
         if not any(table.scan(lambda _, frame: frame.notna().any(axis=None), [title])):
@@ -107,33 +161,5 @@ def open_table(
     return table
 
 
-def _seekable(path: Path, scratch: Scratch) -> Path:
-    """Return the path, or that of a copy if it is a pipe, which can be read only once."""
-    if str(path) != "-" and not stat.S_ISFIFO(path.stat().st_mode):
-        return path
-    with (copy := scratch.new_path()).open("wb") as target:
-        if str(path) == "-":
-            shutil.copyfileobj(sys.stdin.buffer, target)
-        else:
-            with path.open("rb") as source:
-                shutil.copyfileobj(source, target)
-    return copy
-
-
-def _contents(request: Request) -> Contents:
-    start = b"PAR1"
-    if not request.path.is_dir():
-        with request.path.open("rb") as file:
-            start = file.read(16)
-    kind, read = next((found for magic, found in _SIGNATURES.items() if start.startswith(magic)), ("", None))
-    if request.sheet is not None and read is not read_workbook:
-        raise InputError(f"{request.name} is not a workbook, so it has no sheets: leave out --sheet.")
-    if read is None:
-        return read_text(request)
-    try:
-        return read(request)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"Cannot read {request.name} as {kind} ({cause}): save it again, or as CSV.") from None
+def read_contents(request: Request, kind: str) -> Contents:
+    return _READERS[kind](request)

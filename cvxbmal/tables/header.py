@@ -1,36 +1,11 @@
-"""Finding the header of a sheet or a text file, and checking its names."""
+"""Checking the names of a table's columns."""
 
 from collections import Counter
 from collections.abc import Sequence
 
-import pyarrow as pa
-
 from cvxbmal.core.errors import InputError
-from cvxbmal.tables.cells import plain_numbers
 
 MOST_COLUMNS = 20_000
-
-
-def header_position(records: list[list[str]]) -> int:
-    """Return how many records come before the header. A title fills one cell, or far fewer than a row."""
-    width = Counter(len(cells) for cells in reversed(records)).most_common(1)[0][0]
-    for position, cells in enumerate(records[:-1]):
-        filled = sum(bool(cell.strip()) for cell in cells)
-        index_first = width == 2 == len(cells) and not cells[0].strip()
-        if width == 1 or index_first or filled > max(1, width // 3):
-            return position
-    return 0
-
-
-def column_names(first: Sequence[str], header: bool, source: str) -> list[str]:
-    """Return the names, given the cells of the first line. A name may be blank."""
-    if not header:
-        return numbered(len(first))
-    names = [name.strip() for name in first]
-    if all(names) and plain_numbers(pa.chunked_array([[name.replace(",", ".") for name in names]])) is not None:
-        raise InputError(f"The first line of {source} holds numbers, not names: add a header, or pass --no-header.")
-    require_distinct(names, source)
-    return names
 
 
 def numbered(count: int) -> list[str]:

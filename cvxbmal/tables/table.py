@@ -39,6 +39,8 @@ class Table:
     keeps: Whatever must live as long as the table does.
     unfit: The columns that its file marks as no predictors, each with the reason.
     own: The labels of the frame that it came from, if it did.
+    skipped: How many lines between its file's header and its first row were left out. It is None unless
+        some were, there or below its last row.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Table:
     keeps: object = None
     unfit: dict[str, str] = field(default_factory=dict)
     own: RowLabels | None = None
+    skipped: int | None = None
 
     def __len__(self) -> int:
         return len(self.partitions)

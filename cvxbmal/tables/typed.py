@@ -1,18 +1,32 @@
 """Deciding, over a whole file, whether each column of text holds numbers or categories, and reading it so."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.partitions import Partitions, reduced
-from cvxbmal.tables.cells import Tally, categories, decimal_mark, merged_spellings, numbers, trimmed
+from cvxbmal.tables.cells import (
+    Tally,
+    categories,
+    check_thousands,
+    decimal_mark,
+    is_sign,
+    merged_spellings,
+    numbers,
+    trimmed,
+    undressed,
+)
 from cvxbmal.tables.dtypes import as_text, convertible, plain
+from cvxbmal.tables.foot import TOTAL
 from cvxbmal.tables.formats.request import Request
 from cvxbmal.tables.pieces import Piece
+
+_FEW_AMOUNTS = 10
 
 
 @dataclass(frozen=True)
@@ -23,6 +37,7 @@ class Column:
     decimal: The decimal mark, if it is text that spells numbers.
     merged: The spellings to replace, if it is text that does not.
     signs: Whether that text includes +, so that - is a category.
+    dress: The sign of a currency or a percentage that its numbers have.
     """
 
     stored: str
@@ -30,11 +45,17 @@ class Column:
     decimal: str | None = None
     merged: dict[str, str] | None = None
     signs: bool = False
+    dress: str | None = None
+
+    def bare(self, block: pa.Table) -> pa.ChunkedArray:
+        cells = block[self.stored].cast(pa.string())
+        return cells if self.dress is None else undressed(trimmed(cells), self.dress)
 
     def values(self, block: pa.Table) -> object:
         cells = block[self.parsed or self.stored]
         if self.decimal is not None:
-            cells = numbers(trimmed(cells.cast(pa.string())), self.decimal)
+            cells = numbers(trimmed(self.bare(block)), self.decimal)
+            cells = pc.divide(cells, 100.0) if self.dress == "%" else cells
         elif self.merged is not None:
             cells = categories(cells.cast(pa.string()), self.merged, self.signs)
         elif pa.types.is_boolean(cells.type) or pa.types.is_decimal(cells.type) or pa.types.is_null(cells.type):
@@ -83,9 +104,17 @@ def settle(
     partitions: Partitions, texts: Mapping[str, Column], semicolons: bool, request: Request
 ) -> tuple[dict[str, Column], str]:
     """Return how to read these columns of text, and the decimal mark."""
-    decimal, notes, monitor = request.decimal, request.notes, request.monitor
+    decimal, notes, monitor, separated = request.decimal, request.notes, request.monitor, semicolons
     parsed = {name: column for name, column in texts.items() if column.parsed}
     tallies = _tallies(partitions, {name: column for name, column in texts.items() if name not in parsed}, monitor)
+    # A few different amounts, such as 5% and 10%, may as well be categories.
+    dresses = {
+        name: sign
+        for name, tally in tallies.items()
+        for sign, count in tally.dressed.items()
+        if count == tally.present and (tally.spellings is None or len(tally.spellings) > _FEW_AMOUNTS)
+    }
+    tallies |= _tallies(partitions, {name: replace(texts[name], dress=sign) for name, sign in dresses.items()}, monitor)
     doubt = any(t.is_mostly_numbers and not t.plain for t in tallies.values())
     if semicolons and parsed and not doubt:  # the first rows usually prove that points are decimal
         head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
@@ -96,18 +125,22 @@ def settle(
     columns = dict(texts)
     for name, tally in tallies.items():
         stored, spellings = texts[name].stored, tally.spellings or dict[str, int]()
-        if decimal == "," and tally.comma == tally.present:
-            columns[name] = Column(stored, decimal=",")
-            if tally.plain and tally.dotted and request.decimal is None:
-                notes.append(
-                    f"{request.name} has decimal commas, so in column {name!r}, {tally.dotted!r} was read as "
-                    f"{tally.dotted.replace('.', '')}. If that is wrong, write it with a comma."
-                )
-        elif tally.plain or (decimal == "." and tally.point == tally.present):
-            columns[name] = texts[name] if texts[name].parsed else Column(stored, decimal=".")
-        else:
+        fits = (tally.point if decimal == "." else tally.comma) == tally.present
+        if fits and request.decimal is None:
+            check_thousands(tally, decimal, separated, f"column {name!r} of {request.name}", notes)
+        if not (fits or tally.plain):
             merged = {} if request.keep_case else merged_spellings(spellings, name, notes, "pass --keep-case")
-            columns[name] = Column(stored, merged=merged, signs="+" in spellings)
+            columns[name] = Column(stored, merged=merged, signs=any(map(is_sign, spellings)))
+            for text in [text for text in spellings if TOTAL.fullmatch(text.casefold().rpartition(" ")[2])][:1]:
+                if len(spellings) > 2 and 4 * spellings[text] < tally.present:
+                    notes.append(
+                        f"Column {name!r} has {text!r} among its rows. If such rows are subtotals, delete them."
+                    )
+        elif not texts[name].parsed or (fits and decimal == ","):
+            columns[name] = Column(stored, decimal=decimal if fits else ".", dress=dresses.get(name))
+            if name in dresses:
+                how = "as fractions of 1" if dresses[name] == "%" else f"as numbers, without their {dresses[name]}"
+                notes.append(f"The cells of column {name!r} were read {how}.")
     return columns, decimal
 
 
@@ -118,7 +151,7 @@ def _tallies(partitions: Partitions, columns: Mapping[str, Column], monitor: Mon
 
     total = reduced(
         partial(partitions.scan, lambda piece: piece.blocks(stored)),
-        lambda _, block: [Tally.of(block[name].cast(pa.string())) for name in stored],
+        lambda _, block: [Tally.of(column.bare(block)) for column in columns.values()],
         lambda parts: [reduce(Tally.__add__, each) for each in zip(*parts, strict=True)],
         "Reading the columns of text",
         len(partitions),

@@ -25,14 +25,14 @@ def read_parquet(request: Request) -> Contents:
     if not files:
         raise InputError(f"{request.name} is a folder with no Parquet files in it: give the path of a table.")
     found: list[ParquetPiece] = []
-    sizes, schemas, indexes = [], [], set()
+    sizes, schemas, indexes = [], [], dict[str, str]()
     for path in files:
         with pyarrow.parquet.ParquetFile(path) as file:
             schema, counts = (
                 file.schema_arrow,
                 [file.metadata.row_group(j).num_rows for j in range(file.num_row_groups)],
             )
-        indexes |= {name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)}
+        indexes |= index_columns(schema)
         keys = {key: value for key, value in _folder_keys(path.parent, root) if key not in schema.names}
         schemas.append(pa.schema([*schema, *(pa.field(key, pa.string()) for key in keys)]))
         if set(schemas[-1].names) != set(schemas[0].names):
@@ -42,7 +42,7 @@ def read_parquet(request: Request) -> Contents:
             groups = np.flatnonzero(starts == start).tolist()
             found.append(ParquetPiece(Source.of(path), groups, keys))
             sizes.append(sum(counts[j] for j in groups))
-    names = [name for name in schemas[0].names if not name.startswith(("__index_level", "__null_dask"))]
+    names = [name for name in schemas[0].names if not is_unnamed_index(name)]
     kinds = {name: {each.field(name).type for each in schemas} for name in names}
     schema = pa.schema([(name, _common_type(name, kinds[name], request.name)) for name in names])
     casts = {name: schema.field(name).type for name in names if len(kinds[name]) > 1}
@@ -52,8 +52,17 @@ def read_parquet(request: Request) -> Contents:
         [replace(piece, casts=casts) for piece in found],
         sizes,
         fits_in_memory(sum(sizes), len(schema)),
-        unfit=dict.fromkeys(indexes, "was the index of a pandas frame"),
+        unfit=indexes,
     )
+
+
+def index_columns(schema: pa.Schema) -> dict[str, str]:
+    listed = (schema.pandas_metadata or {}).get("index_columns", ())
+    return {name: "was the index of a pandas frame" for name in listed if isinstance(name, str)}
+
+
+def is_unnamed_index(name: str) -> bool:
+    return name.startswith(("__index_level", "__null_dask"))
 
 
 def _common_type(name: str, kinds: set[pa.DataType], source: str) -> pa.DataType:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet
 
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.tables import pieces
@@ -17,9 +16,8 @@ class Request:
 
     path: Path
     name: str
-    header: bool
+    header: bool | int
     sheet: str | None
-    first_sheet: bool
     decimal: str | None
     encoding: str | None
     keep_case: bool
@@ -35,6 +33,7 @@ class Contents:
     schema: Each column's name in the pieces, and its type.
     parsed: For a column of text that the pieces also hold as numbers, that copy's name by the text's.
     unfit: The columns that the file itself marks as no predictors, each with the reason.
+    skipped: As `Table` has it.
     """
 
     names: list[str]
@@ -45,6 +44,7 @@ class Contents:
     parsed: dict[str, str] = field(default_factory=dict)
     separator: str = ""
     unfit: dict[str, str] = field(default_factory=dict)
+    skipped: int | None = None
 
 
 def fits_in_memory(n_rows: int, n_columns: int) -> bool:

@@ -1,45 +1,90 @@
-"""The formats that are read whole: workbooks, Stata and SAS."""
+"""The typed formats that are read whole: Feather, JSON lines, Stata, SAS and SPSS."""
 
-import datetime
+import json
+import re
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet
+import pyarrow.feather
+import pyarrow.json
 
-from cvxbmal.core.errors import InputError, counted, listing, suggest
+from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables.dtypes import as_text
+from cvxbmal.tables.formats.columnar import index_columns, is_unnamed_index
 from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.header import column_names, header_position
+from cvxbmal.tables.formats.text import decoded
+from cvxbmal.tables.formats.workbook import column_of
 from cvxbmal.tables.pieces import MemoryPiece
+from cvxbmal.tables.unpacking import JSON_ADVICE, not_read
+
+_SAS_DATES = re.compile(
+    r"DATE(TIME|AMPM)?|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|[BE]8601\w+|IS8601\w+|MONYY|YYMON|JULIAN|TOD|TIME"
+    r"|TIMEAMPM|HHMM|W(EEK|ORD)DAT[EX]|NLDAT\w+|DTDATE"
+)
 
 
-def read_workbook(request: Request) -> Contents:
-    from python_calamine import CalamineWorkbook
-
+def read_feather(request: Request) -> Contents:
     with request.path.open("rb") as file:
-        book = CalamineWorkbook.from_filelike(file)
-    if request.sheet is not None and request.sheet not in book.sheet_names:
-        raise InputError(f"{request.name} has no sheet {request.sheet!r}. {suggest(request.sheet, book.sheet_names)}")
-    sheets = {name: book.get_sheet_by_name(name) for name in ([request.sheet] if request.sheet else book.sheet_names)}
-    filled = [name for name, sheet in sheets.items() if sheet.height][: 1 if request.first_sheet else None]
-    if len(filled) > 1:
-        raise InputError(f"{request.name} has the sheets {listing([repr(name) for name in filled])}: pass --sheet.")
-    rows = [row for name in filled for row in sheets[name].to_python() if any(str(cell).strip() for cell in row)]
-    if not rows:
-        raise InputError(f"{request.name} is empty: it needs a header line and rows of data.")
-    head = [list(map(as_text, row)) for row in rows[:60]]
-    if first := header_position(head):
-        request.notes.append(f"Skipped {counted(first, 'line')} above the header of {request.name}.")
-    names, body = column_names(head[first], request.header, request.name), rows[first + request.header :]
-    return _whole(pa.table({str(j): _sheet_column([row[j] for row in body]) for j in range(len(names))}), names)
+        streamed = file.peek(4).startswith(b"\xff")
+        table = pa.ipc.open_stream(file).read_all() if streamed else pyarrow.feather.read_table(file)
+    table = table.drop_columns([name for name in table.column_names if is_unnamed_index(name)])
+    return replace(_whole(table, table.column_names), unfit=index_columns(table.schema))
 
 
-def _sheet_column(cells: list[Any]) -> pa.Array:
-    if all(cell == "" or type(cell) in (int, float) for cell in cells):
-        return pa.array([None if cell == "" else float(cell) for cell in cells], pa.float64())
-    return pa.array([cell.isoformat() if isinstance(cell, datetime.date) else as_text(cell) for cell in cells])
+def read_json_lines(request: Request) -> Contents:
+    def parsed(chunks: Iterator[bytes], _: list[str]) -> pa.Table:
+        data = b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
+        if b"\n" not in data.strip():
+            raise not_read(request.name, *JSON_ADVICE)
+        try:
+            return pyarrow.json.read_json(pa.BufferReader(data))
+        except pa.ArrowInvalid:  # a fault, or a key with numbers in some lines and text in others
+            rows = [
+                _json_object(line, number, request.name)
+                for number, line in enumerate(data.splitlines(), 1)
+                if line.strip()
+            ]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        cells = {key: [row.get(key) for row in rows] for key in keys}
+        nested = {key for key in keys if any(isinstance(cell, list | dict) for cell in cells[key])}
+        return pa.table(
+            {key: pa.array([[]] * len(rows)) if key in nested else column_of(cells[key], None) for key in keys}
+        )
+
+    table = decoded(request, parsed)
+    return _whole(table, table.column_names)
+
+
+def _json_object(line: bytes, number: int, name: str) -> dict[str, object]:
+    try:
+        found = json.loads(line)
+    except ValueError:
+        found = None
+    if not isinstance(found, dict):
+        raise InputError(f"Line {number} of {name} is not a JSON object: mend it, so that each line holds one row.")
+    return found
+
+
+def read_spss(request: Request) -> Contents:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise InputError(f"{request.name} is SPSS data, which needs a reader: pip install 'cvxbmal[spss]'.") from None
+    frame, about = pyreadstat.read_sav(str(request.path), encoding=request.encoding)
+    for name, labels in about.variable_value_labels.items():
+        # Labels on only some values, such as the ends of a scale, leave it a number.
+        if len(set(labels.values())) == len(labels) and frame[name].dropna().isin(list(labels)).all():
+            used = [labels[code] for code in sorted(frame[name].dropna().unique())]
+            ordered = about.variable_measure.get(name) == "ordinal"
+            frame[name] = pd.Categorical(frame[name].map(labels), used, ordered)
+        elif named := [f"{as_text(code)} ({labels[code]})" for code in labels if (frame[name] == code).any()]:
+            request.notes.append(
+                f"In column {name!r}, the labelled {listing(named, most=4)} were read as they are stored."
+            )
+    return _of_frame(frame)
 
 
 def read_stata(request: Request) -> Contents:
@@ -62,8 +107,10 @@ def _has_distinct_labels(labels: dict[str, dict[float, str]]) -> bool:
 def read_sas(request: Request) -> Contents:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        frame = pd.read_sas(request.path, format="xport", encoding=request.encoding or "latin-1")
-    return _of_frame(frame.replace(2.0**-260, 0.0))  # which is what pandas makes of the format's zero
+        with pd.read_sas(request.path, format="xport", encoding=request.encoding or "latin-1", iterator=True) as reader:
+            frame, formats = reader.read(), [field["nform"].decode("latin-1").upper() for field in reader.fields]
+    dates = {name: "holds dates" for name, shown in zip(frame, formats, strict=True) if _SAS_DATES.fullmatch(shown)}
+    return replace(_of_frame(frame.replace(2.0**-260, 0.0)), unfit=dates)  # pandas makes that of the format's zero
 
 
 def _of_frame(frame: pd.DataFrame) -> Contents:

@@ -1,0 +1,81 @@
+"""Taking the responses of a batch file into a study."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.study.responses import Outcome
+from cvxbmal.study.state import State
+from cvxbmal.tables.batch import GIVEN, RESPONSE, STAMP
+from cvxbmal.tables.labels import read_labels
+from cvxbmal.tables.returned import Section, read_batch
+
+
+def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[str]) -> State:
+    assert state.table is not None
+    outcome, sections = state.outcome, read_batch(path, state.table, state.outcome.column, notes)
+    for section in sections:
+        for name, cells in _answers(section, outcome, path, notes).items():
+            where, rows = f"column {name!r} of {path}", section.rows
+            responses = _responses(cells, section, outcome, decimal, where, notes)
+            try:
+                places, values = outcome.read(responses, rows)  # all at once, so that every bad cell is listed
+                for draw in dict.fromkeys(section.draws):
+                    mine = np.array([section.draws[j] == draw for j in places], dtype=bool)
+                    state = state.with_values(
+                        draw, rows[places[mine]], section.probabilities[places[mine]], values[mine]
+                    )
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
+    if given := sum(section.draws.count(GIVEN) for section in sections):
+        notes.append(
+            f"{path} does not record how {counted(given, 'row')} came to be chosen (in a {STAMP!r} column), "
+            "so they do not count as a random sample."
+        )
+    listed = np.unique(np.concatenate([section.rows for section in sections]))
+    blank, others = len(np.setdiff1d(listed, state.data.rows)), [repr(name) for each in sections for name in each.added]
+    if blank == len(listed):
+        name = repr(next(iter(sections[0].named), RESPONSE))
+        aside = f" If they are in {listing(others)}, move them, or put that name on the left of ~." if others else ""
+        raise InputError(f"{path} has no responses yet: fill in its column {name}, and save it.{aside}")
+    if blank:
+        notes.append(f"{counted(blank, 'row')} of {path} had no response, and stayed unlabelled.")
+    return state
+
+
+def _responses(
+    cells: list[str], section: Section, outcome: Outcome, decimal: str | None, where: str, notes: list[str]
+) -> np.ndarray:
+    """Categories keep their spelling, unless they are all bare numbers."""
+    if (outcome.is_categorical or outcome.levels) and any(cell.strip(" +-0123456789.,") for cell in cells):
+        return np.array(cells, dtype=object)
+    if outcome.levels and any(isinstance(level, str) for level in outcome.levels):
+        return np.array(cells, dtype=object)
+    return np.array(read_labels(cells, (section.rows + 1).tolist(), decimal, section.marks, where, notes), dtype=object)
+
+
+def _answers(section: Section, outcome: Outcome, path: Path, notes: list[str]) -> dict[str, list[str]]:
+    """Return the columns of responses: those of that name, or else the only added one that could be."""
+    if section.named:
+        return section.named
+    names = listing([repr(name) for name in section.added])
+    if outcome.column is not None or not section.added:
+        aside = f" Its filled columns are {names}." if names else ""
+        name = outcome.column or RESPONSE
+        raise InputError(f"{path} has no column {name!r} for the responses: add it, or correct the formula.{aside}")
+
+    def could_be(cells: list[str]) -> bool:
+        try:
+            return bool(outcome.read(_responses(cells, section, outcome, ".", "", []), section.rows)[0].size)
+        except InputError:
+            return False
+
+    found = section.added if len(section.added) == 1 else {k: v for k, v in section.added.items() if could_be(v)}
+    if len(found) != 1:
+        raise InputError(
+            f"{path} has no column {RESPONSE!r}, and any of {names} could hold the responses: "
+            "name the one on the left of ~ in --formula."
+        )
+    notes.append(f"The responses in {path} were taken from its column {next(iter(found))!r}.")
+    return found
