@@ -200,7 +200,7 @@ def test_any_format_may_be_wrapped(tmp_path, name):
         (CLEAN.to_json().encode(), "is JSON"),
         (CLEAN.to_json(indent=2).encode(), "is JSON"),
         (b'{"a": 1}\n{"a": \n', "Line 2 of .* is not a JSON object"),
-        (gzip.compress(b"X\n\0\0\0\3"), "R data"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data"),
         (b"HEADER RECORD*******LIBV8   HEADER RECORD", "only version 5"),
         (b"SQLite format 3\0", "SQLite"),
         (b"\x80\x04\x95", "pickle"),
