@@ -13,7 +13,7 @@ test: $(VENV)/.has-dev
 # The solver's tests again, on another of OpenBLAS's kernels, whose last digits differ.
 test-kernel: $(VENV)/.has-dev
 	OPENBLAS_CORETYPE=$$($(BIN)/python .ci/other_kernel.py) $(BIN)/pytest --numprocesses auto --maxprocesses 4 \
-		tests/core tests/solvers tests/test_api.py tests/test_awkward.py tests/test_certificate.py tests/test_constraints.py
+		tests/core tests/solvers tests/test_api.py tests/test_constraints.py
 
 # The tests on the oldest version of each dependency that pyproject.toml allows.
 test-floors:

@@ -10,12 +10,12 @@ if _typing.TYPE_CHECKING:
     from cvxbmal.api import efficiency, relax, select
     from cvxbmal.constraints import budget, quota
     from cvxbmal.core.errors import ConvergenceWarning, StudyWarning
-    from cvxbmal.core.pool import Pool
+    from cvxbmal.core.pools.pool import Pool
     from cvxbmal.core.results import Relaxation, Selection
     from cvxbmal.cvx.atoms import capped_simplex, information, phi
     from cvxbmal.geometry import Ellipsoid, ellipsoid
-    from cvxbmal.study.evaluation import Evaluation, evaluate
-    from cvxbmal.study.fitting import Fit
+    from cvxbmal.study.estimation.bootstrap import Evaluation, evaluate
+    from cvxbmal.study.estimation.fitting import Fit
     from cvxbmal.study.rounds import Batch
     from cvxbmal.study.study import Study
     from cvxbmal.tables.files import read_table
@@ -57,12 +57,12 @@ _HOMES = {
     "cvxbmal.api": ("efficiency", "relax", "select"),
     "cvxbmal.constraints": ("budget", "quota"),
     "cvxbmal.core.errors": ("ConvergenceWarning", "StudyWarning"),
-    "cvxbmal.core.pool": ("Pool",),
+    "cvxbmal.core.pools.pool": ("Pool",),
     "cvxbmal.core.results": ("Relaxation", "Selection"),
     "cvxbmal.cvx.atoms": ("capped_simplex", "information", "phi"),
     "cvxbmal.geometry": ("Ellipsoid", "ellipsoid"),
-    "cvxbmal.study.evaluation": ("Evaluation", "evaluate"),
-    "cvxbmal.study.fitting": ("Fit",),
+    "cvxbmal.study.estimation.bootstrap": ("Evaluation", "evaluate"),
+    "cvxbmal.study.estimation.fitting": ("Fit",),
     "cvxbmal.study.rounds": ("Batch",),
     "cvxbmal.study.study": ("Study",),
     "cvxbmal.tables.files": ("read_table",),

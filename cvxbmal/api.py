@@ -7,15 +7,16 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import DEFAULT_TOL, Ints, is_member, relative_gap, row_indices, whole_number
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.limits import Constraints, amount
+from cvxbmal.core.feasible.limits import Constraints, amount
 from cvxbmal.core.monitor import Monitor, Report
-from cvxbmal.core.pool import Pool, as_pool
+from cvxbmal.core.pools.pool import Pool, as_pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
-from cvxbmal.solvers import hybrid, published
-from cvxbmal.solvers.rounding import require_enough_rows, round_to_sample
+from cvxbmal.solvers.integer.rounding import require_enough_rows, round_to_sample
+from cvxbmal.solvers.published import algorithms as published
+from cvxbmal.solvers.relaxed import hybrid
 
 
 def select(

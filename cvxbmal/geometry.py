@@ -12,10 +12,10 @@ from cvxbmal.api import solve_with, solver_name
 from cvxbmal.core.arrays import DEFAULT_TOL, Floats, positive_number
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor, Report
-from cvxbmal.core.pool import Pool
+from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution, frozen, warn_if_short
-from cvxbmal.core.scans import all_sensitivities
 from cvxbmal.progress import running
 
 _TOL = 1e-9

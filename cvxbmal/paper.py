@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, finite_array, positive_number, relative_gap, whole_number
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor, Report
-from cvxbmal.core.pool import Pool
+from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Relaxation, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
-from cvxbmal.solvers import baselines, published, rounding, starts
-from cvxbmal.solvers.published import Boost, Iteration
+from cvxbmal.solvers.integer import rounding, starts
+from cvxbmal.solvers.published import algorithms as published
+from cvxbmal.solvers.published import baselines
+from cvxbmal.solvers.published.algorithms import Boost, Iteration
 
 __all__ = ["Iteration", "Run", "algorithm1", "algorithm2", "algorithm3", "backward", "exchange", "top_n"]
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, minimize
 
 import cvxbmal as bm
-from cvxbmal.core.polytope import Polytope
-from cvxbmal.solvers import rounding
+from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.solvers.integer import rounding
 from tests.patients import patients
 from tests.reference import factor_pool, logistic_pool, random_case
 

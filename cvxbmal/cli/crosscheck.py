@@ -9,7 +9,7 @@ from cvxbmal.cli.options import OPTION_NAMES, Options, opened, require_defaults
 from cvxbmal.cli.terminal import say, say_json, say_notes
 from cvxbmal.core.errors import InputError
 from cvxbmal.progress import running
-from cvxbmal.study.choosing import require_rows
+from cvxbmal.study.selection.choosing import require_rows
 from cvxbmal.verify import harness, suite
 from cvxbmal.verify.harness import CHECKS, Check, Crosscheck
 

@@ -7,8 +7,8 @@ from typing import Any
 from cvxbmal.cli.options import Options, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.errors import InputError, counted
-from cvxbmal.study.evaluation import Bootstrap, run_bootstrap
-from cvxbmal.study.fitting import ALARM_LEVEL
+from cvxbmal.study.estimation.bootstrap import Bootstrap, run_bootstrap
+from cvxbmal.study.estimation.fitting import ALARM_LEVEL
 
 
 def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:

@@ -10,9 +10,9 @@ import pandas as pd
 from cvxbmal.constraints import budget_on, quota_on
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.limits import Limits, NamedConstraint, amount
+from cvxbmal.core.feasible.limits import Limits, NamedConstraint, amount
 from cvxbmal.core.results import Selection
-from cvxbmal.study.columns import words
+from cvxbmal.study.matrix.columns import words
 from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table
 

@@ -11,16 +11,16 @@ from click.core import ParameterSource
 from cvxbmal.cli.cluster import connected
 from cvxbmal.cli.limits import constraints_of
 from cvxbmal.core.arrays import Ints
-from cvxbmal.core.criteria import parse_criterion
+from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.limits import NamedConstraint
+from cvxbmal.core.feasible.limits import NamedConstraint
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.progress import running
 from cvxbmal.study.labelling import with_batch_file
-from cvxbmal.study.plan import Plan
 from cvxbmal.study.responses import Outcome
+from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.targets import wanted_parameters
 from cvxbmal.study.state import State
-from cvxbmal.study.targets import wanted_parameters
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
 

@@ -11,8 +11,8 @@ from cvxbmal.cli.options import Work
 from cvxbmal.cli.summary import Line, headline
 from cvxbmal.core.arrays import skipping
 from cvxbmal.core.errors import InputError
-from cvxbmal.study.choosing import Choice, choose
-from cvxbmal.study.plan import Plan
+from cvxbmal.study.selection.choosing import Choice, choose
+from cvxbmal.study.selection.plan import Plan
 
 _MOST_COLUMNS = 24
 _STYLE = """

@@ -11,13 +11,13 @@ from cvxbmal.cli import limits, summary
 from cvxbmal.cli.options import Options, Work, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.arrays import Ints
-from cvxbmal.core.criteria import parse_criterion
+from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
-from cvxbmal.study.choosing import Choice, choose
-from cvxbmal.study.plan import Plan
-from cvxbmal.tables.batch import batch_bytes
-from cvxbmal.tables.output import check_destination, write_whole
-from cvxbmal.tables.returned import read_batch
+from cvxbmal.study.selection.choosing import Choice, choose
+from cvxbmal.study.selection.plan import Plan
+from cvxbmal.tables.batches.layout import batch_bytes
+from cvxbmal.tables.batches.output import check_destination, write_whole
+from cvxbmal.tables.batches.returned import read_batch
 
 
 def select(

@@ -6,11 +6,11 @@ import numpy as np
 
 from cvxbmal.cli.options import Work
 from cvxbmal.cli.terminal import at_least
-from cvxbmal.core.criteria import parse_criterion
+from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import counted, listing
-from cvxbmal.study.choosing import Choice
-from cvxbmal.study.plan import Plan
 from cvxbmal.study.rounds import Batch
+from cvxbmal.study.selection.choosing import Choice
+from cvxbmal.study.selection.plan import Plan
 
 Line = tuple[str, str]
 

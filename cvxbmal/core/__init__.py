@@ -1,1 +1,1 @@
-"""The problem, the pool, the criteria and the certificate: what every solver shares."""
+"""What every solver shares: arguments, errors, the clock and threads, and the problem with its results."""

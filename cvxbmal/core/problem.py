@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, row_indices
-from cvxbmal.core.criteria import parse_criterion
+from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
-from cvxbmal.core.information import flat, psd_roots, triangular_root
-from cvxbmal.core.limits import Limits, NamedConstraint
-from cvxbmal.core.polytope import Polytope
-from cvxbmal.core.pool import Pool, as_pool
-from cvxbmal.core.simplex import CappedSimplex, rows_needed
+from cvxbmal.core.feasible.limits import Limits, NamedConstraint
+from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.core.feasible.simplex import CappedSimplex, rows_needed
+from cvxbmal.core.linalg.information import flat, psd_roots, triangular_root
+from cvxbmal.core.pools.pool import Pool, as_pool
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.certificate import gap
+from cvxbmal.core.criteria.certificate import gap
 from cvxbmal.core.errors import ConvergenceWarning, floor_to
-from cvxbmal.core.frame import Objective
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.scans import Rows, all_sensitivities
+from cvxbmal.core.objective import Objective
+from cvxbmal.core.pools.scans import Rows, all_sensitivities
 
 Status = Literal["optimal", "time_limit", "stalled"]
 Array = TypeVar("Array", bound=NDArray[Any])

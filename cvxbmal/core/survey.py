@@ -7,13 +7,13 @@ import numpy as np
 
 from cvxbmal.core.arrays import EPS, Floats, skipping
 from cvxbmal.core.errors import InputError, counted, listing
-from cvxbmal.core.frame import Objective
-from cvxbmal.core.information import flat, guide_for, triangular_root
+from cvxbmal.core.linalg.information import flat, guide_for, triangular_root
+from cvxbmal.core.linalg.rank import RowSpace, unit_rows
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pool import require_finite
+from cvxbmal.core.objective import Objective
+from cvxbmal.core.pools.pool import require_finite
+from cvxbmal.core.pools.scans import Rows, best_rows, checked_sensitivity, pool_root
 from cvxbmal.core.problem import Problem
-from cvxbmal.core.rank import RowSpace, unit_rows
-from cvxbmal.core.scans import Rows, best_rows, checked_sensitivity, pool_root
 
 SAMPLE_ROWS = 4096
 

@@ -9,12 +9,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import EPS, Floats, positive_number
-from cvxbmal.core.criteria import Criterion, parse_criterion
+from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.information import flat
-from cvxbmal.core.pool import Pool, as_pool
+from cvxbmal.core.linalg.information import flat
+from cvxbmal.core.linalg.rank import unit_rows
+from cvxbmal.core.pools.pool import Pool, as_pool
 from cvxbmal.core.problem import target_matrix
-from cvxbmal.core.rank import unit_rows
 from cvxbmal.core.survey import target_rank
 from cvxbmal.cvx.conic import epigraph, require_small
 from cvxbmal.cvx.private import AffAtom, Atom, linear_operator, register_conic_atom

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria import Criterion, log_power_mean
+from cvxbmal.core.criteria.kiefer import Criterion, log_power_mean
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 

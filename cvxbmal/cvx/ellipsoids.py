@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import ConvergenceWarning
-from cvxbmal.core.information import information, packed_information
+from cvxbmal.core.linalg.information import information, packed_information
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.survey import survey

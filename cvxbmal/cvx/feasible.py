@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.limits import MOST_LIMITS
+from cvxbmal.core.feasible.limits import MOST_LIMITS
 from cvxbmal.cvx.linear import Linear, constant, entries, linear_form, refusal
 from cvxbmal.cvx.private import Equality, Inequality, without_first_powers
 

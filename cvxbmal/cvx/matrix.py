@@ -10,8 +10,8 @@ import scipy.sparse
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.limits import dense
-from cvxbmal.core.pool import Pool
+from cvxbmal.core.feasible.limits import dense
+from cvxbmal.core.pools.pool import Pool
 from cvxbmal.cvx.atoms import Information
 from cvxbmal.cvx.linear import full_constant, linear_form, refusal, scaled
 from cvxbmal.cvx.private import AddExpression, MulExpression, Promote, Wrap, diag_vec, transpose, without_first_powers

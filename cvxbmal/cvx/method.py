@@ -10,17 +10,17 @@ import numpy as np
 from cvxbmal.core.arrays import DEFAULT_TOL, relative_gap
 from cvxbmal.core.errors import InfeasibleError, InputError
 from cvxbmal.core.monitor import Trace
+from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.results import Solution, warn_if_short
-from cvxbmal.core.scans import all_sensitivities
 from cvxbmal.core.survey import survey
 from cvxbmal.cvx import private
 from cvxbmal.cvx.feasible import Feasible
 from cvxbmal.cvx.linear import refusal
 from cvxbmal.cvx.matrix import Moments, moments_of
 from cvxbmal.cvx.objective import Goal, goal_of
-from cvxbmal.cvx.posing import Posed, pose
+from cvxbmal.cvx.standard_form import Posed, pose
 from cvxbmal.progress import running
-from cvxbmal.solvers import hybrid
+from cvxbmal.solvers.relaxed import hybrid
 
 _STATUSES = {"optimal": cp.OPTIMAL, "time_limit": cp.USER_LIMIT, "stalled": cp.OPTIMAL_INACCURATE}
 

@@ -6,16 +6,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.information import packed_information
+from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.core.linalg.information import packed_information
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.polytope import Polytope
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.core.survey import survey
 from cvxbmal.cvx.conic import epigraph, require_small, solve_tightly
-from cvxbmal.solvers.certify import certify
-from cvxbmal.solvers.cold import projected
-from cvxbmal.solvers.feasibility import with_feasible_rows
+from cvxbmal.solvers.relaxed.certify import certify
+from cvxbmal.solvers.relaxed.feasibility import with_feasible_rows
+from cvxbmal.solvers.relaxed.starts import projected
 
 
 def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Solution:

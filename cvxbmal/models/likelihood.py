@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria import inverse_root
-from cvxbmal.core.information import information, transform
+from cvxbmal.core.criteria.kiefer import inverse_root
+from cvxbmal.core.linalg.information import information, transform
 from cvxbmal.models.family import Family
 
 _MOST_STEPS = 80

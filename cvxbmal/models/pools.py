@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats, finite_array
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.mapped import MappedPool
-from cvxbmal.core.pool import Pool, as_pool
+from cvxbmal.core.pools.mapped import MappedPool
+from cvxbmal.core.pools.pool import Pool, as_pool
 from cvxbmal.models import glm
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.family import Family

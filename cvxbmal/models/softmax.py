@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.information import information
+from cvxbmal.core.linalg.information import information
 from cvxbmal.models.family import Family
 
 

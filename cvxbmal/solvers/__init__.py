@@ -1,1 +1,1 @@
-"""Algorithms for the relaxed problem, and for turning its weights into a sample."""
+"""Algorithms. They reach rows only through a pool, and the objective only through a criterion's methods."""

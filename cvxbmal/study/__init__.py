@@ -1,1 +1,1 @@
-"""From a table and a formula to batches, labels and a fit."""
+"""`Study`, its state, its responses and its rounds."""

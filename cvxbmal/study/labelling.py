@@ -7,9 +7,9 @@ import numpy as np
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.state import State
-from cvxbmal.tables.batch import GIVEN, RESPONSE, STAMP
-from cvxbmal.tables.labels import read_labels
-from cvxbmal.tables.returned import Section, read_batch
+from cvxbmal.tables.batches.labels import read_labels
+from cvxbmal.tables.batches.layout import GIVEN, RESPONSE, STAMP
+from cvxbmal.tables.batches.returned import Section, read_batch
 
 
 def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[str]) -> State:

@@ -17,10 +17,10 @@ from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.family import Family
 from cvxbmal.models.links import link_named
 from cvxbmal.models.softmax import Multinomial
-from cvxbmal.study.factors import Factor
-from cvxbmal.study.functions import Categories
-from cvxbmal.tables.cells import FALSE, MISSING_MARKS, TRUE, folded, is_sign
+from cvxbmal.study.matrix.factors import Factor
+from cvxbmal.study.matrix.functions import Categories
 from cvxbmal.tables.dtypes import as_text
+from cvxbmal.tables.reading.cells import FALSE, MISSING_MARKS, TRUE, folded, is_sign
 
 Values = NDArray[Any]
 """Responses: floats, or objects if some are text."""

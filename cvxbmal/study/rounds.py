@@ -10,7 +10,7 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, floor_to
 from cvxbmal.study.responses import Outcome, Values
-from cvxbmal.tables.batch import GIVEN, Draw
+from cvxbmal.tables.batches.layout import GIVEN, Draw
 from cvxbmal.tables.dtypes import as_text
 
 

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints, is_member
-from cvxbmal.core.criteria import parse_criterion
+from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.study.design import Design, build_design
-from cvxbmal.study.fitting import ALARM_LEVEL, PENALTY, Fit, Model, NoEstimateError, disagreement, estimate
-from cvxbmal.study.formula import parse
-from cvxbmal.study.plan import Plan
+from cvxbmal.study.estimation.fitting import ALARM_LEVEL, PENALTY, Fit, Model, NoEstimateError, disagreement, estimate
+from cvxbmal.study.estimation.weighting import sampling_weights
+from cvxbmal.study.matrix.formula import parse
+from cvxbmal.study.matrix.model_matrix import Design, build_design
 from cvxbmal.study.responses import Outcome, Values
 from cvxbmal.study.rounds import Round, joined, with_round
-from cvxbmal.study.targets import Target, guessed, target_of
-from cvxbmal.study.weighting import sampling_weights
-from cvxbmal.tables.batch import GIVEN, Draw
+from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.targets import Target, guessed, target_of
+from cvxbmal.tables.batches.layout import GIVEN, Draw
 from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.table import Table, stacked
 

@@ -12,18 +12,18 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Ints, real_array, row_indices, with_gaps
 from cvxbmal.core.errors import InputError, announce
-from cvxbmal.core.limits import Constraints
-from cvxbmal.core.matching import RowLabels, computed, in_row_order
+from cvxbmal.core.feasible.limits import Constraints
 from cvxbmal.core.monitor import Monitor, Report
+from cvxbmal.core.pools.matching import RowLabels, computed, in_row_order
 from cvxbmal.core.results import frozen
 from cvxbmal.progress import running
-from cvxbmal.study.choosing import choose
-from cvxbmal.study.fitting import Fit
+from cvxbmal.study.estimation.fitting import Fit
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.rounds import Batch
+from cvxbmal.study.selection.choosing import choose
+from cvxbmal.study.selection.targets import Target
 from cvxbmal.study.state import State
-from cvxbmal.study.targets import Target
-from cvxbmal.tables.batch import GIVEN
+from cvxbmal.tables.batches.layout import GIVEN
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.frames import table_of
 from cvxbmal.tables.table import Table

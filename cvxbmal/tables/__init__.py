@@ -1,1 +1,1 @@
-"""Reading tables, and reading and writing batch files."""
+"""Tables from files and from frames, behind one interface."""

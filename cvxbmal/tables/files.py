@@ -17,15 +17,15 @@ import pandas as pd
 
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.partitions import Partitions
+from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables.dtypes import is_flat, left_out
 from cvxbmal.tables.formats import columnar, text, whole, workbook
 from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.header import require_distinct, require_few_columns
 from cvxbmal.tables.pieces import Scratch
+from cvxbmal.tables.reading.names import require_distinct, require_few_columns
+from cvxbmal.tables.reading.typed import ArrowReader, Column, is_text, settle
+from cvxbmal.tables.reading.unpacking import PARQUET, TEXT, WORKBOOK, unpacked
 from cvxbmal.tables.table import Table
-from cvxbmal.tables.typed import ArrowReader, Column, is_text, settle
-from cvxbmal.tables.unpacking import PARQUET, TEXT, WORKBOOK, unpacked
 
 _READERS: dict[str, Callable[[Request], Contents]] = {
     TEXT: text.read_text,

@@ -12,14 +12,14 @@ import pyarrow as pa
 
 from cvxbmal.core.arrays import with_gaps
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.lazy import dask_partitions, is_dask
-from cvxbmal.core.matching import RowLabels
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.partitions import Partitions
+from cvxbmal.core.pools.lazy import dask_partitions, is_dask
+from cvxbmal.core.pools.matching import RowLabels
+from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables import pieces
-from cvxbmal.tables.cells import MOST_SPELLINGS, merged_spellings
 from cvxbmal.tables.dtypes import as_text, convertible, is_flat, left_out, plain
-from cvxbmal.tables.header import numbered, require_distinct
+from cvxbmal.tables.reading.cells import MOST_SPELLINGS, merged_spellings
+from cvxbmal.tables.reading.names import numbered, require_distinct
 from cvxbmal.tables.table import Table
 
 _NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}

@@ -10,9 +10,9 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.matching import RowLabels
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.partitions import Combine, Partitions, reduced
+from cvxbmal.core.pools.matching import RowLabels
+from cvxbmal.core.pools.partitions import Combine, Partitions, reduced
 
 Result = TypeVar("Result")
 

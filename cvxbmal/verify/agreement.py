@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from cvxbmal.core.criteria import inverse_root
+from cvxbmal.core.criteria.kiefer import inverse_root
 from cvxbmal.core.results import Solution
 from cvxbmal.verify.evidence import Evidence, Skip
 

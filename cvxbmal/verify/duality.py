@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxbmal.api import solve_with
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.information import information, sensitivity
+from cvxbmal.core.linalg.information import information, sensitivity
 from cvxbmal.core.problem import Problem
 from cvxbmal.verify.evidence import Evidence
 from cvxbmal.verify.optimality import complementarity

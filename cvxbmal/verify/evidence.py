@@ -9,17 +9,17 @@ import numpy as np
 
 from cvxbmal.api import solve_with
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.frame import Frame
-from cvxbmal.core.information import information, weighted
+from cvxbmal.core.feasible.simplex import CappedSimplex
+from cvxbmal.core.linalg.information import information, weighted
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pool import Pool
+from cvxbmal.core.objective import Frame
+from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
-from cvxbmal.core.scans import all_sensitivities
-from cvxbmal.core.simplex import CappedSimplex
 from cvxbmal.geometry import Ellipsoid
-from cvxbmal.solvers import published
-from cvxbmal.solvers.certify import certify
+from cvxbmal.solvers.published import algorithms as published
+from cvxbmal.solvers.relaxed.certify import certify
 
 Result = TypeVar("Result")
 History = tuple[published.Iteration, ...]

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.limits import Constraints
+from cvxbmal.core.feasible.limits import Constraints
 from cvxbmal.core.monitor import Monitor, Report
-from cvxbmal.core.pool import Pool
+from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.progress import running
 from cvxbmal.verify import agreement, duality, optimality

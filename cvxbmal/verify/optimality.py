@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, largest
-from cvxbmal.core.information import sensitivity, transform
+from cvxbmal.core.linalg.information import sensitivity, transform
 from cvxbmal.verify.evidence import Evidence, History, Skip
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import cvxbmal as bm
-from cvxbmal.tables.copies import same_cells
+from cvxbmal.tables.batches.copies import same_cells
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"x": RNG.standard_normal(200), "cost": RNG.uniform(1, 20, 200), "g": RNG.choice(list("ab"), 200)})

@@ -13,8 +13,8 @@ import pyarrow.parquet
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables import pieces
 from cvxbmal.tables.formats.request import Contents, Request, fits_in_memory
-from cvxbmal.tables.header import numbered
 from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Piece, Source
+from cvxbmal.tables.reading.names import numbered
 
 
 def read_parquet(request: Request) -> Contents:

@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from cvxbmal.core.errors import counted
 from cvxbmal.core.threads import ordered_map
 from cvxbmal.tables import pieces
-from cvxbmal.tables.cells import plain_numbers, trimmed
-from cvxbmal.tables.decoding import NotUtf8Error, utf8_chunks
-from cvxbmal.tables.delimited import HEAD_BYTES, Splitter, last_lines, whole_records
-from cvxbmal.tables.foot import FOOT_RECORDS, footnotes, summary_rows
 from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.head import HEAD_RECORDS, Head, find_head
 from cvxbmal.tables.pieces import MemoryPiece, Piece
-from cvxbmal.tables.records import Record
+from cvxbmal.tables.reading.cells import plain_numbers, trimmed
+from cvxbmal.tables.reading.decoding import NotUtf8Error, utf8_chunks
+from cvxbmal.tables.reading.delimited import HEAD_BYTES, Splitter, last_lines, whole_records
+from cvxbmal.tables.reading.foot import FOOT_RECORDS, footnotes, summary_rows
+from cvxbmal.tables.reading.head import HEAD_RECORDS, Head, find_head
+from cvxbmal.tables.reading.records import Record
 
 Result = TypeVar("Result")
 

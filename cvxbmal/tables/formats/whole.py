@@ -18,7 +18,7 @@ from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.formats.text import decoded
 from cvxbmal.tables.formats.workbook import column_of
 from cvxbmal.tables.pieces import MemoryPiece
-from cvxbmal.tables.unpacking import JSON_ADVICE, not_read
+from cvxbmal.tables.reading.unpacking import JSON_ADVICE, not_read
 
 _SAS_DATES = re.compile(
     r"DATE(TIME|AMPM)?|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|[BE]8601\w+|IS8601\w+|MONYY|YYMON|JULIAN|TOD|TIME"

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from cvxbmal.core.errors import InputError, counted, listing, suggest
 from cvxbmal.tables.dtypes import as_text
-from cvxbmal.tables.foot import FOOT_RECORDS, footnotes, summary_rows
 from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.head import HEAD_RECORDS, find_head
 from cvxbmal.tables.pieces import MemoryPiece
-from cvxbmal.tables.records import Record
+from cvxbmal.tables.reading.foot import FOOT_RECORDS, footnotes, summary_rows
+from cvxbmal.tables.reading.head import HEAD_RECORDS, find_head
+from cvxbmal.tables.reading.records import Record
 
 _Row = tuple[int, list[Any]]
 

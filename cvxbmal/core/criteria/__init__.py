@@ -1,0 +1,1 @@
+"""What is minimised, the coordinates that it is computed in, and the bounds that certify it."""

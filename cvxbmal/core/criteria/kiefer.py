@@ -1,0 +1,249 @@
+"""Kiefer's Φ_p of the covariance Σ = K M⁻¹ Kᵀ, with its first and second derivatives.
+
+Everything is in terms of log Φ, which is convex in M, does not overflow, and has derivative
+−‖F_i B‖² in the weight of row i, for a matrix B with tr(Bᵀ M B) = 1.
+"""
+
+import contextlib
+import math
+import numbers
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.errors import InputError, suggest
+from cvxbmal.core.linalg.information import transform
+from cvxbmal.core.linalg.rank import column_norms
+
+_EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
+_FEW_FEATURES = 2000
+_MOST_JACOBI = 100
+
+
+def parse_criterion(criterion: object) -> tuple[str, float]:
+    """Return the name and the exponent p of a criterion given as a letter or a number."""
+    if isinstance(criterion, str):
+        letter = criterion.strip().upper()
+        if letter in _EXPONENTS:
+            return letter, _EXPONENTS[letter]
+        near = f" {suggest(letter[:1], _EXPONENTS)}" if letter[:1] in _EXPONENTS else ""
+        raise InputError(f"Unknown criterion {criterion!r}: use D, A, E, I or a number p ≥ 0.{near}")
+    if isinstance(criterion, bool) or not isinstance(criterion, numbers.Real) or not float(criterion) >= 0:
+        raise InputError(f"criterion must be D, A, E, I or a number p from 0 to inf, not {criterion!r}.")
+    p = float(criterion)
+    return next((name for name, exponent in _EXPONENTS.items() if exponent == p), f"Φ_{p:g}"), p
+
+
+def log_power_mean(logs: Floats, p: float) -> Floats:
+    """Return log (mean of λ^p)^(1/p) along the last axis, given log λ: the paper's equation (1)."""
+    if p < 1e-200:
+        return logs.mean(axis=-1)
+    top = logs.max(axis=-1)
+    if p > 1e200:
+        return top
+    return top + np.log1p(np.expm1(p * (logs - top[..., None])).mean(axis=-1)) / p
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A criterion at one matrix M.
+
+    Attributes:
+        log_value: log Φ at M.
+        B: The sensitivity matrix.
+        log_floor: For *every* M', log Φ(M') ≥ log_floor − log tr(Bᵀ M' B). It equals `log_value`
+            unless B comes from a smoothed criterion.
+    """
+
+    log_value: float
+    B: Floats
+    log_floor: float
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A basis U with Uᵀ M U = I in which Σ is diagonal, and the logarithms of its q eigenvalues, falling."""
+
+    U: Floats
+    logs: Floats
+
+    def log_shares(self, p: float) -> Floats:
+        """Return log z, where z = λ^p / Σ λ^p is each eigenvalue's share of the gradient of log Φ_p."""
+        scaled = min(p, 1e200) * (self.logs - self.logs[0])
+        return scaled - math.log(np.exp(scaled).sum())
+
+    def curvature(self, factors: Floats, p: float) -> Floats:
+        """Return Ψ, a row for each row of the pool, such that Ψ Ψᵀ is the Hessian of log Φ_p in the weights.
+
+        A change Δ in Uᵀ M U has second derivative Σ Γ_ab Δ_ab² − p (Σ z_a Δ_aa)², where Γ holds the
+        divided differences of λ^(p+1) / Σ λ^p.
+        """
+        q, d = len(self.logs), len(self.U)
+        Y = np.ascontiguousarray(transform(factors, self.U).transpose(1, 2, 0))
+        z = np.exp(self.log_shares(p))
+        apart = np.minimum(np.append(self.logs, np.full(d - q, -np.inf)) - self.logs[:, None], -1e-100)
+        root_gamma = np.sqrt(2 * z[:, None] * np.expm1((p + 1) * apart) / np.expm1(apart))
+
+        width = q * d - q * (q - 1) // 2
+        if width > max(_FEW_FEATURES, 2 * len(factors) * factors.shape[1]):
+            return _root_of_hessian(Y, root_gamma**2 / 2, z, p)
+
+        features = np.empty((width, len(factors)))
+        diagonal = np.einsum("rai,rai->ai", Y[:, :q], Y[:, :q])
+        phi = z @ diagonal
+        features[:q] = np.sqrt(z)[:, None] * (math.sqrt(p + 1) * (diagonal - phi) + phi)
+        start = q
+        for a in range(q):
+            block = features[start : start + d - a - 1]
+            np.einsum("ri,rbi->bi", Y[:, a], Y[:, a + 1 :], out=block)
+            block *= root_gamma[a, a + 1 :, None]
+            start += len(block)
+        return features.T
+
+
+def _root_of_hessian(Y: Floats, upper: Floats, z: Floats, p: float) -> Floats:
+    """Return a square root of the Hessian, for rows Y (r, d, m) that are far fewer than the d²/2 entries of M.
+
+    Γ, whose first rows are `upper` from the diagonal on, has low rank: 1 for D and 2 for A. Each of its eigenvectors g
+    adds the entrywise square of Yᵀ diag(g) Y.
+    """
+    (r, d, m), q = Y.shape, len(z)
+    gamma = np.zeros((d, d))
+    gamma[:q] = np.triu(upper)
+    gamma += np.triu(gamma, 1).T
+    flat_Y = Y.transpose(1, 0, 2).reshape(d, r * m)
+    scale = np.sqrt(np.maximum(np.append(z, np.zeros(d - q)), 1e-6 * z[0]))
+    sizes, vectors = np.linalg.eigh(gamma / np.outer(scale, scale))
+    phi = z @ np.square(Y[:, :q]).sum(axis=0)
+    hessian = -p * np.outer(phi, phi)
+    for j in np.flatnonzero(np.abs(sizes) > 1e-10 * np.abs(sizes).max()):
+        kernel = flat_Y.T * (scale * vectors[:, j]) @ flat_Y
+        hessian += sizes[j] * np.square(kernel, out=kernel).reshape(r, m, r, m).sum(axis=(0, 2))
+    lengths = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
+    factor, order, rank, _ = lapack.dpstrf(hessian / np.outer(lengths, lengths), tol=1e-13, lower=True)
+    return lengths[:, None] * np.tril(factor)[np.argsort(order), : max(1, rank)]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """exp(log_scale) · Φ_p(K M⁻¹ Kᵀ), where K (q, d) has independent rows, orthonormal if p = 0."""
+
+    p: float
+    K: Floats
+    log_scale: float = 0.0
+
+    @staticmethod
+    def of(p: float, K: Floats, rank: int) -> "Criterion":
+        """Return Φ_p(K M⁻¹ Kᵀ) for any K of that rank, which must be full if p = 0."""
+        size = np.abs(K).max()
+        log_scale, (q, d) = 2 * math.log(size), K.shape
+        if d > _MOST_JACOBI and p == 0 and q == d:
+            lengths = column_norms(K.T / size)
+            log_det = np.linalg.slogdet(K / size / lengths[:, None])[1] + np.log(lengths).sum()
+            return Criterion(p, np.eye(d), log_scale + 2 * float(log_det) / d)
+        if d > _MOST_JACOBI and p >= 1 and rank == q:
+            return Criterion(p, K / size, log_scale)
+        singular, V = graded_svd(K / size)
+        singular, basis = singular[:rank], V[:, :rank].T
+        if p == 0:
+            return Criterion(p, basis, log_scale + 2 * float(np.log(singular).mean()))
+        # Dependent rows add zero eigenvalues to Σ, which count only in the mean's denominator.
+        return Criterion(p, singular[:, None] * basis, log_scale + math.log(rank / len(K)) / p)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether every direction is of interest, so that M must be nonsingular."""
+        return self.K.shape[0] == self.K.shape[1]
+
+    def smoothed(self, most: float) -> "Criterion":
+        """Return the same criterion with p lowered to at most `most`."""
+        return self if self.p <= most else replace(self, p=most)
+
+    def evaluate(self, M: Floats) -> Evaluation | None:
+        """Return the value and sensitivity matrix at M, or None if M is not positive definite."""
+        whitener = inverse_root(M)
+        return None if whitener is None else self.at(whitener)
+
+    def at(self, whitener: Floats) -> Evaluation:
+        """Evaluate at the M whose inverse is whitener · whitenerᵀ, the whitener being triangular."""
+        q = len(self.K)
+        if self.p == 0 and self.is_full:
+            log_value = self.log_scale + 2 * float(np.log(np.abs(whitener.diagonal())).sum()) / q
+            return Evaluation(log_value, whitener / math.sqrt(q), log_value)
+        if self.p == 1:
+            J = self.K @ whitener
+            trace = float(np.vdot(J, J))
+            log_value = self.log_scale + math.log(trace / q)
+            return Evaluation(log_value, whitener @ J.T / math.sqrt(trace), log_value)
+        return self.from_spectrum(self.spectrum(whitener), self.p)
+
+    def spectrum(self, whitener: Floats) -> Spectrum:
+        J = self.K @ whitener
+        _, singular, Vt = np.linalg.svd(J)
+        V = Vt.T
+        if self.p < 1 and singular[-1] < 1e-4 * singular[0]:
+            singular, V = graded_svd(J)
+        return Spectrum(whitener @ V, 2 * np.log(np.maximum(singular, 1e-300)))
+
+    def from_spectrum(self, spectrum: Spectrum, smoothing: float) -> Evaluation:
+        """Evaluate, taking B from Φ_smoothing. The floor is Hölder's inequality, true for any shares z."""
+        logs, log_z = spectrum.logs, spectrum.log_shares(smoothing)
+        return Evaluation(
+            log_value=self.log_scale + float(log_power_mean(logs, self.p)),
+            B=spectrum.U[:, : len(logs)] * np.exp(np.maximum(log_z, -400) / 2),
+            log_floor=self._polar(logs + log_z),
+        )
+
+    def from_dual_matrix(self, M: Floats, B: Floats) -> Evaluation | None:
+        """Evaluate at M with any dual matrix Z = B Bᵀ, or return None if M is singular."""
+        whitener = inverse_root(M)
+        if whitener is None:
+            return None
+        B = B / math.sqrt(np.vdot(B, M @ B))
+        log_value = self.log_scale + float(log_power_mean(self.spectrum(whitener).logs, self.p))
+        return Evaluation(log_value, B, self.log_floor(B))
+
+    def log_floor(self, B: Floats) -> float:
+        """Return the log of the least Φ(M) · tr(Bᵀ M B) over all M, which is q Φ_{p/(p+1)}(K B Bᵀ Kᵀ)."""
+        singular = np.zeros(len(self.K))
+        singular[: B.shape[1]] = np.linalg.svd(self.K @ B, compute_uv=False)
+        return self._polar(2 * np.log(np.maximum(singular, 1e-300)))
+
+    def _polar(self, logs: Floats) -> float:
+        conjugate = 1.0 if math.isinf(self.p) else self.p / (self.p + 1)
+        return self.log_scale + math.log(len(logs)) + float(log_power_mean(logs, conjugate))
+
+    def log_values(self, matrices: Floats) -> Floats:
+        """Return log Φ for a stack of matrices, quickly: good for ranking them, not for certifying."""
+        roots = None
+        if len(matrices) > 2:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                roots = np.linalg.cholesky(matrices)
+        if roots is None:
+            values = [self.evaluate(M) for M in matrices]
+            return np.array([np.inf if value is None else value.log_value for value in values])
+        J = np.linalg.solve(roots, self.K.T[None])
+        eigenvalues = np.linalg.eigvalsh(J.mT @ J)
+        return self.log_scale + log_power_mean(np.log(np.maximum(eigenvalues, 1e-300)), self.p)
+
+
+def inverse_root(M: Floats) -> Floats | None:
+    """Return upper triangular W with W Wᵀ = M⁻¹, or None if M is not positive definite."""
+    root, failed = lapack.dpotrf(M)
+    return None if failed else lapack.dtrtri(root, overwrite_c=True)[0]
+
+
+def graded_svd(A: Floats) -> tuple[Floats, Floats]:
+    """Return the singular values and all right singular vectors of A.
+
+    Jacobi's method keeps the small singular values accurate when the rows of A differ hugely in
+    size, as they do for parameters in raw units. D and small p depend on every one.
+    """
+    q, d = A.shape
+    if q > d:
+        singular, _, V, work, _, _ = lapack.dgejsv(A, joba=2, jobu=3, jobv=0, jobr=0, jobp=0)
+    else:
+        singular, V, _, work, _, _ = lapack.dgejsv(A.T, joba=2, jobu=1, jobv=3, jobr=0, jobp=0)
+    return singular * (work[0] / work[1]), V

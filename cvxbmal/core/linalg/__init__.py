@@ -1,0 +1,1 @@
+"""Linear algebra on rows: their information and sensitivities, QR roots, and rank."""

@@ -1,0 +1,65 @@
+"""A pool that is computed from another, a block at a time, and never stored."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxbmal.core.arrays import Floats, Ints, real_array
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.pools.partitions import Combine, Result
+from cvxbmal.core.pools.pool import Pool, require_finite, require_shape
+
+
+class MappedPool(Pool):
+    """The factors that `function` makes of rows (m, k) of another pool, whenever they are wanted."""
+
+    def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike], error: float = 0.0) -> None:
+        """`error` is the relative error of what the function gives, if that is only an estimate."""
+        self._source, self._function = source, function
+        self.traits = replace(source.traits, precision=max(source.traits.precision, error), error=error, root=None)
+        first = np.arange(min(2, len(source))) if source.traits.held is None else source.traits.held[:2]
+        self._shape = (len(source), *_mapped(function, None, first, source.take(first)).shape[1:])
+        require_shape(self._shape)
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        factors, width = partial(_mapped, self._function, self.shape[1:]), max(width, self.shape[1] * self.shape[2])
+        return self._source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        if self.traits.in_pieces:  # to read the rows again would take a pass
+            self._source.confirm(indices, None)
+        else:
+            super().confirm(indices, factors)
+
+    def _read(self, rows: Any) -> Floats:
+        return _mapped(self._function, self.shape[1:], rows, self._source.take(rows))
+
+
+def _mapped(
+    function: Callable[[Floats], ArrayLike], shape: tuple[int, ...] | None, rows: range | Ints, block: Floats
+) -> Floats:
+    if not len(rows) and shape is not None:
+        return np.zeros((0, *shape))
+    with np.errstate(all="ignore"):
+        if not np.isfinite(block.sum()):
+            require_finite(rows, block)
+        view = block[:, 0]
+        view.flags.writeable = False
+        factors = real_array(function(view), "The model's factors").astype(np.float64, copy=False)
+    factors = factors[:, None] if factors.ndim == 2 else factors
+    if factors.ndim != 3 or len(factors) != len(rows) or shape not in (None, factors.shape[1:]):
+        raise InputError(
+            f"For {len(rows)} rows the model gave shape {factors.shape}: it must give one result for each row, "
+            "(m, p) or (m, r, p), with the same r and p each time."
+        )
+    return factors

@@ -1,0 +1,236 @@
+"""The pool of candidate rows. Solvers reach it only through `take` and `scan`."""
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxbmal.core.arrays import EPS, Floats, Ints, real_array
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.linalg.information import BLOCK_ENTRIES, psd_roots
+from cvxbmal.core.pools.lazy import dask_partitions, is_dask
+from cvxbmal.core.pools.matching import RowLabels
+from cvxbmal.core.pools.partitions import Combine
+from cvxbmal.core.threads import ordered_map
+
+Result = TypeVar("Result")
+
+MOST_PARAMETERS = 2000
+_BLOCKS_PER_JOB = 4
+# A model may work in float32, or by an iteration, and so give a row other last digits in other company.
+_SAME = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """What a pool knows of itself without being read.
+
+    Attributes:
+        precision: The relative rounding error to expect in the entries, which sets what counts as collinear.
+        error: How far each column may be from the true one, relatively, if it was only estimated.
+        root: The QR factor of all its rows.
+        held: The positions of an even sample that `take` can give at no cost, if other rows are slow to read.
+        labels: What its rows are called, if they came from a table.
+        in_pieces: Whether it is on disk or on a cluster, so that to take scattered rows costs about a scan.
+    """
+
+    precision: float = EPS
+    error: float = 0.0
+    root: Floats | None = None
+    held: Ints | None = None
+    labels: RowLabels | None = None
+    in_pieces: bool = False
+
+
+class Pool:
+    """N candidate rows, of which row i carries the information F_iᵀ F_i.
+
+    Args:
+        factors: Rows (N, k) or factors (N, r, k), of any real dtype and memory order.
+            An array or memory map is neither copied nor changed. A Dask array or frame stays where it is.
+    """
+
+    traits = Traits()
+
+    def __new__(cls, factors: Any = None, *_: Any, **__: Any) -> "Pool":
+        return super().__new__(DaskPool if cls is Pool and is_dask(factors) else cls)
+
+    def __init__(self, factors: ArrayLike) -> None:
+        array = real_array(factors, "pool")
+        require_shape(array.shape)
+        self._array = array[:, None, :] if array.ndim == 2 else array
+        self._shape: tuple[int, ...] = self._array.shape
+        self.traits = Traits(precision_of(factors, array), labels=RowLabels.of(factors))
+
+    @staticmethod
+    def from_matrices(matrices: ArrayLike) -> "Pool":
+        """Return the pool whose rows carry the positive semidefinite `matrices` (N, k, k)."""
+        array = real_array(matrices, "matrices")
+        if array.ndim != 3 or array.shape[1] != array.shape[2] or 0 in array.shape:
+            raise InputError(f"matrices must have shape (N, k, k), but has {array.shape}.")
+        source = Pool(array)
+
+        def factorise(rows: range, block: Floats) -> tuple[range, Floats]:
+            require_finite(rows, block)
+            return rows, psd_roots(block, "The matrix of row {}", source.traits.precision, rows.start)
+
+        parts = list(source.scan(factorise))
+        factors = np.zeros((len(array), max(roots.shape[1] for _, roots in parts), array.shape[2]))
+        for rows, roots in parts:
+            factors[rows.start : rows.stop, : roots.shape[1]] = roots
+        pool = Pool(factors)
+        pool.traits = source.traits
+        return pool
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(N, r, k): rows, factors per row, and parameters."""
+        n_rows, rank, k = self._shape
+        return n_rows, rank, k
+
+    def __len__(self) -> int:
+        return self._shape[0]
+
+    def __repr__(self) -> str:
+        return "Pool(rows={}, rank={}, parameters={})".format(*self.shape)
+
+    def take(self, indices: ArrayLike) -> Floats:
+        """Return the factors (m, r, k) of the rows at these positions."""
+        positions = np.asarray(indices, dtype=np.intp)
+        factors = self._read(positions)
+        require_finite(positions, factors)
+        return factors
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        """Yield `visit(positions, factors)` for each block of about every `step`-th row, in order.
+
+        Blocks are visited on several threads, and do not depend on how many. They are not checked
+        for NaN, which `visit` can usually detect for free. A pool in pieces uses `combine`, if given,
+        to merge neighbouring results where they arise. `width` is how many numbers `visit` makes of a row.
+        """
+        rows, size = range(0, len(self), step), self._block_rows(width)
+        blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
+        group = max(1, min(_BLOCKS_PER_JOB, len(blocks) // 16))
+
+        def work(start: int) -> list[Result]:
+            return [
+                visit(block, self._read(slice(block.start, block.stop, step)))
+                for block in blocks[start : start + group]
+            ]
+
+        for results in ordered_map(work, range(0, len(blocks), group)):
+            yield from results
+
+    def even_sample(self, size: int) -> Ints:
+        """Return the positions of at most `size` rows that are spread over the pool and cheap to take."""
+        held = self.traits.held
+        count = len(self) if held is None else len(held)
+        places = np.arange(min(size, count)) * count // min(size, count)
+        return places if held is None else held[places]
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        """Raise an error unless the rows at these positions are still those that were scored, `factors`."""
+        if factors is None:
+            return
+        difference = np.abs(self.take(indices) - factors).max(axis=(0, 1), initial=0.0)
+        if np.any(difference > (_SAME + 100 * self.traits.error) * np.abs(factors).max(axis=(0, 1), initial=0.0)):
+            raise InputError(
+                "The pool's rows changed while they were being chosen, so no proof would hold. A model must give the "
+                "same factors for a row each time, whichever rows come with it, and the data must stay as it is."
+            )
+
+    def _block_rows(self, width: int) -> int:
+        return block_rows(max(width, self.shape[1] * self.shape[2]))
+
+    def _read(self, rows: Any) -> Floats:
+        return self._array[rows].astype(np.float64, copy=False)
+
+
+class DaskPool(Pool):
+    """A Dask array or frame. A scan is a map over its chunks, and a reduction of what they return."""
+
+    def __init__(self, factors: Any) -> None:
+        self._partitions = dask_partitions(factors)
+        shape, dtypes = (len(self._partitions), *factors.shape[1:]), _dtypes(factors)
+        require_shape(shape)
+        for dtype in (dtype for dtype in dtypes if dtype.kind not in "biuf"):
+            raise InputError(f"pool must hold real numbers, not {dtype}: convert it, or use Study.")
+        self._shape = (shape[0], 1, shape[1]) if len(shape) == 2 else shape
+        self.traits = Traits(precision_of(factors, factors), labels=RowLabels.of(factors), in_pieces=True)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        self._partitions.confirm(indices)
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        return self._partitions.scan(partial(_slices, self._block_rows(width)), visit, step, combine)
+
+    def _read(self, rows: Any) -> Floats:
+        distinct, places = np.unique(rows, return_inverse=True)
+        parts = self._partitions.take(partial(_slices, self._block_rows(0)), operator.getitem, distinct)
+        return np.concatenate([np.zeros((0, *self.shape[1:])), *parts])[places]
+
+
+def block_rows(width: int) -> int:
+    """Return how many rows of this many numbers stay in the processor's cache."""
+    rows = BLOCK_ENTRIES // width
+    return rows // 256 * 256 or max(rows, 16)
+
+
+def _slices(size: int, chunk: Any) -> Iterator[Floats]:
+    chunk = chunk.to_numpy(dtype=np.float64, na_value=np.nan) if hasattr(chunk, "iloc") else chunk
+    for start in range(0, len(chunk), size):
+        block = np.ma.filled(np.asanyarray(chunk[start : start + size], dtype=np.float64), np.nan)
+        yield block[:, None] if block.ndim == 2 else block
+
+
+def require_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) not in (2, 3) or 0 in shape:
+        hint = " For a single predictor x, pass x[:, None]." if len(shape) == 1 else ""
+        raise InputError(f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {shape}.{hint}")
+    if shape[-1] > MOST_PARAMETERS:
+        raise InputError(
+            f"pool has {shape[-1]:,} columns, and the limit is {MOST_PARAMETERS:,} parameters: "
+            "check that it is not transposed, or use a smaller model."
+        )
+
+
+def as_pool(pool: Pool | ArrayLike) -> Pool:
+    return pool if isinstance(pool, Pool) else Pool(pool)
+
+
+def precision_of(source: Any, array: Any) -> float:
+    """Return the relative rounding error of the coarsest column. A frame's are lost when it becomes one `array`."""
+    dtypes = _dtypes(source if hasattr(source, "iloc") else array)
+    short = any(dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8 for dtype in dtypes)
+    return float(np.finfo(np.float32).eps) if short else EPS
+
+
+def _dtypes(data: Any) -> list[Any]:
+    return list(data.dtypes) if hasattr(data, "columns") else [data.dtype]
+
+
+def require_finite(positions: range | Ints, factors: Floats) -> None:
+    """Raise an error that names the first row with a NaN or an infinity."""
+    finite = np.isfinite(factors)
+    if not finite.all():
+        row, factor, column = np.argwhere(~finite)[0]
+        raise InputError(
+            f"pool has {'NaN' if np.isnan(factors[row, factor, column]) else 'infinity'} in row "
+            f"{positions[row]}, column {column}: remove that row or fill in the value."
+        )

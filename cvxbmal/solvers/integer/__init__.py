@@ -1,0 +1,1 @@
+"""From weights to whole rows: rounding, repair and local search."""

@@ -1,0 +1,64 @@
+"""The certificate of weights from anywhere, recomputed over the whole pool."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.criteria.certificate import gap, log_bound
+from cvxbmal.core.criteria.kiefer import Evaluation
+from cvxbmal.core.linalg.information import information, weighted
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.objective import Objective
+from cvxbmal.core.pools.scans import Rows, all_sensitivities
+from cvxbmal.core.results import Solution, status_of
+
+
+def certify(
+    objective: Objective,
+    u: Floats,
+    tol: float,
+    monitor: Monitor,
+    *,
+    duals: Sequence[Floats] = (),
+    gradient: bool = True,
+    iterations: int = 0,
+) -> Solution:
+    """Return the solution with these N weights, and the best bound from their gradient or from `duals`.
+
+    Each dual is a matrix B in the pool's coordinates. A poor one gives a weak bound, never a wrong one.
+    """
+    problem, support = objective.problem, np.flatnonzero(u)
+    rows, available = Rows(support, problem.pool.take(support)), problem.available()
+    frame = objective.frame(weighted(rows.factors, u[support]))
+    M = frame.prior + information(frame.whiten(rows.factors), u[support])
+    log_value = objective.log_value(rows.factors, u[support])[0]
+    candidates = [frame.inverse @ B for B in duals]
+    if gradient or not candidates:
+        candidates.append((frame.criterion.evaluate(M) or frame.criterion.at(np.eye(len(M)))).B)
+    region = problem.region(available)
+
+    def solution(B: Floats) -> Solution:
+        B = B / math.sqrt(np.vdot(B, M @ B) or 1.0)
+        phi = all_sensitivities(problem.pool, frame.T @ B)
+        multipliers = region.best_multipliers(phi[available], u[available], np.zeros(region.n_limits))
+        scores = phi - problem.limits.shift(multipliers) if problem.limits else phi
+        dual = Evaluation(log_value, B, frame.criterion.log_floor(B))
+        bound = log_bound(dual, frame.prior, region.bound(phi[available], multipliers)) - math.log1p(frame.slack)
+        return Solution(
+            objective=objective,
+            rows=rows,
+            u=u[support],
+            scores=scores[support],
+            multipliers=multipliers,
+            B=frame.T @ B,
+            threshold=region.threshold(scores[available]),
+            log_value=log_value,
+            log_bound=bound,
+            slack=frame.slack,
+            status=status_of(gap(bound, log_value), tol, monitor),
+            iterations=iterations,
+        )
+
+    return max(map(solution, candidates), key=lambda found: found.log_bound)

@@ -1,0 +1,171 @@
+"""What the two interior-point methods share: the bounds on the weights, and the Newton system."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.feasible.limits import dense
+from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.core.feasible.simplex import CappedSimplex
+from cvxbmal.core.linalg.information import triangular_root
+
+# Each limit is widened by this share, so that the set has an interior even where the limits leave none.
+_WIDENING = 1e-10
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Cᵀ u − [0, s] = right: the total, and for each limit a variable s from 0 to its width."""
+
+    C: Floats
+    right: Floats
+    widths: Floats
+
+    @staticmethod
+    def of(region: CappedSimplex) -> "Equations":
+        if not isinstance(region, Polytope):
+            return Equations(np.ones((len(region.caps), 1)), np.array([region.total]), np.zeros(0))
+        C = dense(region.equations)
+        # A side with no limit is given one beyond the reach of these rows.
+        far = 1 + np.minimum(region.caps @ np.abs(C[:, 1:]), region.total * np.abs(C[:, 1:]).max(axis=0))
+        lower, upper = np.maximum(region.lower, -far), np.minimum(region.upper, far)
+        lower, upper = (
+            lower - _WIDENING * np.maximum(np.abs(lower), 1),
+            upper + _WIDENING * np.maximum(np.abs(upper), 1),
+        )
+        return Equations(C, np.append(region.total, lower), upper - lower)
+
+    def left(self, z: Floats) -> Floats:
+        """Return the left side for z = [u, s]."""
+        left = z[: len(self.C)] @ self.C
+        left[1:] -= z[len(self.C) :]
+        return left
+
+    def charges(self, prices: Floats) -> Floats:
+        """Return the transpose of `left`."""
+        return np.concatenate([self.C @ prices, -prices[1:]])
+
+
+@dataclass(frozen=True)
+class Interior:
+    """A point z = [u, s] that is inside its bounds, though it may not yet meet the equations.
+
+    Attributes:
+        slacks: The distances to the lower bounds, then to the upper. All are positive.
+        multipliers: Those of the bounds. All are positive.
+        prices: The multipliers of the equations.
+    """
+
+    equations: Equations
+    slacks: Floats
+    multipliers: Floats
+    prices: Floats
+
+    @staticmethod
+    def near(region: CappedSimplex, u: Floats, gap: float) -> "Interior":
+        """Return a centred point near u, whose barrier alone leaves about this gap."""
+        share, equations = min(0.5, max(0.02, np.sqrt(gap))), Equations.of(region)
+        u = (1 - share) * u + share * region.centre()
+        margin = np.minimum(equations.widths / 2, 5 * share * region.caps.max())
+        s = np.clip((u @ equations.C - equations.right)[1:], margin, equations.widths - margin)
+        slacks = np.concatenate([u, s, region.caps - u, equations.widths - s])
+        return Interior(equations, slacks, 2 * gap / len(slacks) / slacks, np.zeros(len(s) + 1))
+
+    @property
+    def u(self) -> Floats:
+        return self.slacks[: len(self.equations.C)]
+
+    def limit_multipliers(self, region: CappedSimplex) -> Floats:
+        return region.admissible(self.prices[1:]) if isinstance(region, Polytope) else self.prices[1:]
+
+    def newton_system(self, features: Floats) -> Callable[[Floats, Floats | float], "Step"]:
+        """Return the Newton step as a function of φ, and of the product wanted of slack and multiplier.
+
+        The Hessian of the objective is features · featuresᵀ.
+        """
+        m, half, equations = len(features), len(self.slacks) // 2, self.equations
+        ratio = self.multipliers / self.slacks
+        diagonal = ratio[:half] + ratio[half:]
+        inverse = _factorise(features, diagonal[:m])
+        # How z moves with each price, and so how the left side does.
+        spread = np.vstack([inverse(equations.C), -np.eye(half - m, half - m + 1, 1) / diagonal[m:, None]])
+        schur = equations.C.T @ spread[:m] + np.diag(np.append(0.0, 1 / diagonal[m:]))
+        schur = np.linalg.pinv(schur / np.outer(root := np.sqrt(np.abs(schur.diagonal())), root), 1e-13, hermitian=True)
+        schur, residual = schur / np.outer(root, root), equations.right - equations.left(self.slacks[:half])
+
+        def step(phi: Floats, aim: Floats | float) -> Step:
+            repulsion = aim / self.slacks
+            push = repulsion[:half] - repulsion[half:] - equations.charges(self.prices)
+            push[:m] += phi
+            change = schur @ (push @ spread - residual)
+            push -= equations.charges(change)
+            move = np.concatenate([inverse(push[:m, None])[:, 0], push[m:] / diagonal[m:]])
+            move -= spread @ (schur @ (equations.left(move) - residual))
+            slacks, prices = np.concatenate([move, -move]), self.prices + change
+            multipliers = repulsion - self.multipliers - ratio * slacks
+            return Step(move[:m], slacks, multipliers, prices, float(move @ push), float(prices @ equations.left(move)))
+
+        return step
+
+    def reach(self, step: "Step") -> tuple[float, float]:
+        """Return the primal and dual lengths at which the step meets a bound, or 2 if that is later."""
+        return (
+            1 / max(0.5, float((-step.slacks / self.slacks).max())),
+            1 / max(0.5, float((-step.multipliers / self.multipliers).max())),
+        )
+
+    def moved(self, step: "Step", primal: float, dual: float) -> "Interior":
+        slacks, multipliers = self.slacks + primal * step.slacks, self.multipliers + dual * step.multipliers
+        return Interior(self.equations, slacks, multipliers, step.prices)
+
+    def crisp(self, caps: Floats, phi: Floats) -> Floats:
+        """Return u with each weight put on a bound if its slack is small beside its multiplier."""
+        u, m, half = self.u, len(caps), len(self.slacks) // 2
+        scale = max(float(u @ phi), 1e-300) / u.sum() / u.max()
+        active = self.multipliers > scale * self.slacks
+        return np.where(active[:m], 0.0, np.where(active[half : half + m], caps, u))
+
+
+@dataclass(frozen=True)
+class Step:
+    """A change in the weights, slacks and multipliers, and the new prices.
+
+    Attributes:
+        gain: What it promises, to first order, in the Lagrangian.
+        charge: What it adds to the Lagrangian by moving towards the equations.
+    """
+
+    move: Floats
+    slacks: Floats
+    multipliers: Floats
+    prices: Floats
+    gain: float
+    charge: float
+
+
+def _factorise(features: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+    """Return the inverse of diag(diagonal) + features · featuresᵀ, as a function of a matrix.
+
+    The diagonal tends to 0 on fractional weights, where Woodbury's identity would cancel badly.
+    With the scaled features as Q R, the matrix is Q (I + R Rᵀ) Qᵀ, and nothing cancels.
+    """
+    m, width = features.shape
+    # Where rows tie, the Hessian is singular. This floor only shortens the step along such directions.
+    root = np.sqrt(np.maximum(diagonal, 1e-20 * np.einsum("ij,ij->i", features, features)))
+    scaled, size = features / root[:, None], min(m, width)
+    if m <= width:
+        factor, failed = lapack.dpotrf(scaled @ scaled.T + np.eye(m))
+        if not failed and np.abs(scaled).max() < 1e5:
+            return lambda right: lapack.dpotrs(factor, right / root[:, None])[0] / root[:, None]
+    packed, blocks, _ = lapack.dgeqrt(min(size, 32), scaled, overwrite_a=True)
+    factor = triangular_root(np.triu(packed[:size]).T, np.eye(size))
+
+    def inverse(right: Floats) -> Floats:
+        turned = lapack.dgemqrt(packed[:, :size], blocks, right / root[:, None], trans="T")[0]
+        turned[:size] = lapack.dpotrs(factor, turned[:size])[0]
+        return lapack.dgemqrt(packed[:, :size], blocks, turned)[0] / root[:, None]
+
+    return inverse

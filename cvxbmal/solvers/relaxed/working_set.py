@@ -1,0 +1,168 @@
+"""The paper's Algorithm 2 with a wider free set, on rows that are in memory.
+
+Rows far above the threshold keep their cap and rows far below it stay at zero. Only a band around it
+is optimised, by gradient steps while they pay and by an interior-point method after that.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxbmal.core.arrays import Bools, Floats, Ints, largest
+from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.solvers.relaxed.gradient import projected_gradient
+from cvxbmal.solvers.relaxed.second_order import interior_point
+from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem, fractional
+
+_SMOOTH_P = 8.0
+_MOST_ROUNDS = 100
+
+
+def solve_in_memory(
+    sub: Subproblem, u: Floats, multipliers: Floats, phi: Floats, tol: float, monitor: Monitor
+) -> Iterate:
+    """Improve the nonsingular weights u until the gap on these rows is within `tol`, or it stalls.
+
+    A long list of rows is first solved on its best part, as judged by `phi`, which is often enough.
+    """
+    size, iterations = 2 * sub.region.rows_needed + 100 * len(sub.base), 0
+    if 2 * size < len(u):
+        core = u > 0
+        core[largest(sub.region.shifted(phi, multipliers), size)] = True
+        rows = np.flatnonzero(core)
+        part = _first_order(sub.restricted(rows, u), u[rows], multipliers, tol, monitor)
+        u, multipliers, iterations = _merged(u, rows, part.u), part.multipliers, part.iterations
+        state = sub.price(u, part.evaluation, multipliers)
+    if not iterations or state.gap > max(tol, 2 * part.gap):
+        state = _first_order(sub, u, multipliers, tol, monitor)
+    state = replace(state, iterations=iterations + state.iterations)
+    return state if state.gap <= tol else _second_order(sub, state, tol, monitor)
+
+
+def _first_order(sub: Subproblem, u: Floats, multipliers: Floats, tol: float, monitor: Monitor) -> Iterate:
+    smooth = replace(sub, criterion=sub.criterion.smoothed(_SMOOTH_P))
+    goal = tol if sub.criterion.p <= _SMOOTH_P else max(tol, 1e-3)
+    evaluation = smooth.evaluate(u)
+    if evaluation is None:
+        raise np.linalg.LinAlgError("The starting weights are singular.")
+    state, iterations, spare = smooth.price(u, evaluation, multipliers), 0, 1.0
+    while state.gap > goal and spare > 0 and not monitor.out_of_time:
+        free = np.flatnonzero(_free_rows(sub, state))
+        # While rows outside the band may still be wanted, an accurate solve inside it is wasted.
+        aim = max(0.8 * goal, min(state.gap / 10, state.gap**2))
+        patience = _patience(sub, len(free))
+        step = projected_gradient(
+            smooth.restricted(free, state.u), state.u[free], state.multipliers, aim, patience, monitor
+        )
+        if step is None:
+            break
+        state, iterations = (
+            smooth.price(_merged(state.u, free, step.u), step.evaluation, step.multipliers),
+            iterations + step.iterations,
+        )
+        monitor.stepped("gradient", step.iterations, len(free), state.gap)
+        spare -= 1.0 if step.gap > aim else max(0.02, 0.4 * step.iterations / patience)
+    if sub.criterion.p > _SMOOTH_P and (spectrum := sub.spectrum(state.u)) is not None:
+        p = _SMOOTH_P if sub.region.has_room else sub.criterion.p
+        state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, p), state.multipliers)
+    return replace(state, iterations=iterations)
+
+
+def _second_order(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Iterate:
+    free, iterations = np.zeros(len(state.u), dtype=bool), state.iterations
+    best = state = _with_best_multipliers(sub, state)
+    pruned_at, idle = np.inf, 0
+    for _ in range(_MOST_ROUNDS):
+        if state.gap <= tol or idle > 2 or monitor.out_of_time:
+            break
+        wanted = _free_rows(sub, state)
+        if state.gap < pruned_at / 3:  # between such gains the free set only grows, so it cannot cycle
+            pruned_at, free = state.gap, wanted
+            free[largest(np.where(state.crisp == 0, state.u, 0.0), 2 * len(sub.base))] = True
+        elif not (wanted & ~free).any():
+            idle += 1
+        free = free | wanted
+        chosen = np.flatnonzero(free)
+        u = _settled(sub, state, chosen)
+        aim = max(tol / 2, min(state.gap / 100, state.gap**2))
+        step = interior_point(sub.restricted(chosen, u), u[chosen], state.gap, aim, monitor)
+        if step is None:  # a singular optimum leans on rows that were just dropped
+            free, pruned_at, idle = free | fractional(state.u, sub.region.caps), 0.0, idle + 1
+            continue
+        iterations += step.iterations
+        state = sub.price(_merged(u, chosen, step.u), step.evaluation, step.multipliers, _merged(u, chosen, step.crisp))
+        state = _with_best_multipliers(sub, state)
+        monitor.stepped("interior", step.iterations, len(chosen), state.gap)
+        idle = 0 if state.gap < best.gap / 2 else idle + (step.gap > max(aim, state.gap / 2))
+        best = state if state.gap < best.gap else best
+    return replace(best, iterations=iterations)
+
+
+def _with_best_multipliers(sub: Subproblem, state: Iterate) -> Iterate:
+    """The free rows need not fix the multipliers. A linear programme does, and makes the gap exact."""
+    multipliers = sub.region.best_multipliers(state.phi, state.u, state.multipliers)
+    if multipliers is state.multipliers:
+        return state
+    return sub.repriced(state.u, state.crisp, state.evaluation, state.phi, multipliers)
+
+
+def _settled(sub: Subproblem, state: Iterate, free: Ints) -> Floats:
+    """Return feasible weights that are crisp outside `free`, where there are such."""
+    u = state.crisp.copy()
+    u[free] = 0.0
+    left = sub.region.total - u.sum()
+    if not 0 < left < sub.region.caps[free].sum():
+        return state.u
+    found = sub.region.restricted(free, u).nearest(state.u[free], 0 * state.multipliers)
+    return state.u if found is None else _merged(u, free, found[0])
+
+
+def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
+    merged = u.copy()
+    merged[free] = part
+    return merged
+
+
+def _patience(sub: Subproblem, m: int) -> int:
+    """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
+    d, q = len(sub.base), len(sub.criterion.K)
+    features = q * d - q * (q - 1) // 2
+    features = min(features, max(2000, 2 * m * sub.factors.shape[1]))
+    newton_step = m * features * (min(m, features) + 100) + 1e7
+    gradient_step = 4 * m * sub.factors.shape[1] * d * d + 4e6
+    return int(15 * newton_step / gradient_step)
+
+
+def _free_rows(sub: Subproblem, state: Iterate) -> Bools:
+    """Return the fractional rows, those on the wrong side of the threshold, and a band on each side."""
+    caps, u, phi = sub.region.caps, state.crisp, state.scores
+    free = fractional(u, caps)
+    full = np.flatnonzero(u >= caps)
+    width = 60 + 12 * len(sub.base) + 2 * sub.region.n_limits + 2 * int(np.count_nonzero(phi[full] < state.level))
+    free[full[largest(-phi[full], width)]] = True
+    free[largest(np.where(u > 0, -np.inf, phi), width)] = True
+    if isinstance(sub.region, Polytope):  # each limit needs rows on both sides of it, to fix its multiplier
+        free[sub.region.bordering(np.where(u > 0, phi, np.inf))] = True
+        free[sub.region.bordering(np.where(u > 0, np.inf, -phi))] = True
+    return free
+
+
+def tidied(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Iterator[Floats]:
+    """Yield versions of the solution with exact zeros and caps, which a barrier never gives."""
+    if state.crisp is state.u:
+        return
+    region = sub.region
+    free = np.flatnonzero(fractional(state.crisp, region.caps))
+    whole = np.where(2 * state.u > region.caps, region.caps, 0.0)
+    near = abs(whole.sum() - region.total) <= 1e-13 * region.total and np.abs(whole - state.u).max() < 1e-2
+    if near and region.violation(whole) <= 1e-13:
+        yield whole
+    u = _settled(sub, state, free)
+    if u is state.u:
+        return
+    yield u
+    polished = interior_point(sub.restricted(free, u), u[free], 1e-4, tol / 20, monitor)
+    if polished is not None:
+        yield _merged(u, free, polished.u)

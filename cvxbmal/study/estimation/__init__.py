@@ -1,0 +1,1 @@
+"""What the labels say: sampling weights, estimates, their covariance, and the bootstrap."""

@@ -1,0 +1,214 @@
+"""The paper's bootstrap: how well each way of choosing rows recovers the fit to a whole labelled table."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.core.arrays import Floats, whole_number
+from cvxbmal.core.criteria.kiefer import parse_criterion
+from cvxbmal.core.errors import ConvergenceWarning, InputError, announce, counted
+from cvxbmal.core.monitor import Monitor, Report
+from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.threads import single_threaded_blas
+from cvxbmal.progress import running
+from cvxbmal.study.estimation.fitting import ALARM_LEVEL, Model, NoEstimateError
+from cvxbmal.study.responses import Outcome
+from cvxbmal.study.selection.choosing import choose
+from cvxbmal.study.selection.targets import wanted_parameters
+from cvxbmal.study.state import State
+from cvxbmal.study.study import state_of
+
+METHODS = ("random", "optimal", "robust")
+_TOL = 5e-3  # a closer optimum would not show in the ratios
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """Errors about the fit to the whole table, on standardised terms. It prints as its summary.
+
+    Each ratio is over a random sample's of the same size. Each `_error` column is a Monte Carlo standard error.
+
+    Attributes:
+        summary: A row for each n, pilot and method, with `mse_ratio` (total mean squared error), `variance_ratio`
+            (the same without the bias), `coverage` (of 95% intervals), `alarms` (how often `fit` warned of
+            disagreement), `penalized` (how often it needed a penalty) and `replicates` (those that gave a fit).
+        terms: The ratios and coverage of each term.
+    """
+
+    summary: pd.DataFrame
+    terms: pd.DataFrame
+
+    def __repr__(self) -> str:
+        shown = self.summary[["n", "pilot", "method"]].copy()
+        for name in ("mse_ratio", "variance_ratio", "coverage"):
+            pairs = zip(self.summary[name], self.summary[f"{name}_error"], strict=True)
+            shown[name] = [f"{value:.3f} ± {error:.3f}" for value, error in pairs]
+        return shown.join(self.summary[["alarms", "penalized", "replicates"]]).to_string(
+            index=False, na_rep="", float_format="{:.2f}".format
+        )
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """The settings of an evaluation."""
+
+    sizes: Sequence[int]
+    pilots: Sequence[float]
+    criterion: str | float
+    replicates: int
+    simulated: bool
+    seed: int
+    workers: int | None
+
+    def __post_init__(self) -> None:
+        parse_criterion(self.criterion)
+        whole_number(self.replicates, "replicates", 2), whole_number(self.seed, "seed", 0)
+        whole_number(1 if self.workers is None else self.workers, "workers", 1)
+        for n, pilot in itertools.product(self.sizes, self.pilots):
+            if not 0 < round(whole_number(n, "n", 2) * pilot) < n:
+                raise InputError(f"pilot is the share of the n={n} rows drawn at random, such as 0.3, not {pilot!r}.")
+
+
+def evaluate(
+    table: Any,
+    formula: str,
+    n: int | Sequence[int],
+    family: str = "linear",
+    *,
+    link: str | None = None,
+    levels: Sequence[object] | None = None,
+    exclude: str | Sequence[str] = (),
+    criterion: str | float = "A",
+    pilot: float | Sequence[float] = 0.3,
+    replicates: int = 200,
+    simulate: bool = False,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool | Report = False,
+) -> Evaluation:
+    """Compare optimal, robust and random samples of n rows, on resamples of a table that is fully labelled.
+
+    The table and model are given as to `Study`.
+
+    Args:
+        n: The size of the pilot and the batch together, or several sizes.
+        pilot: The pilot's share of n, or several shares.
+        simulate: Whether to draw the responses from the fitted model, which makes the model exactly right.
+        workers: How many processes to use. By default, one for each core. The result does not depend on it.
+    """
+    settings = Bootstrap(np.ravel(n).tolist(), np.ravel(pilot).tolist(), criterion, replicates, simulate, seed, workers)
+    with running(None, progress) as monitor:
+        state = state_of(table, formula, Outcome.of(family, link, levels), exclude, monitor)
+        notes = list(state.notes)
+        result = run_bootstrap(state, settings, notes, monitor)
+    announce(notes)
+    return result
+
+
+def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: Monitor) -> Evaluation:
+    size = len(state.data.rows)
+    if not size:
+        raise InputError("An evaluation needs a labelled table: name its response column on the left of ~.")
+    if max(settings.sizes) >= size:
+        raise InputError(f"n must be less than the table's {counted(size, 'labelled row')}: choose a smaller one.")
+    if size < state.design.n_usable:
+        notes.append(f"Left out {counted(state.design.n_usable - size, 'row')} with no response.")
+    truth = state.fit(monitor)[1]
+    y, levels = state.outcome.coded(state.data.values, state.data.rows)
+    outcome = Outcome.of(
+        state.outcome.name, state.outcome.link if state.outcome.name == "ordinal" else None, levels or None
+    )
+    blank = State(None, replace(state.design, pool=Pool(state.data.X), missing=np.arange(0)), outcome)
+
+    groups = np.array_split(np.arange(settings.replicates), min(settings.replicates, 100))
+    import joblib  # every command loads this module, and only this needs joblib
+
+    jobs = (joblib.delayed(_replicates)(blank, y, truth, settings, group.tolist()) for group in groups)
+    results: list[Floats] = []
+    for part in joblib.Parallel(settings.workers or -1, return_as="generator")(jobs):
+        results += part
+        monitor.report("Resampling", len(results) / settings.replicates)
+    names = [truth.names[j] for j in wanted_parameters(state.design, truth, None)]
+    return _summarised(np.array(results), settings, names)
+
+
+def _replicates(blank: State, y: Floats, truth: Model, settings: Bootstrap, numbers: list[int]) -> list[Floats]:
+    with single_threaded_blas(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return [_replicate(blank, y, truth, settings, np.random.default_rng([settings.seed, j])) for j in numbers]
+
+
+def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
+    """Return the result of `_judged` for each size, pilot share and method, on one resampled table."""
+    rows, monitor, seed = rng.integers(0, len(y), len(y)), Monitor(), int(rng.integers(2**32))
+    X = blank.design.take(rows)
+    y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else y[rows]
+    responses = np.array(blank.outcome.levels, dtype=object)[y.astype(np.intp)] if blank.outcome.levels else y
+    start = replace(blank, design=replace(blank.design, pool=Pool(X)))
+
+    def labelled(state: State, kind: str, n: int) -> State:
+        try:
+            plan = None if kind == "pilot" else state.plan(monitor, [], settings.criterion)
+        except NoEstimateError:  # a pilot with one class can only be followed by more of the same
+            plan = None
+        batch = choose(state, plan, kind, n, seed, [], tol=_TOL).batch
+        return state.with_labels(batch._draw, batch.indices, batch.probabilities, responses[batch.indices])
+
+    results = []
+    for n, share in itertools.product(settings.sizes, settings.pilots):
+        first = labelled(start, "pilot", round(n * share))
+        kinds = ("pilot", *METHODS[1:])
+        results.append([_judged(labelled(first, kind, n - round(n * share)), truth) for kind in kinds])
+    return np.array(results)
+
+
+def _judged(state: State, truth: Model) -> Floats:
+    """Return, for each term: its standardised error, whether it is covered, the alarm, and the need of a penalty."""
+    wanted = wanted_parameters(state.design, truth, None)
+    for penalised in (False, True)[: 1 + truth.family.is_local]:
+        try:
+            fit, model = state.fit(Monitor(), penalised)
+        except NoEstimateError:
+            continue
+        if [model.names[j] for j in wanted_parameters(state.design, model, None)] != [truth.names[j] for j in wanted]:
+            break
+        S = truth.family.parameter_map(state.design.standardiser)[np.ix_(wanted, wanted)]
+        ends, true = fit.intervals().to_numpy()[wanted], truth.theta[wanted]
+        alarm = np.nan if fit.disagreement is None else fit.disagreement < ALARM_LEVEL
+        covered = (ends[:, 0] <= true) & (true <= ends[:, 1])
+        return np.array(np.broadcast_arrays(S @ (model.theta[wanted] - true), covered, alarm, penalised))
+    return np.full((4, len(wanted)), np.nan)
+
+
+def _summarised(results: Floats, settings: Bootstrap, names: list[str]) -> Evaluation:
+    summary, terms = [], []
+    for (n, pilot), cell in zip(
+        itertools.product(settings.sizes, settings.pilots), results.swapaxes(0, 1), strict=True
+    ):
+        for method, found in zip(METHODS, cell.swapaxes(0, 1), strict=True):
+            usable = np.isfinite(found[:, 0, 0] + cell[:, 0, 0, 0])
+            if np.count_nonzero(usable) < 2:
+                raise InputError(f"Hardly any {method} sample of n={n} rows could be fitted: choose a larger n.")
+            (errors, covered, alarms, penalised), random = found[usable].swapaxes(0, 1), cell[usable, 0, 0]
+            key, tested = {"n": n, "pilot": pilot, "method": method}, alarms[np.isfinite(alarms)]
+            counts = {"alarms": tested.mean() if tested.size else np.nan, "penalized": penalised.mean()}
+            summary.append(key | _figures(errors, random, covered) | counts | {"replicates": len(errors)})
+            for j, name in enumerate(names):
+                terms.append(key | {"term": name} | _figures(errors[:, [j]], random[:, [j]], covered[:, [j]]))
+    return Evaluation(pd.DataFrame(summary), pd.DataFrame(terms))
+
+
+def _figures(errors: Floats, random: Floats, covered: Floats) -> dict[str, Any]:
+    """The replicates are paired, so a ratio's error is that of the mean of ours − ratio · theirs."""
+    figures: dict[str, float] = {}
+    root = np.sqrt(len(errors))
+    for name, centred in (("mse_ratio", False), ("variance_ratio", True)):
+        ours, theirs = (np.square(each - centred * each.mean(axis=0)).sum(axis=1) for each in (errors, random))
+        ratio = ours.mean() / theirs.mean()
+        figures |= {name: ratio, f"{name}_error": np.std(ours - ratio * theirs, ddof=1) / theirs.mean() / root}
+    return figures | {"coverage": covered.mean(), "coverage_error": covered.mean(axis=1).std(ddof=1) / root}

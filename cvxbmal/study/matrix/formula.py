@@ -1,0 +1,111 @@
+"""Reading a formula: its response, its terms, and the columns that they use."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from cvxbmal.core.errors import InputError
+from cvxbmal.study.matrix.columns import doubt_about, holds_dates, stray_word, unfit_as_predictor, words
+from cvxbmal.study.matrix.factors import Factor
+from cvxbmal.study.matrix.terms import Expansion, Term
+from cvxbmal.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A model's two sides.
+
+    Attributes:
+        response: The response's column, which the table need not have yet.
+        transform: The left-hand side, if it is a function of that column.
+        implicit: The columns that only a dot, or the default model, brings in.
+    """
+
+    response: str | None
+    transform: Factor | None
+    terms: list[Term]
+    implicit: frozenset[str]
+
+
+def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[str]) -> Formula:
+    """A right-hand side that is absent, or a lone dot, is the default model."""
+    table.require_columns(exclude)
+    columns = [name for name in table.columns if name not in exclude]
+    if text is None:
+        return Formula(None, None, _main_effects(columns), frozenset(columns))
+    if not isinstance(text, str):
+        raise InputError(f"formula must be text such as 'y ~ age + site', not {text!r}.")
+    expansion = Expansion(text, dict.fromkeys(table.columns), columns, notes)
+    left, right = expansion.sides()
+    factor = None if left is None else expansion.response(left)
+    response = None if factor is None else factor.columns[0]
+    if response is not None and response not in table.columns:
+        for near in difflib.get_close_matches(response, table.columns, 1, 0.75):
+            notes.append(f"The table has no column {response!r}, so no row has a response yet. Did you mean {near!r}?")
+    expansion.dotted = columns = [name for name in columns if name != response]
+    terms = _main_effects(columns) if re.search(r"(^|~)\s*\.\s*$", text) else expansion.terms(right)
+    used = columns_in(terms)
+    table.require_columns(used)
+    if response in used:
+        raise InputError(f"Column {response!r} is on both sides of the formula: remove it from the right.")
+    if clash := sorted(set(used).intersection(exclude)):
+        raise InputError(f"Column {clash[0]!r} is both in the formula and excluded: remove it from one.")
+    transform = factor if factor is not None and factor.code else None
+    return Formula(response, transform, terms, frozenset(used) - expansion.named)
+
+
+def _main_effects(columns: Sequence[str]) -> list[Term]:
+    if not columns:
+        raise InputError("No column is left to be a predictor: exclude fewer, or name some in a formula.")
+    return [(), *((Factor.of_column(name),) for name in columns)]
+
+
+def factors_in(terms: Sequence[Term]) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms for factor in term))
+
+
+def columns_in(terms: Sequence[Term]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors_in(terms) for name in factor.columns))
+
+
+def fit_terms(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[str]) -> list[Term]:
+    """Return the terms, less any on a column that was not named and is unfit to be a predictor."""
+    unfit = set()
+    for name in (name for name in frame.columns if name in formula.implicit):
+        if reason := table.unfit.get(name) or unfit_as_predictor(
+            name, frame[name], name == table.columns[0] and len(frame.columns) > 1
+        ):
+            notes.append(f"Left out column {name!r}, which {reason}.")
+            unfit.add(name)
+        elif len(frame.columns) > 1 and (doubt := doubt_about(name, frame[name])):
+            notes.append(f"Column {name!r} is a predictor, though it {doubt}. If it only labels the rows, exclude it.")
+    if unfit:
+        _main_effects([name for name in frame.columns if name not in unfit])
+    return [term for term in formula.terms if unfit.isdisjoint(columns_in([term]))]
+
+
+def check_columns(frame: pd.DataFrame, terms: Sequence[Term], first_row: int) -> None:
+    """Refuse a date as a term, and a column of numbers with a word in it."""
+    factors = factors_in(terms)
+    as_category = {name for factor in factors if factor.is_declared_category for name in factor.columns}
+    bare = {factor.name for factor in factors if factor.code is None}
+    for name, column in frame.items():
+        if name in bare and holds_dates(column):
+            raise InputError(
+                f"Column {name!r} holds dates or times: make it a number, such as the days since the start, "
+                f"or write C(`{name}`) to give each its own term."
+            )
+        if name not in as_category and (row := stray_word(column)) is not None:
+            where = f"row {frame.index[row] + first_row} has {column.iloc[row]!r}"
+            fault, remedy = (f"mostly numbers, but {where}", "correct or blank such cells")
+            if not words(column).size:
+                fault, remedy = (
+                    f"text that looks like numbers ({where})",
+                    "make them plain numbers (--decimal , reads decimal commas)",
+                )
+            raise InputError(
+                f"Column {name!r} is {fault}: {remedy}, or write C(`{name}`) in a formula to treat it as categories."
+            )

@@ -1,0 +1,198 @@
+"""The model matrix of a table, with transforms and category levels fixed on all its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.errors import InputError, counted, listing, suggest
+from cvxbmal.core.linalg.information import block_root, guide_for, triangular_root
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pools.pool import Pool, block_rows
+from cvxbmal.core.pools.scans import Rows, pool_root
+from cvxbmal.study.matrix import streaming
+from cvxbmal.study.matrix.collinearity import independent_terms
+from cvxbmal.study.matrix.columns import lone_levels
+from cvxbmal.study.matrix.encoding import Encoding
+from cvxbmal.study.matrix.formula import Formula, check_columns, columns_in, factors_in, fit_terms
+from cvxbmal.study.matrix.learning import Learner, require_small
+from cvxbmal.study.matrix.terms import name_of
+from cvxbmal.tables.dtypes import is_numeric
+from cvxbmal.tables.table import Table
+
+_MOST_ENTRIES_IN_MEMORY = 2e8
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A matrix with independent columns, and a row for each row of the table.
+
+    Attributes:
+        missing: The sorted positions of the rows that lack a predictor. Their rows of the matrix are zero.
+        root: Upper triangular R, with RᵀR the mean of x xᵀ over the other rows.
+        predictors: The table's columns that it was made from.
+    """
+
+    pool: Pool
+    missing: Ints
+    root: Floats
+    encoding: Encoding
+    predictors: list[str]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.encoding.names
+
+    @property
+    def n_usable(self) -> int:
+        return len(self.pool) - len(self.missing)
+
+    @property
+    def has_intercept(self) -> bool:
+        return () in self.encoding.terms
+
+    def take(self, rows: Ints) -> Floats:
+        return self.pool.take(rows)[:, 0]
+
+    @cached_property
+    def whitener(self) -> Floats:
+        """T such that the columns of X·T are uncorrelated, with mean square 1. It keeps an intercept as it is."""
+        return scipy.linalg.solve_triangular(self.root, np.eye(len(self.root)))
+
+    @cached_property
+    def standardiser(self) -> Floats:
+        """S such that S β are the coefficients of the terms with mean 0 and variance 1.
+
+        Without an intercept to take up their means, they are only scaled, to mean square 1.
+        """
+        S = np.diag(np.linalg.norm(self.root[self.has_intercept :], axis=0))
+        if self.has_intercept:
+            S[0] = self.root[0]
+        return S
+
+    def columns_of(self, name: str, others: Sequence[str]) -> list[int]:
+        """Return the columns that a name stands for: a column's name, or a whole term's."""
+        choices = {column: [j] for j, column in enumerate(self.names)}
+        choices |= {name_of(term): columns for term, columns in self.encoding.places().items()}
+        loosely = {_unspaced(choice): columns for choice, columns in choices.items()}
+        if (found := choices.get(name) or loosely.get(_unspaced(name))) is None:
+            raise InputError(f"The model has no term {name!r}. {suggest(name, [*choices, *others])}")
+        return found
+
+
+def _unspaced(name: str) -> str:
+    return name.replace("`", "").replace(" ", "").replace("^", "**")
+
+
+def build_design(table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor) -> Design:
+    used, coded = set(columns_in(formula.terms)), any(factor.code for factor in factors_in(formula.terms))
+    columns = [name for name in table.columns if name in used]
+    held = table.in_memory and (coded or not _plain_and_long(table, columns))
+    frame = table.read(columns) if held else streaming.stand_in(table, columns, monitor)
+    terms = fit_terms(formula, table, frame, notes)
+    terms = [(), *filter(None, terms)] if needs_intercept else terms
+    used = set(columns_in(terms))
+    frame = frame[columns := [name for name in columns if name in used]]
+    check_columns(frame, terms, table.first_row)
+
+    gaps = frame.isna().sum()
+    rows = frame.dropna() if gaps.any() else frame
+    rows = rows if held or len(rows) else streaming.first_complete(table, columns, monitor)
+    if not len(rows):
+        raise InputError(f"Every row lacks a predictor ({_where(gaps)}): leave the emptiest columns out.")
+    learner = Learner(table, terms, rows, held, monitor)
+    states = learner.states()
+    if not held:
+        learner.require_row_by_row(states)
+    levels = learner.levels(states, frame)
+    size = require_small(terms, levels)
+    _require_rows(len(rows) if held else len(table), size)
+    if held and coded and size * len(table) > _MOST_ENTRIES_IN_MEMORY:
+        replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)
+    encoding = Encoding.of(terms, states, levels, rows if coded else rows.head(), table.first_row)
+
+    whole = held and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
+    found = _held(encoding, frame, gaps, monitor) if whole else _streamed(encoding, table, rows, monitor)
+    usable = len(table) - len(found.missing)
+    if len(found.missing):
+        notes.append(f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps)}).")
+    _require_rows(usable, len(encoding.names))
+    notes += lone_levels(frame) if whole else []
+    if single := encoding.empty_terms():
+        notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
+    root, sample = found.root, found.sample
+    kept = independent_terms(encoding, root / np.sqrt(usable), rows, notes)
+    if not kept:
+        raise InputError("Every term of the model is zero on this table: change the formula.")
+    if len(kept) < len(root):
+        encoding, root = replace(encoding, kept=kept), triangular_root(root[:, kept])
+        sample = Rows(sample.indices, sample.factors[:, :, kept])
+    pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
+    root = root * np.sign(root.diagonal())[:, None]
+    pool.traits = replace(pool.traits, root=root, labels=table.labels)
+    return Design(pool, found.missing, root / np.sqrt(usable), encoding, columns)
+
+
+def _require_rows(usable: int, size: int) -> None:
+    if usable < size:
+        raise InputError(
+            f"The table's {counted(usable, 'usable row')} cannot identify {size} parameters: use a smaller model."
+        )
+
+
+def _plain_and_long(table: Table, columns: list[str]) -> bool:
+    """Many rows of numbers are scanned where they lie faster than they could be copied into one matrix."""
+    return len(table) > 500_000 and all(is_numeric(column) for _, column in table.take(np.arange(1), columns).items())
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """What a pass over the matrix finds: rows to keep in memory, the incomplete rows, the QR factor, and the gaps."""
+
+    sample: Rows
+    missing: Ints
+    root: Floats
+    gaps: pd.Series
+
+    @staticmethod
+    def joined(parts: list["_Summary"]) -> "_Summary":
+        if len(parts) == 1:
+            return parts[0]
+        gaps = [part.gaps for part in parts if len(part.missing)]
+        return _Summary(
+            Rows.join(*(part.sample for part in parts)),
+            np.concatenate([part.missing for part in parts]),
+            triangular_root(*(part.root for part in parts)),
+            sum(gaps[1:], gaps[0]) if gaps else parts[0].gaps,
+        )
+
+
+def _held(encoding: Encoding, frame: pd.DataFrame, gaps: pd.Series, monitor: Monitor) -> _Summary:
+    X, lacking = encoding.matrix(range(len(frame)), frame)
+    root = pool_root(Pool(X), monitor, guide=guide_for(X[:: 1 + len(X) // 4096]))
+    return _Summary(Rows(np.arange(0), X[:, None]), np.flatnonzero(lacking), root, gaps)
+
+
+def _streamed(encoding: Encoding, table: Table, rows: pd.DataFrame, monitor: Monitor) -> _Summary:
+    size, n_rows, no_gaps = block_rows(2 * len(encoding.names)), len(table), pd.Series(dtype=int)
+    rows = rows.iloc[:: 1 + len(rows) // streaming.SAMPLE_ROWS]
+    guide = guide_for(encoding.matrix(rows.index, rows)[0])
+
+    def visit(positions: range, block: pd.DataFrame) -> _Summary:
+        parts = []
+        for part, X, missing in streaming.matrices(encoding, size, positions, block):
+            chosen = streaming.sampled(part, n_rows)
+            gaps = block.iloc[missing - positions.start].isna().sum() if len(missing) else no_gaps
+            parts.append(_Summary(Rows(part.start + chosen, X[chosen, None]), missing, block_root(X, guide), gaps))
+        return _Summary.joined(parts)
+
+    return table.reduce(visit, _Summary.joined, encoding.columns, "Reading the table", monitor)
+
+
+def _where(gaps: pd.Series) -> str:
+    worst = gaps.sort_values(ascending=False, kind="stable")
+    return listing([f"{count:,} in {name!r}" for name, count in worst.items() if count], most=3)

@@ -1,0 +1,149 @@
+"""The three ways to choose a batch: at random, optimally, and robustly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.api import select_for
+from cvxbmal.constraints import Quota
+from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, skipping, whole_number
+from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.feasible.limits import Constraints, Limits
+from cvxbmal.core.linalg.information import flat
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.results import Selection, frozen
+from cvxbmal.study.estimation.weighting import share_to_top_up
+from cvxbmal.study.rounds import Batch, Round
+from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.robust import RandomDraw
+from cvxbmal.study.selection.worth import random_rows_worth
+from cvxbmal.study.state import State
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A batch, with what it was chosen from. `factors` are its rows' at the plan's coefficients."""
+
+    batch: Batch
+    plan: Plan | None
+    limits: Limits
+    factors: Floats | None = None
+    selection: Selection | None = None
+
+    def worth(self) -> float | None:
+        """Return how many random rows an optimal batch is worth."""
+        if self.plan is None or self.selection is None or self.factors is None:
+            return None
+        return random_rows_worth(self.plan, self.selection.relaxation._solution.objective, self.factors)
+
+
+def choose(
+    state: State,
+    plan: Plan | None,
+    kind: str,
+    n: int,
+    seed: int,
+    notes: list[str],
+    constraints: Constraints = (),
+    tol: float = DEFAULT_TOL,
+) -> Choice:
+    """Return a batch of that kind, or a pilot if there is no plan."""
+    n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
+    require_rows(state, n)
+    number = 1 + max((each.draw.number for each in state.rounds), default=0)
+    rng, pool = np.random.default_rng([seed, number]), state.design.pool
+    limits = Limits.of(constraints, len(pool), n, pool.traits.labels)
+
+    def batch(rows: Ints, kind: str, errors: pd.Series, chances: Floats | None, proof: float | None = None) -> Batch:
+        return Batch(frozen(rows), kind, proof, errors, chances, tuple(notes), number, state.table)
+
+    if plan is None or kind == "pilot":
+        if kind != "pilot":
+            notes.append(
+                "The best rows depend on the coefficients, and nothing is labelled yet, so this batch is a random "
+                "pilot. Label it, and the next batch will be designed."
+            )
+        quota = _lone_quota(state, n, limits, "A random pilot", "an optimal batch, after a pilot", notes)
+        rows, chances = _uniform(state, n, quota, rng)
+        errors = pd.Series(np.nan, state.known_names()) if plan is None else plan.random_errors(n)
+        return Choice(batch(rows, "pilot", errors, frozen(chances)), plan, limits)
+
+    if kind == "optimal":
+        if state.is_weighted:
+            notes.append(
+                "An earlier batch was robust, so the fit is weighted, and it cannot use an optimal batch chosen "
+                "after that one. Choose a robust batch instead."
+            )
+        _require_enough(plan, n)
+        selection = select_for(plan.problem(n, limits), tol, seed, plan.monitor)
+        held = selection.relaxation._solution.rows
+        factors = held.factors[held.places(selection.indices)]
+        chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
+        return Choice(chosen, plan, limits, factors, selection)
+
+    _require_enough(plan, n)
+    design, drawn = state.design, sum(len(each.rows) for each in state.rounds if each.is_random)
+    importance, width = plan.importance(plan.criterion, plan.G), plan.pool.shape[1] * plan.pool.shape[2]
+    if fixed := len(state.data.rows) - drawn:
+        notes.append(
+            f"{counted(fixed, 'labelled row')} were not drawn at random. In a weighted fit each can stand for little "
+            "more than itself, so standard errors will be wider than the model-based ones from all rows."
+        )
+    quota = _lone_quota(state, n, limits, "A robust draw", "an optimal batch", notes)
+    share = share_to_top_up(state.rounds, n, design.n_usable)
+    drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, share)
+    found, chances = drawing.draw(n, rng)
+    chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
+    ahead = replace(
+        state, rounds=(*state.rounds, Round(chosen._draw, found.indices, chances, np.zeros(n), found.factors[:, 0]))
+    )
+    return Choice(
+        replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan, limits
+    )
+
+
+def _uniform(state: State, n: int, quota: Quota | None, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    if quota is None:
+        available = len(state.design.pool) - len(state.unavailable)
+        return skipping(np.sort(rng.choice(available, n, replace=False)), state.unavailable), np.full(n, n / available)
+    drawing = RandomDraw(state.design, state.unavailable, quota, Monitor(), lambda X: np.ones(len(X)))
+    found, chances = drawing.draw(n, rng, spread=False)
+    return found.indices, chances
+
+
+def _lone_quota(state: State, n: int, limits: Limits, drawer: str, instead: str, notes: list[str]) -> Quota | None:
+    """Return the one quota that a random draw can honour, and refuse anything more."""
+    quota = None
+    for j, source in enumerate(limits.sources):
+        if not isinstance(source, Quota) or (quota is not None and not np.array_equal(quota.codes, source.codes)):
+            title = getattr(source, "title", f"constraints[{j}]")
+            raise InputError(
+                f"{drawer} can honour a quota on one grouping, but not {title}: leave that out, or choose {instead}."
+            )
+        quota = source if quota is None else quota.intersected(source)
+    if quota is not None and quota.ruled_out(n, state.unavailable).size:
+        notes.append(f"Some groups get no rows under {quota.title}, so the batch says nothing about them.")
+    return quota
+
+
+def require_rows(state: State, n: int) -> None:
+    skipped, labelled = len(state.design.missing), len(state.data.rows)
+    available = state.design.n_usable - labelled
+    if not available:
+        raise InputError(
+            "Every row already has a response, so none is left to choose. To choose as if none had, leave the response "
+            "out of the formula and exclude it. To compare ways of choosing, use evaluate."
+        )
+    if n > available:
+        rows = counted(available, "unlabelled row" if labelled else "row")
+        aside = f" ({skipped:,} more lack a predictor)" if skipped else ""
+        raise InputError(f"n={n} is more than the {rows} of the table{aside}: choose fewer.")
+
+
+def _require_enough(plan: Plan, n: int) -> None:
+    wanted = len(plan.model.theta) if plan.G is None else len(plan.G)
+    if not len(plan.X) and plan.pool.shape[1] == 1 and n < wanted:
+        raise InputError(
+            f"n={n} cannot identify {wanted} parameters: choose at least {wanted} rows, or a smaller model."
+        )

@@ -1,0 +1,116 @@
+"""The design problem of one round: a model at known coefficients, on the rows that are still unlabelled."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.feasible.limits import Constraints, Limits
+from cvxbmal.core.linalg.information import flat, guide_for, information, sensitivity, transform, triangular_root
+from cvxbmal.core.linalg.rank import RowSpace
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.objective import whitening
+from cvxbmal.core.pools.mapped import MappedPool
+from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.pools.scans import pool_root
+from cvxbmal.core.problem import Problem
+from cvxbmal.core.survey import target_rank
+from cvxbmal.models.cumulative import Cumulative
+from cvxbmal.study.estimation.fitting import Model
+from cvxbmal.study.matrix.model_matrix import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Attributes:
+    X: The model matrix of the labelled rows.
+    unavailable: Those rows, and the ones that lack a predictor.
+    """
+
+    design: Design
+    model: Model
+    X: Floats
+    unavailable: Ints
+    monitor: Monitor
+    criterion: str | float = "D"
+    G: Floats | None = None
+
+    @cached_property
+    def pool(self) -> Pool:
+        return (
+            MappedPool(self.design.pool, partial(_factors, self.model))
+            if self.model.family.is_local
+            else self.design.pool
+        )
+
+    def factors(self, X: Floats) -> Floats:
+        return _factors(self.model, X)
+
+    @cached_property
+    def known(self) -> Floats:
+        return triangular_root(flat(self.factors(self.X)))
+
+    def problem(self, n: int, constraints: Constraints | Limits = ()) -> Problem:
+        problem = Problem.of(self.pool, n, self.criterion, self.G)
+        return replace(problem, known=self.known if len(self.X) else problem.known, unavailable=self.unavailable).under(
+            constraints
+        )
+
+    @cached_property
+    def average(self) -> Floats:
+        """A matrix whose Gram matrix is the mean information of a row."""
+        known = self.pool.traits.root is not None
+        guide = None if known else guide_for(flat(self.pool.take(self.pool.even_sample(1024))))
+        return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.design.n_usable)
+
+    def importance(self, criterion: str | float, G: Floats | None) -> "partial[Floats]":
+        """Return √φ at the whole pool's information, as a function of X. Its mean square over the pool is 1."""
+        name, p = parse_criterion(criterion)
+        space = RowSpace.of(self.average, self.pool.traits.precision)
+        G = self.average if name == "I" else np.eye(len(self.average)) if G is None else G
+        if not space.contains(G):
+            raise InputError("At these coefficients the table holds no information on part of the model: check them.")
+        T = whitening(self.average, space.columns)[0]
+        B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
+        return partial(_importance, self.model, T @ B)
+
+    def standard_errors(self, *roots: Floats) -> pd.Series:
+        """Return the forecast for the labelled rows and information with these roots. inf where none is possible."""
+        P = self.model.family.parameter_map(self.design.whitener)
+        _, singular, Vt = np.linalg.svd(triangular_root(self.known, *roots) @ P)
+        seen, directions = singular > 1e-9 * singular[0], P @ Vt.T
+        blind = np.linalg.norm(directions[:, ~seen], axis=1) > 1e-6 * np.linalg.norm(P, axis=1)
+        return self._series(np.where(blind, np.inf, np.square(directions[:, seen] / singular[seen]).sum(axis=1)))
+
+    def random_errors(self, n: float) -> pd.Series:
+        """Return the forecast if n more rows are drawn uniformly at random."""
+        return self.standard_errors(math.sqrt(n) * self.average)
+
+    def weighted_errors(self, X: Floats, weights: Floats) -> pd.Series:
+        """Return the forecast for a weighted fit to the rows X, if the model holds."""
+        P = self.model.family.parameter_map(self.design.whitener)
+        factors = transform(self.factors(X), P)
+        bread = information(factors, weights)
+        if np.linalg.cond(bread) > 1e13:
+            return self._series(np.full(len(P), np.inf))
+        spread = P @ np.linalg.inv(bread)
+        return self._series(np.vecdot(spread @ information(factors, weights**2), spread))
+
+    def _series(self, variances: Floats) -> pd.Series:
+        return pd.Series(np.sqrt(self.model.dispersion * variances), self.model.names)
+
+
+def _factors(model: Model, X: Floats) -> Floats:
+    factors = model.family.factors(model.theta, X) if len(X) else np.zeros((0, 1, len(model.theta)))
+    if isinstance(model.family, Cumulative):  # a row that lacks a predictor is zero, and must say nothing
+        factors[X[:, 0] == 0] = 0.0
+    return factors
+
+
+def _importance(model: Model, B: Floats, X: Floats) -> Floats:
+    return np.sqrt(sensitivity(_factors(model, X), B))

@@ -1,0 +1,1 @@
+"""Batch files: their layout, writing them safely, and reading them back."""

@@ -1,0 +1,247 @@
+"""Reading a batch back, after whatever a spreadsheet and its user did to it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.tables.batches.copies import same_cells
+from cvxbmal.tables.batches.layout import RESPONSE, ROW, STAMP, Draw, as_arrow, copy_header, read_stamp, response_header
+from cvxbmal.tables.files import read_contents, requested, table_from
+from cvxbmal.tables.formats.text import text_records
+from cvxbmal.tables.formats.workbook import sheet_records
+from cvxbmal.tables.reading.cells import folded, numbers, trimmed
+from cvxbmal.tables.reading.names import require_distinct
+from cvxbmal.tables.reading.records import Record, is_value
+from cvxbmal.tables.reading.unpacking import TEXT, WORKBOOK
+from cvxbmal.tables.table import Table
+
+_MOST_NOT_ROWS = 10
+
+
+class NoRowColumnError(InputError):
+    """The file lists no row numbers, so it is no batch."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """The lines under one header of a batch file. A file of batches that were pasted together has several.
+
+    Attributes:
+        rows: The rows of the table that they are about, counted from 0.
+        probabilities: The chance that each had, which is 1 if it was not drawn at random.
+        named: The cells of each column that has the name of the response.
+        added: The cells of each other column that did not come from the table, if any is filled.
+        marks: The decimal marks that the copied cells and the separator leave possible.
+    """
+
+    rows: Ints
+    draws: list[Draw]
+    probabilities: Floats
+    named: dict[str, list[str]]
+    added: dict[str, list[str]]
+    marks: str
+
+
+def read_batch(path: Path, table: Table, response: str | None, notes: list[str]) -> list[Section]:
+    """Return the sections of a batch file, having checked the cells that it repeats."""
+    records, separator = _records(path, notes)
+    starts = [j for j, record in enumerate(records) if _is_header(record, first=True)][:1]
+    if not starts:
+        raise NoRowColumnError(f"{path} has no {ROW!r} column: it must list row numbers of the table, counted from 1.")
+    if starts[0]:
+        notes.append(f"Skipped {counted(starts[0], 'line')} above the header of {path}.")
+    starts += [j for j in range(starts[0] + 1, len(records)) if _is_header(records[j], first=False)]
+    if len(starts) > 1:
+        notes.append(f"{path} repeats its header, so it was read as {len(starts)} batches.")
+    reader = _Reader(str(path), table, response, separator, notes)
+    spans = zip(starts, [*starts[1:], len(records)], strict=True)
+    sections = [reader.section(records[start], records[start + 1 : stop]) for start, stop in spans]
+    if not any(len(section.rows) for section in sections):
+        raise InputError(f"{path} has a header but no rows of data.")
+    return [section for section in sections if len(section.rows)]
+
+
+def _records(path: Path, notes: list[str]) -> tuple[list[Record], str]:
+    with requested(path, keep_case=True) as (request, kind):
+        records, separator = text_records(request) if kind == TEXT else ([], "")
+        if kind == WORKBOOK:
+            sheets = sheet_records(request)
+            first = next((title for title, each in sheets.items() if any(_is_header(r, True) for r in each[:60])), None)
+            records = sheets.pop(first, []) if first is not None else []
+            if sheets and first is not None:
+                request.notes.append(
+                    f"Only sheet {first!r} of {path} was read, and not {listing([repr(title) for title in sheets])}. "
+                    "Paste any labels there below those of the first, or save them as a file of their own."
+                )
+        elif kind != TEXT:
+            stored = table_from(read_contents(request, kind), replace(request, decimal="."))
+            lines = [stored.columns, *stored.cells(np.arange(len(stored))).to_numpy().tolist()]
+            records, separator = [Record(line, cells) for line, cells in enumerate(lines, 1)], "typed"
+    notes += request.notes
+    return records, separator
+
+
+def _key(name: str) -> str:
+    """Return a column's name without what a spreadsheet may change, or the apostrophe that guards it."""
+    return folded(name).lstrip("'")
+
+
+def _is_header(record: Record, first: bool) -> bool:
+    keys = {_key(cell) for cell in record.cells}
+    return ROW in keys and (first or STAMP in keys or not any(map(is_value, keys)))
+
+
+@dataclass(frozen=True)
+class _Reader:
+    path: str
+    table: Table
+    response: str | None
+    separator: str
+    notes: list[str]
+
+    def section(self, header: Record, records: Sequence[Record]) -> Section:
+        names = [cell.strip() for cell in header.cells]
+        require_distinct(names, self.path)
+        names = [name or f"Unnamed: {j}" for j, name in enumerate(names, 1)]
+        free = dict.fromkeys(names)
+        titles = {name: copy_header(name, self.table) for name in self.table.columns if name != self.response}
+        # Exact names are claimed first, so that a predictor Y is not taken for the response y.
+        copies = {name: free.pop(title) or title for name, title in titles.items() if title in free}
+        wanted = dict.fromkeys([ROW, STAMP, RESPONSE, response_header(self.response)])
+        own = {name: _claim(free, name) for name in wanted}
+        copies |= {
+            name: found for name, title in titles.items() if name not in copies and (found := _claim(free, title))
+        }
+
+        row_name, stamp_name = own.pop(ROW) or ROW, own.pop(STAMP)
+        answers = [name for name in own.values() if name]
+        lines = list(self._numbered(records, names, row_name, answers if answers else [*answers, *free]))
+        columns = {name: [line[j] for line in lines] for j, name in enumerate(names)}
+        rows, kept = self._matched(columns, row_name, copies) if lines else (np.arange(0), np.arange(0))
+        columns = {name: [cells[j] for j in kept] for name, cells in columns.items()}
+        if lines and stamp_name and not copies:
+            self._require_unrelated(names, free, stamp_name)
+        stamps = [
+            read_stamp(text, row, self.path)
+            for text, row in zip(columns.get(stamp_name or "", [""] * len(rows)), rows, strict=True)
+        ]
+        self._require_once(rows, [draw for draw, _ in stamps])
+        return Section(
+            rows,
+            [draw for draw, _ in stamps],
+            np.array([chance for _, chance in stamps]),
+            {name: columns[name] for name in answers},
+            {name: columns[name] for name in free if any(map(str.strip, columns[name]))},
+            self._marks([cell for name in copies.values() for cell in columns[name]]),
+        )
+
+    def _numbered(
+        self, records: Sequence[Record], names: list[str], row: str, answers: list[str]
+    ) -> Iterator[list[str]]:
+        """Yield the cells of each line that has a row number. One without it must not hold a label."""
+        for record in records:
+            cells = record.cells + [""] * (len(names) - len(record.cells))
+            number = folded(cells[names.index(row)])
+            if not is_value(number) and not any(cells[names.index(name)].strip() for name in answers):
+                self.notes.append(f"Skipped line {record.line} of {self.path}, which has no row number ({record}).")
+            elif not is_value(number):
+                raise InputError(
+                    f"Line {record.line} of {self.path} has no row number ({record}): "
+                    "delete it if it is a total or a remark, or restore its number."
+                )
+            elif any(map(str.strip, cells[len(names) :])) or len(record.cells) < len(names) - len(answers):
+                raise InputError(
+                    f"Line {record.line} of {self.path} has {counted(len(record.cells), 'cell')}, but the header has "
+                    f"{len(names)}: put quotes around any cell with {self.separator!r} in it, such as a decimal comma."
+                )
+            else:
+                yield cells[: len(names)]
+
+    def _matched(self, columns: dict[str, list[str]], row: str, copies: dict[str, str]) -> tuple[Ints, Ints]:
+        """Return the rows of the table, and the places of the lines that are about them."""
+        table, texts = self.table, columns[row]
+        readings = [numbers(trimmed(as_arrow(texts)), mark).to_numpy() for mark in ".,"]
+        listed = np.where(readings[0] % 1 == 0, readings[0], readings[1]) - 1
+        everything, valid = np.arange(len(texts)), (listed >= 0) & (listed < len(table)) & (listed % 1 == 0)
+        if valid.all() and not (fault := self._mismatch(columns, copies, listed.astype(np.intp), everything)):
+            return listed.astype(np.intp), everything
+        # A batch may count lines that are now known not to be rows: units below the header, or totals at the end.
+        rows = listed - (table.skipped or 0)
+        kept = np.flatnonzero((rows >= 0) & (rows < len(table)) & (rows % 1 == 0))
+        could_be = copies and table.skipped is not None and 0 < len(kept) >= len(texts) - _MOST_NOT_ROWS
+        if could_be and not self._mismatch(columns, copies, rows[kept].astype(np.intp), kept):
+            lost = listing([texts[j] for j in np.setdiff1d(everything, kept)])
+            self.notes.append(
+                f"{self.path} counts lines of {table.name} that are not rows, so its numbers were adjusted."
+                + (f" Its lines numbered {lost} are such, and were left out." if lost else "")
+            )
+            return rows[kept].astype(np.intp), kept
+        if valid.all():
+            raise InputError(fault)
+        raise InputError(
+            f"{self.path} lists row {texts[int(valid.argmin())]!r}, but {table.name} has rows 1 to {len(table):,}: "
+            "check that the batch belongs to this table."
+        )
+
+    def _mismatch(self, columns: dict[str, list[str]], copies: dict[str, str], rows: Ints, places: Ints) -> str:
+        """Return what to say of the first cell that differs from the table's, if one does."""
+        table = self.table
+        originals = table.cells(rows) if copies else {}
+        for name, title in copies.items():
+            was, now = originals[name].tolist(), [columns[title][j] for j in places]
+            for j in np.flatnonzero(~same_cells(as_arrow(was), as_arrow(now), table.decimal))[:1]:
+                advice = (
+                    "Use the table that the batch was chosen from, in its original order. If a spreadsheet only "
+                    "changed how that column looks, delete the column from the batch."
+                )
+                if was[j] != now[j] and _digits(was[j]) == _digits(now[j]) != "" and len(_digits(was[j])) > 3:
+                    advice = (
+                        "A spreadsheet whose locale has the other decimal mark took that one for a thousands "
+                        "separator, "
+                        "and may have spoiled the responses too. Import the original batch with its decimal mark set, "
+                        "and enter them again."
+                    )
+                where = f"in row {rows[j] + 1}, {name!r} is {now[j]!r} in the batch but {was[j]!r} in the table"
+                return f"{self.path} does not match {table.name}: {where}. {advice}"
+        return ""
+
+    def _require_unrelated(self, names: list[str], free: dict[str, None], stamp: str) -> None:
+        strangers = [name for name in names[: names.index(stamp)] if name in free]
+        if len(strangers) > 1:
+            raise InputError(
+                f"{self.path} does not match {self.table.name}, which has none of its columns, such as "
+                f"{strangers[0]!r}: use the table that the batch was chosen from."
+            )
+        self.notes.append(
+            f"{self.path} has none of the table's columns, so it could not be checked against {self.table.name}."
+        )
+
+    def _require_once(self, rows: Ints, draws: list[Draw]) -> None:
+        """A row that was left blank in one round may be drawn again in another."""
+        seen = set()
+        for pair in zip(rows.tolist(), draws, strict=True):
+            if pair in seen:
+                raise InputError(f"{self.path} lists row {pair[0] + 1} more than once: keep one line for each row.")
+            seen.add(pair)
+
+    def _marks(self, copied: list[str]) -> str:
+        if self.separator == "typed":
+            return "."
+        point, comma = (numbers(trimmed(as_arrow(copied)), mark).is_valid().to_numpy() for mark in ".,")
+        if (comma & ~point).any():
+            return ","
+        return ".," if self.separator == ";" and not (point & ~comma).any() else "."
+
+
+def _claim(free: dict[str, None], wanted: str) -> str | None:
+    found = wanted if wanted in free else next((name for name in free if _key(name) == _key(wanted)), None)
+    free.pop(found or "", None)
+    return found
+
+
+def _digits(text: str) -> str:
+    return "".join(filter(str.isdigit, text)) if is_value(folded(text)) else ""

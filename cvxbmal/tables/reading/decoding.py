@@ -1,0 +1,66 @@
+"""A text file as chunks of UTF-8, whatever its encoding."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.tables.reading.unpacking import opened
+
+CHUNK_BYTES = 1 << 23
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class NotUtf8Error(Exception):
+    """The file has no mark of its encoding, and turned out not to be UTF-8."""
+
+
+def utf8_chunks(path: Path, name: str, encoding: str | None, monitor: Monitor) -> Iterator[bytes]:
+    """Yield the text. A byte-order mark overrules `encoding`."""
+    with opened(path, name) as (stream, file):
+        size = max(1, path.stat().st_size)
+        try:
+            chunk = stream.read(CHUNK_BYTES)
+            encoding = _marked_encoding(chunk[:4096], name) or encoding
+            decoder = _decoder(encoding or "utf-8")
+            while chunk:
+                if encoding is not None:
+                    chunk = decoder.decode(chunk).encode()
+                elif not chunk.isascii() or decoder.getstate()[0]:
+                    decoder.decode(chunk)
+                yield chunk
+                monitor.report("Reading the table", file.tell() / size)
+                chunk = stream.read(CHUNK_BYTES)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            if encoding is None:
+                raise NotUtf8Error from None
+            raise InputError(f"{name} is not valid {encoding}: pass another --encoding, or save it as UTF-8.") from None
+
+
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
+    try:
+        "a".encode(encoding)  # refuses the codecs that are not for text
+        return codecs.getincrementaldecoder(encoding)()
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}: use a name such as utf-8, cp1250 or shift-jis.") from None
+
+
+def _marked_encoding(head: bytes, name: str) -> str | None:
+    marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
+    if marked is not None or b"\0" not in head:
+        return marked
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if even + odd < len(head) / 8 and not re.search(rb"[\x01-\x08\x0e-\x19]", head):  # a stray NUL in a cell
+        return None
+    if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
+        raise InputError(f"{name} is not a text file, or a table in a known format: save it as CSV.")
+    return "utf-16-be" if even > odd else "utf-16-le"

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import cvxbmal as bm
+from cvxbmal.core.criteria.kiefer import Criterion, inverse_root
+from cvxbmal.solvers.integer.swaps import exact_changes
+from tests.reference import kiefer, logistic_pool, random_case
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_never_worse_than_the_largest_weights(seed):
+    case = random_case(seed, n_rows=400)
+    chosen = case.call(bm.select)
+    plain = np.argsort(-chosen.relaxation.weights, kind="stable")[: case.n]
+    assert chosen.value <= case.value_of_rows(plain) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("criterion", "least"), [("D", 0.96), ("A", 0.95)])
+def test_small_n_on_the_papers_pool(criterion, least):
+    assert bm.select(logistic_pool(100_000, 11), 20, criterion).efficiency >= least
+
+
+def test_the_same_seed_gives_the_same_rows():
+    pool = logistic_pool(2000, 6)
+    assert bm.select(pool, 7, seed=5).indices.tolist() == bm.select(pool, 7, seed=5).indices.tolist()
+
+
+@pytest.mark.parametrize(("p", "q"), [(0, 4), (0, 2), (1, 4), (1, 2), (5, 1)])
+def test_closed_form_swaps(p, q):
+    rng = np.random.default_rng(0)
+    inside, outside, G = rng.standard_normal((6, 1, 4)), rng.standard_normal((5, 1, 4)), rng.standard_normal((q, 4))
+    M = (inside.mT @ inside).sum(axis=0)
+    criterion = Criterion.of(p, G, q)
+    swapped = M - (inside.mT @ inside)[:, None] + outside.mT @ outside
+    found = exact_changes(criterion, inverse_root(M), criterion.evaluate(M).B, inside, outside)
+    assert found == pytest.approx(np.log(kiefer(swapped, G, p) / kiefer(M, G, p)))
