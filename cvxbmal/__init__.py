@@ -15,7 +15,7 @@ if _typing.TYPE_CHECKING:
     from cvxbmal.cvx.atoms import capped_simplex, information, phi
     from cvxbmal.geometry import Ellipsoid, ellipsoid
     from cvxbmal.study.estimation.bootstrap import Evaluation, evaluate
-    from cvxbmal.study.estimation.fitting import Fit
+    from cvxbmal.study.estimation.fit import Fit
     from cvxbmal.study.rounds import Batch
     from cvxbmal.study.study import Study
     from cvxbmal.tables.files import read_table
@@ -62,7 +62,7 @@ _HOMES = {
     "cvxbmal.cvx.atoms": ("capped_simplex", "information", "phi"),
     "cvxbmal.geometry": ("Ellipsoid", "ellipsoid"),
     "cvxbmal.study.estimation.bootstrap": ("Evaluation", "evaluate"),
-    "cvxbmal.study.estimation.fitting": ("Fit",),
+    "cvxbmal.study.estimation.fit": ("Fit",),
     "cvxbmal.study.rounds": ("Batch",),
     "cvxbmal.study.study": ("Study",),
     "cvxbmal.tables.files": ("read_table",),

@@ -15,7 +15,7 @@ from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxa
 from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
 from cvxbmal.solvers.integer.rounding import require_enough_rows, round_to_sample
-from cvxbmal.solvers.published import algorithms as published
+from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed import hybrid
 
 
@@ -145,7 +145,7 @@ def solve_with(solver: str, problem: Problem, tol: float, monitor: Monitor) -> S
     if name == "hybrid":
         return hybrid.solve(*survey(problem, monitor), tol, monitor)
     if name == "paper":
-        return published.run(problem, tol, monitor, boost=published.Boost())[0]
+        return algorithms.run(problem, tol, monitor, boost=algorithms.Boost())[0]
     from cvxbmal.cvx import reference  # CVXPY takes a second to import
 
     return reference.solve(problem, name, tol, monitor)

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats, Ints, is_member, real_array, with_gaps
 from cvxbmal.core.errors import InfeasibleError, InputError, counted, suggest
-from cvxbmal.core.feasible.limits import MOST_LIMITS, NamedConstraint, amount
+from cvxbmal.core.feasible.limits import MOST_LIMITS, amount
+from cvxbmal.core.feasible.named import NamedConstraint
 from cvxbmal.core.pools.matching import computed
 
 Count = float | Mapping[Any, float] | None

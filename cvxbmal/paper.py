@@ -14,8 +14,7 @@ from cvxbmal.core.results import Relaxation, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
 from cvxbmal.solvers.integer import rounding, starts
-from cvxbmal.solvers.published import algorithms as published
-from cvxbmal.solvers.published import baselines
+from cvxbmal.solvers.published import algorithms, baselines
 from cvxbmal.solvers.published.algorithms import Boost, Iteration
 
 __all__ = ["Iteration", "Run", "algorithm1", "algorithm2", "algorithm3", "backward", "exchange", "top_n"]
@@ -107,7 +106,7 @@ def _run(problem: Problem, v: float, boost: Boost | None, start: ArrayLike | Non
     if u is not None and problem.violation(u) > 1e-9:
         raise InputError("start must sum to 1, with each weight from 0 to 1/n: rescale it.")
     with running(None, progress) as monitor:
-        solution, history = published.run(problem, relative_gap(v, "v"), monitor, boost=boost, start=u)
+        solution, history = algorithms.run(problem, relative_gap(v, "v"), monitor, boost=boost, start=u)
     warn_if_short(solution, v, stacklevel=4)
     return Run(relaxation_of(solution), history)
 
@@ -118,4 +117,4 @@ def _whitened(X: ArrayLike, n: int, monitor: Monitor) -> Floats:
         raise InputError("The paper's baselines are for rows (N, k), not factors: use select instead.")
     objective, rows = survey(problem, monitor, whole=True)
     rounding.require_enough_rows(objective)
-    return objective.frame().whiten(rows.factors)[:, 0]
+    return objective.whitening().whiten(rows.factors)[:, 0]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import finite_array
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.results import Relaxation
+from cvxbmal.core.results import Relaxation, solution_of
 from cvxbmal.geometry import ellipsoid
 
 __all__ = ["ellipses", "weights"]
@@ -37,7 +37,7 @@ def ellipses(X: ArrayLike, n: float, ax: Any = None) -> Any:
 
 def weights(relaxation: Relaxation, ax: Any = None) -> Any:
     """Figure 2: each row's weight against its sensitivity, which for criterion D is its leverage."""
-    problem = relaxation._solution.objective.problem
+    problem = solution_of(relaxation).objective.problem
     leverage = problem.p == 0 and problem.target is None
     unit = problem.pool.shape[2] / relaxation.value if leverage else 1.0
     ax, w = _axes(ax), relaxation.weights

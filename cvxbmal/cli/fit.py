@@ -8,7 +8,8 @@ from cvxbmal.cli.options import Options, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.study.estimation.bootstrap import Bootstrap, run_bootstrap
-from cvxbmal.study.estimation.fitting import ALARM_LEVEL
+from cvxbmal.study.estimation.inference import fitted
+from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL
 
 
 def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
@@ -18,7 +19,7 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
             raise InputError(
                 "No row has a response: pass --labels, or name the response on the left of ~ in --formula."
             )
-        found = work.state.fit(work.monitor, penalize)[0]
+        found = fitted(work.state, work.monitor, penalize)[0]
     say_notes(work.notes)
     if as_json:
         series = {"coefficients": found.coefficients, "standard_errors": found.standard_errors, **found.intervals()}

@@ -4,16 +4,15 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
 from cvxbmal.cli.cluster import connected
-from cvxbmal.cli.limits import constraints_of
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.feasible.limits import NamedConstraint
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.progress import running
 from cvxbmal.study.labelling import with_batch_file
@@ -82,14 +81,18 @@ class Work:
     def criterion(self) -> str | float:
         return criterion_of(self.options.criterion)
 
-    def constraints(self, unavailable: Ints) -> list[NamedConstraint]:
+    def constraints(self, unavailable: Ints) -> list[Any]:
+        if not (self.options.quota or self.options.budget):
+            return []
+        from cvxbmal.cli.limits import constraints_of  # SciPy's optimisers are slow to import
+
         return constraints_of(self.table, self.options.quota, self.options.budget, unavailable)
 
     def plan(self) -> Plan | None:
         target = self.options.target or None
         plan = self.state.plan(self.monitor, self.notes, self.criterion, target, None, self.options.standardize)
         if plan is None and not self.state.outcome.is_categorical:
-            wanted_parameters(self.state.design, self.state.blank_model(), target)  # a typo should not wait a round
+            wanted_parameters(self.state.matrix, self.state.blank_model(), target)  # a typo should not wait a round
         return plan
 
     def required_plan(self) -> Plan:

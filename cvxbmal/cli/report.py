@@ -3,15 +3,14 @@
 from html import escape
 
 import numpy as np
-import pandas as pd
 
 from cvxbmal import __version__
 from cvxbmal.cli import charts
 from cvxbmal.cli.options import Work
 from cvxbmal.cli.summary import Line, headline
 from cvxbmal.core.arrays import skipping
-from cvxbmal.core.errors import InputError
-from cvxbmal.study.selection.choosing import Choice, choose
+from cvxbmal.study.selection.choosing import Choice
+from cvxbmal.study.selection.forecasts import Growth
 from cvxbmal.study.selection.plan import Plan
 
 _MOST_COLUMNS = 24
@@ -59,16 +58,16 @@ def page(work: Work, choice: Choice, lines: list[Line]) -> str:
 
 
 def _where(work: Work, choice: Choice) -> str:
-    design, rows = work.state.design, choice.batch.indices
-    columns, size = design.predictors[:_MOST_COLUMNS], min(design.n_usable, 20_000)
-    sample = skipping(np.sort(np.random.default_rng(0).choice(design.n_usable, size, replace=False)), design.missing)
+    matrix, rows = work.state.matrix, choice.batch.indices
+    columns, size = matrix.predictors[:_MOST_COLUMNS], min(matrix.n_usable, 20_000)
+    sample = skipping(np.sort(np.random.default_rng(0).choice(matrix.n_usable, size, replace=False)), matrix.missing)
     values = work.table.take(np.concatenate([sample, rows]), columns)
     figures = "".join(
         f'<figure><figcaption>{escape(name)}</figcaption><img alt="{escape(name)} in the table and in the batch" '
         f'src="{charts.spread(values[name].iloc[:size], values[name].iloc[size:])}"></figure>'
         for name in columns
     )
-    some = f" These are the first {len(columns)} predictors." if len(columns) < len(design.predictors) else ""
+    some = f" These are the first {len(columns)} predictors." if len(columns) < len(matrix.predictors) else ""
     return (
         '<h2>Where the batch lies</h2><p>The share of <b class="pool">the table</b> (grey) and of '
         f'<b class="chosen">the batch</b> (red) at each value.{some}</p><div class="grid">{figures}</div>'
@@ -90,28 +89,15 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
         f'holds. {units}</p><div class="wide"><table><tr><th>Term</th><th>This batch</th><th>A random batch</th>'
         f"<th>Ratio</th></tr>{rows}</table></div>"
     )
-    return table if batch.kind == "pilot" else table + _growth(work, choice, plan, random)
+    return table if batch.kind == "pilot" else table + _growth(work, choice, plan)
 
 
-def _growth(work: Work, choice: Choice, plan: Plan, random: pd.Series) -> str:
-    batch, n = choice.batch, len(choice.batch)
-    limited = bool(work.options.quota or work.options.budget)  # limits for n rows mean nothing at other sizes
-    found = {} if limited else {n: batch.standard_errors}
-    for size in {n // 4, n // 2, n, 2 * n, 4 * n}.difference(found):
-        try:
-            found[size] = choose(work.state, plan, batch.kind, size, 0, [], tol=1e-3).batch.standard_errors
-        except InputError:  # too few rows to identify the model, or more than there are
-            continue
-    sizes = sorted(found)
-    shown = np.isfinite(batch.standard_errors / random)
-
-    def typical(errors: pd.Series) -> float:
-        return float(np.median((errors / random)[shown])) if shown.any() else np.nan
-
-    curves = {
-        batch.kind + ", without the limits" * limited: [typical(found[size]) for size in sizes],
-        "random": [typical(plan.random_errors(size)) for size in sizes],
-    }
+def _growth(work: Work, choice: Choice, plan: Plan) -> str:
+    found, n = Growth.of(work.state, choice, plan), len(choice.batch)
+    sizes, curves = (
+        found.sizes,
+        {choice.batch.kind + ", without the limits" * bool(choice.limits): found.chosen, "random": found.random},
+    )
     return (
         f"<h2>With more or fewer rows</h2><p>The median over the terms, as a share of a random batch's at {n:,} rows."
         f'</p><img alt="Standard errors against the size of the batch" src="{charts.growth(sizes, curves, n)}">'

@@ -1,20 +1,22 @@
 """`cvxbmal select` and `cvxbmal score`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cvxbmal.api import efficiency_for
-from cvxbmal.cli import limits, summary
+from cvxbmal.cli import summary
 from cvxbmal.cli.options import Options, Work, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.study.rounds import draw_of
 from cvxbmal.study.selection.choosing import Choice, choose
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.scoring import plan_before
+from cvxbmal.study.selection.usage import usage_of
 from cvxbmal.tables.batches.layout import batch_bytes
 from cvxbmal.tables.batches.output import check_destination, write_whole
 from cvxbmal.tables.batches.returned import read_batch
@@ -43,15 +45,15 @@ def select(
         raise InputError(f"-o and --report both name {output}: give each its own file.")
     with opened(table, Options(**options)) as work:
         state = work.state
-        plan = None if pilot and state.outcome.family().is_local else work.plan()
+        plan = work.plan() if not pilot or state.can_forecast_a_pilot else None
         kind, constraints = "pilot" if pilot else "robust" if robust else "optimal", work.constraints(state.unavailable)
         choice = choose(state, plan, kind, n, seed, work.notes, constraints)
         batch, worth = choice.batch, choice.worth()
         bounds = choice.limits
-        used = limits.outcomes(bounds, batch.indices, choice.selection)
-        lines = summary.of_choice(work, choice, worth) + limits.lines(bounds, used)
+        used = usage_of(bounds, batch.indices, choice.selection)
+        lines = summary.of_choice(work, choice, worth) + summary.of_limits(bounds, used)
         if output is not None:
-            content = batch_bytes(work.table, batch.indices, batch._draw, batch.probabilities, state.outcome.column)
+            content = batch_bytes(work.table, batch.indices, draw_of(batch), batch.probabilities, state.outcome.column)
             write_whole(output, content, force)
         if report is not None:
             _write_report(report, work, choice, lines, force, output)
@@ -89,19 +91,13 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
         state = work.state
         sections = [each for path in batches for each in read_batch(path, work.table, state.outcome.column, work.notes)]
         rows = np.unique(np.concatenate([each.rows for each in sections]))
-        state.require_predictors(rows)
-        if len(state.data.rows) == state.design.n_usable:  # labels on every row serve only to give coefficients
-            others = np.zeros(len(state.data.rows), dtype=bool)
-        else:
-            others = ~np.isin(state.data.rows, rows)
-        unavailable = np.union1d(state.design.missing, state.data.rows[others])
-        plan = replace(work.required_plan(), X=state.data.X[others], unavailable=unavailable)
-        found = efficiency_for(plan.problem(len(rows), work.constraints(unavailable)), rows, work.monitor)
+        plan = plan_before(state, work.required_plan(), rows)
+        found = efficiency_for(plan.problem(len(rows), work.constraints(plan.unavailable)), rows, work.monitor)
     say_notes(work.notes)
     if as_json:
         say_json(_facts(work, plan, rows, found))
         return
-    say(f"Scored {counted(len(rows), 'row')} of the {state.design.n_usable:,} in {Path(work.table.name).name}.")
+    say(f"Scored {counted(len(rows), 'row')} of the {state.matrix.n_usable:,} in {Path(work.table.name).name}.")
     say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(work, found, len(rows), plan)]))
 
 
@@ -111,6 +107,6 @@ def _facts(work: Work, plan: Plan | None, rows: Ints, efficiency: float | None) 
         "efficiency": efficiency,
         "criterion": parse_criterion(work.criterion)[0],
         "parameters": summary.parameter_names(work, plan),
-        "skipped": len(work.state.design.missing),
+        "skipped": len(work.state.matrix.missing),
         "notes": work.notes,
     }

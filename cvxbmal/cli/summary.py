@@ -1,6 +1,7 @@
 """Results in plain words, as labelled lines for the terminal and the report."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from cvxbmal.cli.options import Work
 from cvxbmal.cli.terminal import at_least
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import counted, listing
+from cvxbmal.core.feasible.limits import Limits, amount
 from cvxbmal.study.rounds import Batch
 from cvxbmal.study.selection.choosing import Choice
+from cvxbmal.study.selection.forecasts import typical_ratio
 from cvxbmal.study.selection.plan import Plan
 
 Line = tuple[str, str]
 
+_MOST_SHOWN = 30
 _AIMS = {
     "D": "the smallest joint confidence region",
     "A": "the smallest average variance",
@@ -28,9 +32,9 @@ def aligned(lines: list[Line]) -> str:
 
 
 def headline(work: Work, batch: Batch) -> str:
-    design, labelled = work.state.design, len(work.state.data.rows)
-    noun = "unlabelled row" if labelled else "usable row" if len(design.missing) else "row"
-    among = counted(design.n_usable - labelled, noun)
+    matrix, labelled = work.state.matrix, len(work.state.data.rows)
+    noun = "unlabelled row" if labelled else "usable row" if len(matrix.missing) else "row"
+    among = counted(matrix.n_usable - labelled, noun)
     return f"{_HOW[batch.kind]} {len(batch):,} of the {among} in {Path(work.table.name).name}."
 
 
@@ -70,8 +74,23 @@ def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
         lines.append(("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"))
         lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
     elif plan is not None and batch.kind == "robust":
-        ratio = float(np.median(batch.standard_errors / plan.random_errors(n)))
-        if np.isfinite(ratio) and all(each.is_random for each in work.state.rounds):
+        comparable = all(each.is_random for each in work.state.rounds)
+        if comparable and np.isfinite(ratio := typical_ratio(batch.standard_errors, plan.random_errors(n))):
             lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
         lines.append(("Efficiency", "not certified: the rows are random, and `fit` will weight them"))
     return lines
+
+
+def of_limits(limits: Limits, found: list[dict[str, Any]]) -> list[Line]:
+    shown = sorted(range(len(found)), key=lambda j: (limits.scale[j] == 1, not found[j]["binds"]))[:_MOST_SHOWN]
+    texts = []
+    for j in sorted(shown):
+        limit, verdict = found[j], "binds" if found[j]["binds"] else "does not bind"
+        if limit["shadow_price"]:
+            step = 10.0 ** np.round(np.log10(limits.scale[j]))
+            gain = np.format_float_positional(100 * step * limit["shadow_price"], 2, fractional=False, trim="-")
+            verdict += f": loosening it by {amount(step)} would gain up to {gain}% in precision"
+        texts.append(f"{limit['name']} is {amount(limit['used'])} ({limits.wording(j)}), and {verdict}")
+    if len(found) > len(shown):
+        texts.append(f"{len(found) - len(shown):,} more limits are met. --json lists them all.")
+    return [("" if j else "Limits", text) for j, text in enumerate(texts)]

@@ -5,7 +5,7 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from cvxbmal.core.errors import InputError
@@ -16,6 +16,8 @@ Bools = NDArray[np.bool_]
 
 DEFAULT_TOL = 1e-6
 EPS = float(np.finfo(np.float64).eps)
+# A floor that keeps a divisor, or the argument of a logarithm, above 0.
+TINY = 1e-300
 
 
 def real_array(value: ArrayLike, name: str) -> NDArray[Any]:

@@ -1,51 +1,16 @@
-"""Whitened coordinates, in which raw units do no harm, and values computed in them."""
+"""A problem's criterion on its pool: the value of any design, and coordinates in which to improve it."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import EPS, Floats, Ints
 from cvxbmal.core.criteria.kiefer import Criterion
-from cvxbmal.core.linalg.information import transform, triangular_root, weighted
+from cvxbmal.core.criteria.whitening import Whitening, whitening_maps
+from cvxbmal.core.linalg.information import triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace, column_norms, unit_rows
 from cvxbmal.core.problem import Problem
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The change of parameters θ = T θ̃ that makes one information matrix the identity.
-
-    Attributes:
-        T: (k, d), where d is that matrix's rank.
-        inverse: (d, k), a left inverse of T.
-        criterion: The criterion in these coordinates. Its values are those of the original.
-        known: The problem's `known`, in these coordinates.
-        slack: An allowance for the relative rounding error of a value or bound computed here.
-    """
-
-    T: Floats
-    inverse: Floats
-    criterion: Criterion
-    known: Floats
-    slack: float
-
-    @property
-    def prior(self) -> Floats:
-        return self.known.T @ self.known
-
-    def whiten(self, factors: Floats) -> Floats:
-        return transform(factors, self.T)
-
-
-def whitening(root: Floats, columns: Ints) -> tuple[Floats, Floats]:
-    """Return T, such that root·T has orthonormal columns, and its left inverse. Only `columns` are used."""
-    k, d = root.shape[1], len(columns)
-    R = triangular_root(root[:, columns])
-    T, inverse = np.zeros((k, d)), np.zeros((d, k))
-    T[columns], inverse[:, columns] = lapack.dtrtri(R)[0], R
-    return T, inverse
 
 
 @dataclass(frozen=True)
@@ -64,9 +29,9 @@ class Objective:
     columns: Ints
     typical: Floats
 
-    def frame(self, *rows: Floats) -> Frame:
+    def whitening(self, *rows: Floats) -> Whitening:
         """Return coordinates suited to designs made of typical rows and of these (each (m, k))."""
-        return self._frame(triangular_root(self.problem.known, self.typical, *rows), self.columns)
+        return self._whitening(triangular_root(self.problem.known, self.typical, *rows), self.columns)
 
     def log_value(self, factors: Floats, u: Floats) -> tuple[float, float]:
         """Return log Φ(G M⁻ Gᵀ) for M = known + Σ u_i M_i, and its slack. It is inf if M misses the target.
@@ -77,12 +42,12 @@ class Objective:
         space = RowSpace.of(root, self.problem.pool.traits.precision, column_norms(self.typical))
         if space.rank < self.target_rank or not space.contains(self.G):
             return math.inf, 0.0
-        frame = self._frame(root, space.columns)
-        return frame.criterion.at(np.eye(space.rank)).log_value, frame.slack
+        whitening = self._whitening(root, space.columns)
+        return whitening.criterion.at(np.eye(space.rank)).log_value, whitening.slack
 
-    def _frame(self, root: Floats, columns: Ints) -> Frame:
+    def _whitening(self, root: Floats, columns: Ints) -> Whitening:
         problem, k = self.problem, root.shape[1]
-        T, inverse = whitening(root, columns)
+        T, inverse = whitening_maps(root, columns)
         K = self.G @ T
         # Errors in rows and in the target grow with the condition number; those in a prior, which
         # arrives as a Gram matrix, grow with its square.
@@ -92,4 +57,4 @@ class Objective:
         prior_condition = float(np.square(problem.prior_scale[:, None] * T).sum())
         slack = EPS * (256 + 4 * math.sqrt(k) * condition + 8 * k * prior_condition)
         slack += 2 * problem.pool.traits.error * condition / math.sqrt(len(columns))
-        return Frame(T, inverse, Criterion.of(problem.p, K, self.target_rank), problem.known @ T, slack)
+        return Whitening(T, inverse, Criterion.of(problem.p, K, self.target_rank), problem.known @ T, slack)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, row_indices
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
-from cvxbmal.core.feasible.limits import Limits, NamedConstraint
+from cvxbmal.core.feasible.limits import Limits
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex, rows_needed
 from cvxbmal.core.linalg.information import flat, psd_roots, triangular_root
@@ -29,7 +29,7 @@ class Problem:
         known: A matrix whose Gram matrix is the information in hand: the prior and the labelled rows.
         prior_scale: The root of the prior's diagonal, which sets the rounding error that came with it.
         unavailable: Sorted positions of the rows that may not be picked.
-        caps: The most weight each row may take, or None for 1 each.
+        caps: The most weight each row may take, which may be infinite, or None for 1 each.
         limits: Linear limits on u.
     """
 
@@ -76,7 +76,7 @@ class Problem:
         """Return the problem with these constraints. Rows that they plainly rule out become unavailable."""
         limits, unavailable = Limits.of(constraints, len(self.pool), self.n, self.pool.traits.labels), self.unavailable
         for source in limits.sources:
-            if isinstance(source, NamedConstraint) and (shut := source.ruled_out(self.n, self.unavailable)).size:
+            if hasattr(source, "ruled_out") and (shut := source.ruled_out(self.n, self.unavailable)).size:
                 unavailable = np.union1d(unavailable, shut)
         if (left := len(self.pool) - len(unavailable)) < self.n:
             raise InfeasibleError(f"The quotas leave {counted(left, 'row')}, but n is {self.n:g}: loosen them.")
@@ -125,7 +125,9 @@ class Problem:
         return self.polytope(indices, scale) if self.limits else self.simplex(indices, scale)
 
     def simplex(self, indices: Ints, scale: float = 1.0) -> CappedSimplex:
-        return CappedSimplex(np.full(len(indices), scale) if self.caps is None else self.caps[indices] * scale, self.n)
+        return CappedSimplex.of(
+            np.full(len(indices), scale) if self.caps is None else self.caps[indices] * scale, self.n
+        )
 
     def polytope(self, indices: Ints, scale: float = 1.0) -> Polytope:
         limits, caps = self.limits, self.simplex(indices, scale).caps

@@ -143,6 +143,11 @@ class Relaxation:
         return f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, status={self.status!r})"
 
 
+def solution_of(relaxation: Relaxation) -> Solution:
+    """Return what is behind a public result, for the package's own use."""
+    return relaxation._solution
+
+
 def relaxation_of(solution: Solution) -> Relaxation:
     problem = solution.objective.problem
     value = problem.per_row(solution.log_value)

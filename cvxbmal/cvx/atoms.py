@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import EPS, Floats, positive_number
@@ -152,8 +152,8 @@ class Phi(Atom):
         if kept.sum() < self.rank or np.abs(unit_rows(self.G / scale) @ vectors[:, ~kept]).max(initial=0.0) > 1e-6:
             return None
         T = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-        evaluation = Criterion.of(self.p, self.G @ T, self.rank).at(np.eye(T.shape[1]))
-        return math.exp(evaluation.log_value), T @ evaluation.B
+        tangent = Criterion.of(self.p, self.G @ T, self.rank).at(np.eye(T.shape[1]))
+        return math.exp(tangent.log_value), T @ tangent.B
 
 
 def _canonicalise(atom: Phi, args: list[cp.Expression], solver_context: Any = None) -> tuple[Any, list[Any]]:

@@ -21,7 +21,7 @@ def solve_dual(problem: Problem, penalty: float | None, solver: str, monitor: Mo
     require_small(n_rows, k)
     objective, rows = survey(problem, monitor, whole=True)
     total = 1.0 if penalty is None else min(1.0, penalty * n_rows)  # about Σ α
-    T = objective.frame().T * math.sqrt(problem.n / total)
+    T = objective.whitening().T * math.sqrt(problem.n / total)
     factors, (a, b) = rows.factors @ T, np.triu_indices(k)
 
     W, xi = cp.Variable((k, k), symmetric=True), cp.Variable(n_rows, nonneg=True)

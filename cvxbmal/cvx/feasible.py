@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.feasible.limits import MOST_LIMITS

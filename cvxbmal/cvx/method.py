@@ -18,7 +18,7 @@ from cvxbmal.cvx.feasible import Feasible
 from cvxbmal.cvx.linear import refusal
 from cvxbmal.cvx.matrix import Moments, moments_of
 from cvxbmal.cvx.objective import Goal, goal_of
-from cvxbmal.cvx.standard_form import Posed, pose
+from cvxbmal.cvx.standard_form import StandardForm, standard_form
 from cvxbmal.progress import running
 from cvxbmal.solvers.relaxed import hybrid
 
@@ -43,15 +43,15 @@ def solve(
     moments = moments_of(goal.M, w)
     with running(time_limit, trace=_printer(moments) if verbose else None) as monitor:
         try:
-            posed = pose(goal, moments, feasible, w, monitor)
+            form = standard_form(goal, moments, feasible, w, monitor)
             solving, earlier = time.perf_counter(), cache.get("HYBRID") if warm_start else None
-            solution = cache["HYBRID"] = hybrid.solve(*survey(posed.problem, monitor), tol, monitor, earlier)
+            solution = cache["HYBRID"] = hybrid.solve(*survey(form.problem, monitor), tol, monitor, earlier)
         except InfeasibleError:
             private.set_results(problem, cp.INFEASIBLE, goal.sign * math.inf, None, {}, num_iters=0)
             return problem.value
         except InputError as error:
             raise refusal(goal.M, "its data cannot be used", str(error)) from None
-        _report(problem, goal, feasible, posed, solution, solving - started, time.perf_counter() - solving)
+        _report(problem, goal, feasible, form, solution, solving - started, time.perf_counter() - solving)
     if verbose:
         print(f"{problem.status}: value {problem.value:.9g}, gap {solution.gap:.1e}, {solution.scans} scans")
     warn_if_short(solution, tol, stacklevel=5)
@@ -73,28 +73,31 @@ def _weights_of(problem: cp.Problem) -> cp.Variable:
 
 
 def _report(
-    problem: cp.Problem, goal: Goal, feasible: Feasible, posed: Posed, solution: Solution, setup: float, seconds: float
+    problem: cp.Problem,
+    goal: Goal,
+    feasible: Feasible,
+    form: StandardForm,
+    solution: Solution,
+    setup: float,
+    seconds: float,
 ) -> None:
-    (w,), limits = problem.variables(), posed.problem.limits
-    log_value = posed.log_value(solution.log_value)
-    weights = solution.all_weights(posed.step)[: w.size]
-    if np.any(posed.lower):
-        weights += posed.lower
-    price = goal.slope(log_value) / posed.step
+    (w,), limits = problem.variables(), form.problem.limits
+    log_value = form.log_value(solution.log_value)
+    weights = solution.all_weights(form.step)[: w.size]
+    if np.any(form.lower):
+        weights += form.lower
+    price = goal.slope(log_value) / form.step
     multipliers = price * solution.multipliers / limits.scale
-    nu = price * solution.threshold if posed.spare or weights.sum() >= feasible.most * (1 - 1e-9) else 0.0
-    surplus = all_sensitivities(posed.problem.pool, solution.B * math.sqrt(price))
+    nu = price * solution.threshold if form.padded_sum or weights.sum() >= feasible.most * (1 - 1e-9) else 0.0
+    surplus = all_sensitivities(form.problem.pool, solution.B * math.sqrt(price))
     surplus -= nu + price * limits.shift(solution.multipliers) if limits else nu
-    if np.isinf(feasible.upper).any():  # the engine caps such weights at the total, but their multiplier is the sum's
-        rise = surplus[: w.size].max(where=np.isinf(feasible.upper), initial=0.0)
-        nu, surplus = nu + rise, surplus - rise
-    bound = goal.sign * goal.cost(posed.log_value(min(solution.log_bound, solution.log_value)))
+    bound = goal.sign * goal.cost(form.log_value(min(solution.log_bound, solution.log_value)))
     private.set_results(
         problem,
         _STATUSES[solution.status],
         goal.sign * goal.cost(log_value),
         (weights if feasible.unit is None else weights / feasible.unit).reshape(w.shape, order="F"),
-        feasible.duals(surplus[: w.size], nu + multipliers[-1] if posed.spare else nu, multipliers),
+        feasible.duals(surplus[: w.size], nu + multipliers[-1] if form.padded_sum else nu, multipliers),
         solve_time=seconds,
         setup_time=setup,
         num_iters=solution.iterations,

@@ -24,10 +24,10 @@ def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Soluti
     require_small(n_rows, k, cones=1 if problem.p in (0, 1, math.inf) else 1 + k // 8)
     objective, rows = survey(problem, monitor, whole=True)
     with_feasible_rows(problem, rows, monitor)
-    frame, region = objective.frame(), problem.region(rows.indices)
-    d, criterion = len(frame.prior), frame.criterion
+    whitening, region = objective.whitening(), problem.region(rows.indices)
+    d, criterion = len(whitening.prior), whitening.criterion
     u, M, upper = cp.Variable(len(rows)), cp.Variable((d, d), symmetric=True), np.triu_indices(d)
-    tie = M[upper] == packed_information(frame.whiten(rows.factors)).T @ u + frame.prior[upper]
+    tie = M[upper] == packed_information(whitening.whiten(rows.factors)).T @ u + whitening.prior[upper]
     cost, _, cones = (-cp.log_det(M), 1.0, []) if criterion.p == 0 and criterion.is_full else epigraph(M, criterion)
     if isinstance(region, Polytope):
         low, high = np.isfinite(region.lower), np.isfinite(region.upper)
@@ -38,7 +38,7 @@ def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Soluti
 
     weights = np.zeros(n_rows)
     weights[rows.indices] = projected(region, u.value, np.zeros(region.n_limits))[0]
-    duals = [frame.T @ B for B in _dual_root(tie.dual_value, d)]
+    duals = [whitening.T @ B for B in _dual_root(tie.dual_value, d)]
     return certify(objective, weights, tol, monitor, duals=duals, iterations=model.solver_stats.num_iters or 0)
 
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.feasible import highs
-from cvxbmal.core.feasible.limits import NamedConstraint, typical_coefficients
+from cvxbmal.core.feasible.limits import typical_coefficients
+from cvxbmal.core.feasible.named import NamedConstraint
 from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Combine, Result
@@ -28,24 +29,24 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Posed:
+class StandardForm:
     """The user's weights are lower + step · u, and the user's M is scale · step times the engine's.
 
     Attributes:
-        spare: Whether rows of zeros were added to take up weight. Then the last limit is on the sum of the others.
+        padded_sum: Whether rows of zeros were added to take up weight. Then the last limit is on the sum of the others.
     """
 
     problem: Problem
     lower: Floats
     step: float
     scale: float
-    spare: bool
+    padded_sum: bool
 
     def log_value(self, engine: float) -> float:
         return engine - math.log(self.step * self.scale)
 
 
-def pose(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monitor: Monitor) -> Posed:
+def standard_form(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monitor: Monitor) -> StandardForm:
     """Raises `InfeasibleError` if the bounds alone leave no weights."""
     lower, upper, size = feasible.lower, np.maximum(feasible.lower, feasible.upper), w.size
     if feasible.unit is not None:
@@ -55,29 +56,33 @@ def pose(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monit
         raise refusal(w, "the weights must not be negative", "Add w >= 0, or use bm.capped_simplex(w, n).")
     floor, ceiling = (float(side.sum() if side.ndim else side * size) for side in (lower, upper))
     # More weight never does harm, so the total is the most allowed, unless a side constraint stops it first.
-    total, spare = min(feasible.most, ceiling), bool(feasible.sides) and feasible.least < feasible.most
+    total, padded_sum = min(feasible.most, ceiling), bool(feasible.sides) and feasible.least < feasible.most
     crossed = np.any(lower * (1 - _ROUNDING) > feasible.upper)
     if feasible.contradictory or crossed or max(floor, feasible.least) > total + _ROUNDING * abs(total):
         raise InfeasibleError
-    total = min(total, floor + _affordable(feasible, size)) if spare else total
+    total = min(total, floor + _affordable(feasible, size)) if padded_sum else total
     if math.isinf(total):
         raise refusal(w, "nothing limits the total weight", "Add cp.sum(w) == 1, or use bm.capped_simplex(w, n).")
     if total - floor <= _ROUNDING * total:
         raise refusal(w, "the constraints fix every weight", "Loosen them, or set w.value and read the objective.")
-    room = np.minimum(upper - lower, (1 + spare) * (total - floor))  # a cap made up here must bear no multiplier
-    step = float(room.max())
+    room = np.asarray(upper - lower)
+    step = min(float(room.max()), total - floor)
     n = (total - floor) / step
     n = round(n) if abs(n - round(n)) <= _ROUNDING * n else n
-    extra = math.ceil(n) + 1 if spare else 0
-    n += spare / 2  # some is always left over, so that the sum's multiplier is not shared with the limit on it
+    extra = math.ceil(n) + 1 if padded_sum else 0
+    n += padded_sum / 2  # some is always left over, so that the sum's multiplier is not shared with the limit on it
 
-    pool = _Padded(moments.pool, extra) if spare else moments.pool
+    pool = _Padded(moments.pool, extra) if padded_sum else moments.pool
     problem = Problem.of(pool, min(n, len(pool)), goal.p, goal.G, moments.prior / (moments.scale * step))
     if np.any(lower):
         held = pool_root(moments.pool, monitor, np.broadcast_to(lower / step, size))
         problem = replace(problem, known=triangular_root(problem.known, held))
-    if room.min() < step:
-        caps = np.append(room / step, np.ones(extra))
+    if room.min() != step or room.max() != step:
+        caps = (
+            np.append(room / step + np.zeros(size), np.ones(extra))
+            if extra or room.ndim
+            else np.broadcast_to(room / step, size)
+        )
         problem = replace(problem, n=min(n, float(caps.sum())), caps=caps, unavailable=np.flatnonzero(caps == 0))
 
     def limit(A: Any, least: Any, most: Any, title: str) -> NamedConstraint:
@@ -90,9 +95,9 @@ def pose(goal: Goal, moments: Moments, feasible: Feasible, w: cp.Variable, monit
     limits = [
         limit(side.A, side.bound if side.equal else -np.inf, side.bound, "a side constraint") for side in feasible.sides
     ]
-    if spare:
+    if padded_sum:
         limits.append(limit(scipy.sparse.csr_array(np.ones((1, size))), feasible.least, feasible.most, "the sum"))
-    return Posed(problem.under(limits), lower, step, moments.scale, spare)
+    return StandardForm(problem.under(limits), lower, step, moments.scale, padded_sum)
 
 
 def _affordable(feasible: Feasible, size: int) -> float:

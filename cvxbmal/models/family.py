@@ -12,9 +12,11 @@ from cvxbmal.core.arrays import Floats
 
 
 class Family(ABC):
-    """Attributes:
-    is_local: Whether the information depends on θ, so that a design needs a pilot or a guess.
-    has_dispersion: Whether the information is known only up to a factor, estimated from residuals.
+    """A kind of model: its likelihood, its information and its parameters.
+
+    Attributes:
+        is_local: Whether the information depends on θ, so that a design needs a pilot or a guess.
+        has_dispersion: Whether the information is known only up to a factor, estimated from residuals.
     """
 
     is_local = True

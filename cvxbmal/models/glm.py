@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
+import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.models.family import Family

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
+import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError, suggest

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
+import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.linalg.information import information

@@ -41,12 +41,14 @@ _MOST_LISTED = 50
 
 @dataclass(frozen=True)
 class Outcome:
-    """Attributes:
-    levels: The categories in order, where they were given.
-    column: The response's name, if the formula has one.
-    transform: The left-hand side, if it is a function of that column.
-    first_row: The number that messages give the table's first row.
-    keep_case: Whether categories that differ only by case are different.
+    """A study's family, and how its responses are read.
+
+    Attributes:
+        levels: The categories in order, where they were given.
+        column: The response's name, if the formula has one.
+        transform: The left-hand side, if it is a function of that column.
+        first_row: The number that messages give the table's first row.
+        keep_case: Whether categories that differ only by case are different.
     """
 
     name: str
@@ -100,12 +102,10 @@ class Outcome:
             meanings = [self._meaning(value) for value in distinct]
             meant = np.array(meanings, dtype=object if any(isinstance(each, str) for each in meanings) else np.float64)
         if (wrong := places[pd.isna(meant)[codes]]).size:
-            first, *others = ((rows[j] + self.first_row, as_text(values[j])) for j in wrong[:_MOST_LISTED])
-            more = [f"{len(wrong) - _MOST_LISTED:,} more are like them"] * (len(wrong) > _MOST_LISTED)
-            cells = ["in row {} is {!r}".format(*first), *("in row {} {!r}".format(*other) for other in others), *more]
-            raise InputError(
-                f"The response {listing(cells, len(cells))}, but {self._wanted()} A blank leaves a row unlabelled."
-            )
+            first, *others = (f"row {rows[j] + self.first_row} is {as_text(values[j])!r}" for j in wrong[:_MOST_LISTED])
+            others += [f"{len(wrong) - _MOST_LISTED:,} more are like them"] * (len(wrong) > _MOST_LISTED)
+            more = f" Likewise {listing(others, len(others))}." if others else ""
+            raise InputError(f"The response in {first}, but {self._wanted()}{more} A blank leaves a row unlabelled.")
         return places, meant[codes]
 
     def _allows(self, numbers: Any) -> Any:

@@ -40,13 +40,17 @@ class Batch:
     def __len__(self) -> int:
         return len(self.indices)
 
-    @property
-    def _draw(self) -> Draw:
-        return Draw(self.kind, self._number, len(self.indices))
-
     def __repr__(self) -> str:
         proof = "" if self.efficiency is None else f", efficiency>={floor_to(self.efficiency, 6):.6f}"
         return f"Batch(kind={self.kind!r}, n={len(self)}{proof})"
+
+
+def draw_of(batch: Batch) -> Draw:
+    return Draw(batch.kind, batch._number, len(batch))
+
+
+def table_behind(batch: Batch) -> Any:
+    return batch._table
 
 
 @dataclass(frozen=True)

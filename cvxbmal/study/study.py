@@ -17,9 +17,10 @@ from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.matching import RowLabels, computed, in_row_order
 from cvxbmal.core.results import frozen
 from cvxbmal.progress import running
-from cvxbmal.study.estimation.fitting import Fit
+from cvxbmal.study.estimation.fit import Fit
+from cvxbmal.study.estimation.inference import fitted
 from cvxbmal.study.responses import Outcome
-from cvxbmal.study.rounds import Batch
+from cvxbmal.study.rounds import Batch, draw_of, table_behind
 from cvxbmal.study.selection.choosing import choose
 from cvxbmal.study.selection.targets import Target
 from cvxbmal.study.state import State
@@ -73,7 +74,7 @@ class Study:
         """Draw n unlabelled rows uniformly at random."""
         with running() as monitor:
             state = self._state
-            plan = None if state.outcome.family().is_local else state.plan(monitor, [])
+            plan = state.plan(monitor, []) if state.can_forecast_a_pilot else None
             return choose(state, plan, "pilot", n, seed, []).batch
 
     def select(
@@ -118,13 +119,13 @@ class Study:
         state = self._state
         if isinstance(batch, Batch):
             _require_same_table(batch, state)
-            rows, draw, chances = batch.indices, batch._draw, batch.probabilities
+            rows, draw, chances = batch.indices, draw_of(batch), batch.probabilities
         else:
-            row_indices(batch, "batch", len(state.design.pool))
+            row_indices(batch, "batch", len(state.matrix.pool))
             rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
         labelled = copy.copy(self)
-        labelled._state = state.with_labels(
-            draw, rows, chances, _in_order(responses, rows, state.design.pool.traits.labels)
+        labelled._state = state.with_labels(  # noqa: SLF001
+            draw, rows, chances, _in_order(responses, rows, state.matrix.pool.traits.labels)
         )
         return labelled
 
@@ -134,15 +135,15 @@ class Study:
         `penalize` adds a weak prior, which gives finite estimates where the predictors separate the responses.
         """
         with running() as monitor:
-            fit = self._state.fit(monitor, penalize)[0]
+            fit = fitted(self._state, monitor, penalize)[0]
         announce(fit.notes)
         return fit
 
     def __repr__(self) -> str:
-        design = self._state.design
+        matrix = self._state.matrix
         return (
-            f"Study(family={self._state.outcome.name!r}, rows={design.n_usable}, "
-            f"terms={len(design.names)}, labelled={len(self.labelled)})"
+            f"Study(family={self._state.outcome.name!r}, rows={matrix.n_usable}, "
+            f"terms={len(matrix.names)}, labelled={len(self.labelled)})"
         )
 
 
@@ -174,12 +175,12 @@ def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
 
 
 def _require_same_table(batch: Batch, state: State) -> None:
-    ours, theirs = state.table, batch._table
+    ours, theirs = state.table, table_behind(batch)
     if ours is theirs or ours is None or not isinstance(theirs, Table):
         return
     if batch.indices[-1] >= len(ours):
         raise InputError(f"The batch has row {batch.indices[-1]}, which this table lacks: it is from another table.")
-    shared = [name for name in state.design.predictors if name in theirs.columns]
+    shared = [name for name in state.matrix.predictors if name in theirs.columns]
     here, there = (table.take(batch.indices, shared).astype(object) for table in (ours, theirs))
     differs = ((here != there) & (here.notna() | there.notna())).any(axis=1) if shared else np.ones(1, dtype=bool)
     if differs.any():

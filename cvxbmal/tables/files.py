@@ -7,9 +7,10 @@
 """
 
 import contextlib
+import importlib
 import numbers
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,6 @@ from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables.dtypes import is_flat, left_out
-from cvxbmal.tables.formats import columnar, text, whole, workbook
 from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.pieces import Scratch
 from cvxbmal.tables.reading.names import require_distinct, require_few_columns
@@ -27,16 +27,17 @@ from cvxbmal.tables.reading.typed import ArrowReader, Column, is_text, settle
 from cvxbmal.tables.reading.unpacking import PARQUET, TEXT, WORKBOOK, unpacked
 from cvxbmal.tables.table import Table
 
-_READERS: dict[str, Callable[[Request], Contents]] = {
-    TEXT: text.read_text,
-    WORKBOOK: workbook.read_workbook,
-    PARQUET: columnar.read_parquet,
-    "a NumPy array": columnar.read_npy,
-    "Feather": whole.read_feather,
-    "JSON lines": whole.read_json_lines,
-    "Stata data": whole.read_stata,
-    "a SAS transport file": whole.read_sas,
-    "SPSS data": whole.read_spss,
+# The module of `formats`, and its function, for each format. A module is loaded only for a file that needs it.
+_READERS = {
+    TEXT: ("text", "read_text"),
+    WORKBOOK: ("workbook", "read_workbook"),
+    PARQUET: ("columnar", "read_parquet"),
+    "a NumPy array": ("columnar", "read_npy"),
+    "Feather": ("whole", "read_feather"),
+    "JSON lines": ("whole", "read_json_lines"),
+    "Stata data": ("whole", "read_stata"),
+    "a SAS transport file": ("whole", "read_sas"),
+    "SPSS data": ("whole", "read_spss"),
 }
 
 
@@ -162,4 +163,5 @@ def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask
 
 
 def read_contents(request: Request, kind: str) -> Contents:
-    return _READERS[kind](request)
+    module, function = _READERS[kind]
+    return getattr(importlib.import_module(f"cvxbmal.tables.formats.{module}"), function)(request)

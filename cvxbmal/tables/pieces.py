@@ -11,8 +11,6 @@ from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.feather
-import pyarrow.parquet
 
 from cvxbmal.core.errors import InputError
 
@@ -62,6 +60,8 @@ class SpilledPiece:
     path: Path
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        import pyarrow.feather
+
         return MemoryPiece(pyarrow.feather.read_table(_seen(self.path), list(columns), False)).blocks(columns)
 
 
@@ -78,6 +78,8 @@ class ParquetPiece:
     casts: dict[str, pa.DataType] = field(default_factory=dict)
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        import pyarrow.parquet
+
         try:
             with pyarrow.parquet.ParquetFile(self.source.checked(), buffer_size=1 << 20, pre_buffer=False) as file:
                 stored = [name for name in columns if name not in self.keys]
@@ -137,6 +139,8 @@ class Scratch:
         return self._folder / str(self._count)
 
     def spill(self, table: pa.Table) -> SpilledPiece:
+        import pyarrow.feather
+
         try:
             pyarrow.feather.write_feather(table, path := self.new_path(), "uncompressed")
         except OSError as error:

@@ -31,16 +31,18 @@ class Reader(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Attributes:
-    name: What messages call it.
-    in_memory: Whether it is small enough to be handled whole.
-    notes: What the reader had to assume or change, for the user.
-    first_row: The number that messages give its first row.
-    keeps: Whatever must live as long as the table does.
-    unfit: The columns that its file marks as no predictors, each with the reason.
-    own: The labels of the frame that it came from, if it did.
-    skipped: How many lines between its file's header and its first row were left out. It is None unless
-        some were, there or below its last row.
+    """Rows and named columns, in memory or in pieces.
+
+    Attributes:
+        name: What messages call it.
+        in_memory: Whether it is small enough to be handled whole.
+        notes: What the reader had to assume or change, for the user.
+        first_row: The number that messages give its first row.
+        keeps: Whatever must live as long as the table does.
+        unfit: The columns that its file marks as no predictors, each with the reason.
+        own: The labels of the frame that it came from, if it did.
+        skipped: How many lines between its file's header and its first row were left out. It is None unless
+            some were, there or below its last row.
     """
 
     name: str

@@ -27,14 +27,14 @@ def same_value(solver: str, e: Evidence) -> float:
 
 def same_matrix(solver: str, e: Evidence) -> float:
     """The distance between the two M, each direction counting as much as the criterion depends on it."""
-    if not e.frame.criterion.is_full or math.isinf(e.problem.p):
+    if not e.whitening.criterion.is_full or math.isinf(e.problem.p):
         raise Skip("M need not be unique for E, or for a target of fewer than all parameters")
     other = _converged(solver, e)
     M = e.information(other.all_weights())
     whitener = inverse_root(M)
     if whitener is None:
         raise Skip("M is singular to rounding error")
-    return float(np.linalg.norm(e.frame.criterion.at(whitener).B.T @ (e.M - M) @ whitener))
+    return float(np.linalg.norm(e.whitening.criterion.at(whitener).B.T @ (e.M - M) @ whitener))
 
 
 def _converged(solver: str, e: Evidence) -> Solution:

@@ -9,20 +9,20 @@ import numpy as np
 
 from cvxbmal.api import solve_with
 from cvxbmal.core.arrays import Floats
+from cvxbmal.core.criteria.whitening import Whitening
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.linalg.information import information, weighted
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.objective import Frame
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.geometry import Ellipsoid
-from cvxbmal.solvers.published import algorithms as published
+from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed.certify import certify
 
 Result = TypeVar("Result")
-History = tuple[published.Iteration, ...]
+History = tuple[algorithms.Iteration, ...]
 
 _TOL = 1e-8
 _MOST_CONIC_ENTRIES = 4e5
@@ -47,13 +47,13 @@ class Evidence:
         self.solutions: dict[str, Solution | Skip] = {}
 
     @cached_property
-    def frame(self) -> Frame:
-        return self.objective.frame(weighted(self.hybrid.rows.factors, self.hybrid.u))
+    def whitening(self) -> Whitening:
+        return self.objective.whitening(weighted(self.hybrid.rows.factors, self.hybrid.u))
 
     def information(self, u: Floats) -> Floats:
-        """Return M for these N weights, in the frame's coordinates."""
+        """Return M for these N weights, in the whitening's coordinates."""
         support = np.flatnonzero(u)
-        return self.frame.prior + information(self.frame.whiten(self.problem.pool.take(support)), u[support])
+        return self.whitening.prior + information(self.whitening.whiten(self.problem.pool.take(support)), u[support])
 
     @cached_property
     def M(self) -> Floats:
@@ -108,9 +108,9 @@ class Evidence:
 
     @cached_property
     def algorithm3(self) -> tuple[Solution, History]:
-        return self._published(published.Boost(v0=1e-2))
+        return self._published(algorithms.Boost(v0=1e-2))
 
-    def _published(self, boost: published.Boost | None) -> tuple[Solution, History]:
+    def _published(self, boost: algorithms.Boost | None) -> tuple[Solution, History]:
         if math.isinf(self.problem.p):
             raise Skip("the paper's algorithms leave out E")
         if self.problem.limits:
@@ -119,7 +119,7 @@ class Evidence:
             raise Skip("the pool is too large to run the published algorithm on")
         if np.linalg.eigvalsh(self.information(self.hybrid.all_weights()))[0] < 1e-5:
             raise Skip("the best M is singular, and the paper assumes that it is not")
-        return published.run(self.problem, 10 * _TOL, self.monitor, boost=boost)
+        return algorithms.run(self.problem, 10 * _TOL, self.monitor, boost=boost)
 
     def require_plain_d(self) -> None:
         problem = self.problem
@@ -131,7 +131,7 @@ class Evidence:
         """The whole pool, whitened so that Σ α is near 1 at the optimum of P2."""
         self.require_plain_d()
         self._require_small()
-        return self.frame.whiten(self.problem.pool.take(self.open)) * math.sqrt(self.problem.n)
+        return self.whitening.whiten(self.problem.pool.take(self.open)) * math.sqrt(self.problem.n)
 
     @cached_property
     def hard(self) -> Ellipsoid:

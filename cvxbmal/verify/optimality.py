@@ -63,7 +63,7 @@ def _leverages(e: Evidence) -> Floats:
     inverse = np.linalg.inv(e.M) / len(e.M)
 
     def visit(_: range, factors: Floats) -> Floats:
-        whitened = e.frame.whiten(factors)
+        whitened = e.whitening.whiten(factors)
         return np.einsum("ira,ira->i", transform(whitened, inverse), whitened)
 
     return np.concatenate(list(e.problem.pool.scan(visit)))[e.open]
@@ -88,7 +88,7 @@ def finite_differences(e: Evidence) -> float:
     """The derivative of Φ in w_i is −φ_i. The error is relative to the row's leverage, which bounds φ_i."""
     e.require_smooth()
     rows = np.union1d(largest(e.phi, 5), np.linspace(0, len(e.u) - 1, 15).astype(np.intp))
-    factors = e.frame.whiten(e.problem.pool.take(rows))
+    factors = e.whitening.whiten(e.problem.pool.take(rows))
     leverages = sensitivity(factors, np.linalg.cholesky(np.linalg.inv(e.M)))
     worst, h = 0.0, 1e-5
     for F, phi, leverage in zip(factors, e.phi[rows], leverages, strict=True):
@@ -100,8 +100,8 @@ def finite_differences(e: Evidence) -> float:
 
 
 def _log_value(e: Evidence, M: Floats) -> float:
-    evaluation = e.frame.criterion.evaluate(M)
-    return math.inf if evaluation is None else evaluation.log_value
+    tangent = e.whitening.criterion.evaluate(M)
+    return math.inf if tangent is None else tangent.log_value
 
 
 def algorithm2_converges(e: Evidence) -> float:

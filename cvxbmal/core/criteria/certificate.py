@@ -1,6 +1,6 @@
 """The dual bound: a number that no feasible weights, and so no sample, can beat.
 
-An evaluation gives B and a floor with Φ(M') ≥ floor / tr(Bᵀ M' B) for every M'. The denominator is
+A tangent gives B and a floor with Φ(M') ≥ floor / tr(Bᵀ M' B) for every M'. The denominator is
 linear in the weights, so its maximum over the feasible set bounds Φ from below. Nothing is assumed
 about where B came from, which is why the bound survives a loose tolerance or a time limit.
 """
@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria.kiefer import Evaluation
+from cvxbmal.core.criteria.kiefer import Tangent
 
 
-def log_bound(dual: Evaluation, prior: Floats, best_total: float) -> float:
+def log_bound(dual: Tangent, prior: Floats, best_total: float) -> float:
     """Return the log of the bound, given the maximum of Σ u_i φ_i over feasible u, or anything above it."""
     total = float(np.vdot(dual.B, prior @ dual.B)) + best_total
     return dual.log_floor - math.log(total) if total > 0 else -math.inf

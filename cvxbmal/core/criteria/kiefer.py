@@ -18,7 +18,9 @@ from cvxbmal.core.linalg.information import transform
 from cvxbmal.core.linalg.rank import column_norms
 
 _EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
-_FEW_FEATURES = 2000
+# Up to this many entries of M, the Hessian is kept as their features, however few the rows.
+FEW_FEATURES = 2000
+# Jacobi's SVD is slow past this many parameters, and is then used only where nothing else will do.
 _MOST_JACOBI = 100
 
 
@@ -47,7 +49,7 @@ def log_power_mean(logs: Floats, p: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Tangent:
     """A criterion at one matrix M.
 
     Attributes:
@@ -74,6 +76,15 @@ class Spectrum:
         scaled = min(p, 1e200) * (self.logs - self.logs[0])
         return scaled - math.log(np.exp(scaled).sum())
 
+    def log_mean(self, p: float) -> float:
+        return float(log_power_mean(self.logs, p))
+
+    def drift(self, factors: Floats, p: float) -> Floats:
+        """Return ∂φ/∂log p for each row. The optimum's path is nearly straight in 1/p, so this follows it well."""
+        log_z = np.maximum(self.log_shares(p), -400)
+        z = np.exp(log_z)
+        return np.square(factors @ self.U[:, : len(z)]).sum(axis=1) @ (z * (log_z - z @ log_z))
+
     def curvature(self, factors: Floats, p: float) -> Floats:
         """Return Ψ, a row for each row of the pool, such that Ψ Ψᵀ is the Hessian of log Φ_p in the weights.
 
@@ -87,7 +98,7 @@ class Spectrum:
         root_gamma = np.sqrt(2 * z[:, None] * np.expm1((p + 1) * apart) / np.expm1(apart))
 
         width = q * d - q * (q - 1) // 2
-        if width > max(_FEW_FEATURES, 2 * len(factors) * factors.shape[1]):
+        if width > max(FEW_FEATURES, 2 * len(factors) * factors.shape[1]):
             return _root_of_hessian(Y, root_gamma**2 / 2, z, p)
 
         features = np.empty((width, len(factors)))
@@ -157,26 +168,52 @@ class Criterion:
         """Whether every direction is of interest, so that M must be nonsingular."""
         return self.K.shape[0] == self.K.shape[1]
 
+    @property
+    def n_features(self) -> int:
+        """How many entries of M it depends on, which sets the cost of a Newton step."""
+        q, d = self.K.shape
+        return q * d - q * (q - 1) // 2
+
+    def is_sharper_than(self, p: float) -> bool:
+        return self.p > p
+
+    def is_like_e(self, tol: float) -> bool:
+        """Whether criterion E would serve as well: Φ_p is within q^(1/p) of it."""
+        return math.log(len(self.K) + 1) < self.p * tol / 4
+
+    def exponent(self, most: float) -> float:
+        """Return p, or `most` if that is less."""
+        return min(self.p, most)
+
+    def target_at(self, spectrum: Spectrum) -> Floats:
+        """Return K, scaled so that the largest variance is 1 at this spectrum."""
+        return self.K * math.exp(-spectrum.logs[0] / 2)
+
+    def of_every_direction(self, share: float) -> "Criterion":
+        """Return criterion A for the target, together with this small share of all other directions."""
+        d = self.K.shape[1]
+        return Criterion.of(1.0, np.vstack([self.K / np.abs(self.K).max(), share * np.eye(d)]), d)
+
     def smoothed(self, most: float) -> "Criterion":
         """Return the same criterion with p lowered to at most `most`."""
         return self if self.p <= most else replace(self, p=most)
 
-    def evaluate(self, M: Floats) -> Evaluation | None:
+    def evaluate(self, M: Floats) -> Tangent | None:
         """Return the value and sensitivity matrix at M, or None if M is not positive definite."""
         whitener = inverse_root(M)
         return None if whitener is None else self.at(whitener)
 
-    def at(self, whitener: Floats) -> Evaluation:
+    def at(self, whitener: Floats) -> Tangent:
         """Evaluate at the M whose inverse is whitener · whitenerᵀ, the whitener being triangular."""
         q = len(self.K)
         if self.p == 0 and self.is_full:
             log_value = self.log_scale + 2 * float(np.log(np.abs(whitener.diagonal())).sum()) / q
-            return Evaluation(log_value, whitener / math.sqrt(q), log_value)
+            return Tangent(log_value, whitener / math.sqrt(q), log_value)
         if self.p == 1:
             J = self.K @ whitener
             trace = float(np.vdot(J, J))
             log_value = self.log_scale + math.log(trace / q)
-            return Evaluation(log_value, whitener @ J.T / math.sqrt(trace), log_value)
+            return Tangent(log_value, whitener @ J.T / math.sqrt(trace), log_value)
         return self.from_spectrum(self.spectrum(whitener), self.p)
 
     def spectrum(self, whitener: Floats) -> Spectrum:
@@ -187,23 +224,23 @@ class Criterion:
             singular, V = graded_svd(J)
         return Spectrum(whitener @ V, 2 * np.log(np.maximum(singular, 1e-300)))
 
-    def from_spectrum(self, spectrum: Spectrum, smoothing: float) -> Evaluation:
+    def from_spectrum(self, spectrum: Spectrum, smoothing: float) -> Tangent:
         """Evaluate, taking B from Φ_smoothing. The floor is Hölder's inequality, true for any shares z."""
         logs, log_z = spectrum.logs, spectrum.log_shares(smoothing)
-        return Evaluation(
+        return Tangent(
             log_value=self.log_scale + float(log_power_mean(logs, self.p)),
             B=spectrum.U[:, : len(logs)] * np.exp(np.maximum(log_z, -400) / 2),
             log_floor=self._polar(logs + log_z),
         )
 
-    def from_dual_matrix(self, M: Floats, B: Floats) -> Evaluation | None:
+    def from_dual_matrix(self, M: Floats, B: Floats) -> Tangent | None:
         """Evaluate at M with any dual matrix Z = B Bᵀ, or return None if M is singular."""
         whitener = inverse_root(M)
         if whitener is None:
             return None
         B = B / math.sqrt(np.vdot(B, M @ B))
         log_value = self.log_scale + float(log_power_mean(self.spectrum(whitener).logs, self.p))
-        return Evaluation(log_value, B, self.log_floor(B))
+        return Tangent(log_value, B, self.log_floor(B))
 
     def log_floor(self, B: Floats) -> float:
         """Return the log of the least Φ(M) · tr(Bᵀ M B) over all M, which is q Φ_{p/(p+1)}(K B Bᵀ Kᵀ)."""

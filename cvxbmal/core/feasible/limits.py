@@ -1,41 +1,23 @@
 """Linear limits on a selection, lower ≤ A u ≤ upper, over the whole pool."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
+import scipy
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, real_array
-from cvxbmal.core.errors import InputError, StudyWarning
+from cvxbmal.core.errors import InputError, StudyWarning, listing
 from cvxbmal.core.pools.matching import RowLabels, in_row_order, looks_sorted
 
-Constraints = scipy.optimize.LinearConstraint | Sequence[scipy.optimize.LinearConstraint]
+Constraints: TypeAlias = "scipy.optimize.LinearConstraint | Sequence[scipy.optimize.LinearConstraint]"
 
 MOST_LIMITS = 2000
 # A sum of floats is met "exactly" if it is within this share of the limit.
 EXACT = 1e-13
 _MOST_DENSE = 24
-
-
-class NamedConstraint(scipy.optimize.LinearConstraint):
-    """A constraint whose rows have names for messages. It `splits` the pool if each row is in one of its groups."""
-
-    splits = False
-    # The Series that it was made from, if any, and how to make it again from that Series in another order.
-    series: Any = None
-    remake: Callable[[Any], "NamedConstraint"]
-
-    def __init__(self, A: Any, lower: Floats, upper: Floats, title: str, names: list[str]) -> None:
-        super().__init__(A, lower, upper)
-        self.title, self.names = title, names
-
-    def ruled_out(self, n: float, unavailable: Ints) -> Ints:
-        """Return the rows that no selection can have, or raise an error if plainly there is no selection."""
-        return np.arange(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +120,9 @@ class Limits:
                 least, most = (-own[~low[rows]]).max(initial=-np.inf), (-own[~high[rows]]).min(initial=np.inf)
                 prices[rows] = np.abs(own + np.clip(-own, least, most))
         return prices
+
+    def listed(self, which: Iterable[int]) -> str:
+        return listing([f"{self.names[j]} {self.wording(j)}" for j in which], most=12)
 
     def wording(self, j: int) -> str:
         """Return the bounds of one limit, such as "at most 30"."""

@@ -9,8 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
+import scipy
 from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest

@@ -18,6 +18,11 @@ class CappedSimplex:
     caps: Floats
     total: float
 
+    @staticmethod
+    def of(caps: Floats, total: float) -> "CappedSimplex":
+        """A row may have no cap. It gets one that no weight can reach, so that it never bears a multiplier."""
+        return CappedSimplex(np.minimum(caps, 2 * total), total)
+
     @property
     def n_limits(self) -> int:
         return 0

@@ -1,5 +1,6 @@
 """The pool of candidate rows. Solvers reach it only through `take` and `scan`."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -118,7 +119,7 @@ class Pool:
         for NaN, which `visit` can usually detect for free. A pool in pieces uses `combine`, if given,
         to merge neighbouring results where they arise. `width` is how many numbers `visit` makes of a row.
         """
-        rows, size = range(0, len(self), step), self._block_rows(width)
+        rows, size = range(0, len(self), step), block_rows(max(width, math.prod(self.shape[1:])))
         blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
         group = max(1, min(_BLOCKS_PER_JOB, len(blocks) // 16))
 
@@ -149,9 +150,6 @@ class Pool:
                 "same factors for a row each time, whichever rows come with it, and the data must stay as it is."
             )
 
-    def _block_rows(self, width: int) -> int:
-        return block_rows(max(width, self.shape[1] * self.shape[2]))
-
     def _read(self, rows: Any) -> Floats:
         return self._array[rows].astype(np.float64, copy=False)
 
@@ -178,11 +176,15 @@ class DaskPool(Pool):
         combine: Combine[Result] | None = None,
         width: int = 0,
     ) -> Iterator[Result]:
-        return self._partitions.scan(partial(_slices, self._block_rows(width)), visit, step, combine)
+        return self._partitions.scan(
+            partial(_slices, block_rows(max(width, math.prod(self.shape[1:])))), visit, step, combine
+        )
 
     def _read(self, rows: Any) -> Floats:
         distinct, places = np.unique(rows, return_inverse=True)
-        parts = self._partitions.take(partial(_slices, self._block_rows(0)), operator.getitem, distinct)
+        parts = self._partitions.take(
+            partial(_slices, block_rows(math.prod(self.shape[1:]))), operator.getitem, distinct
+        )
         return np.concatenate([np.zeros((0, *self.shape[1:])), *parts])[places]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
 from cvxbmal.core.criteria.kiefer import Criterion
-from cvxbmal.core.errors import InfeasibleError, InputError, counted, listing
+from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.linalg.information import information, sensitivity, weighted
 from cvxbmal.core.linalg.rank import RowSpace, column_norms
@@ -83,8 +83,8 @@ def _rounded(
     """Return the `fixed` rows and the best found of the `free`, or None if none were found within the limits."""
     objective, rows, u = solution.objective, solution.rows, solution.u
     problem, support = objective.problem, np.flatnonzero(u)
-    n, frame = round(problem.n), objective.frame(weighted(rows.factors[support], u[support]))
-    base, criterion = frame.prior + information(frame.whiten(rows.factors[fixed])), frame.criterion
+    n, whitening = round(problem.n), objective.whitening(weighted(rows.factors[support], u[support]))
+    base, criterion = whitening.prior + information(whitening.whiten(rows.factors[fixed])), whitening.criterion
     if every_direction:
         criterion = Criterion.of(
             1.0, np.vstack([criterion.K / np.abs(criterion.K).max(), 1e-3 * np.eye(len(base))]), len(base)
@@ -93,7 +93,7 @@ def _rounded(
     region = problem.region(rows.indices[held]).restricted(
         np.arange(len(free)), np.repeat([0.0, 1.0], [len(free), len(fixed)])
     )
-    search = Exchange(frame.whiten(rows.factors[free]), base, criterion, region, solution.multipliers, monitor)
+    search = Exchange(whitening.whiten(rows.factors[free]), base, criterion, region, solution.multipliers, monitor)
     plain = top_n(u[free], solution.scores[free], n - len(fixed))
     # How far a row is from the threshold, in units of what rounding moves a score by.
     distance = np.abs(solution.scores[free] - solution.threshold) * n * n / len(base)
@@ -140,7 +140,7 @@ def _widened(solution: Solution, monitor: Monitor) -> Solution:
     found, proved = repaired(problem.polytope(indices), top_n(u, u, round(problem.n)), np.zeros(len(u)), monitor, True)
     if found is None:
         limits = problem.limits
-        named = listing([f"{name} {limits.wording(j)}" for j, name in enumerate(limits.names)], most=12)
+        named = limits.listed(range(len(limits)))
         if proved and whole:
             raise InfeasibleError(
                 f"No sample exists: fractions of rows could have {named}, but no {problem.n:.0f} whole rows do. "

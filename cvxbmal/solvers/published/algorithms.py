@@ -17,13 +17,17 @@ from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.core.survey import survey
 from cvxbmal.solvers.relaxed.certify import certify
-from cvxbmal.solvers.relaxed.starts import cold_start
+from cvxbmal.solvers.relaxed.starts import initial_weights
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 from cvxbmal.solvers.relaxed.working_set import solve_in_memory
 
 _NO_LIMITS = np.zeros(0)
-_MOST_BOOSTS = 2000
-_MOST_UPDATES = 500
+# Speed: the paper sets no end to its loops, so these do.
+_MOST_BOOSTS, _MOST_UPDATES = 2000, 500
+# Speed: each update is solved to this share of the precision v.
+_UPDATE_PRECISION = 0.1
+# Correctness: a start with less whitened information than this in some direction is singular.
+_LEAST_INFORMATION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -61,18 +65,18 @@ def run(
     if problem.limits:
         raise InputError("The paper's algorithms take no constraints: use solver='hybrid'.")
     objective, rows = survey(problem, monitor, whole=True)
-    frame = objective.frame()
-    sub = Subproblem.of(objective, frame, rows)
+    whitening = objective.whitening()
+    sub = Subproblem.of(objective, whitening, rows)
     history = []
     for step, state in _iterates(sub, _start(sub) if start is None else start[rows.indices], v, boost, monitor):
-        value = problem.per_row(state.evaluation.log_value)
+        value = problem.per_row(state.tangent.log_value)
         history.append(Iteration(step, value, _excess(sub, state), int(np.count_nonzero(state.u))))
         monitor.stepped(step, 1, history[-1].support, state.gap)
         if monitor.out_of_time:
             break
     u = np.zeros(len(problem.pool))
     u[rows.indices] = state.u
-    duals = [frame.T @ state.evaluation.B]
+    duals = [whitening.T @ state.tangent.B]
     solution = certify(objective, u, v, monitor, duals=duals, gradient=False, iterations=len(history) - 1)
     return solution, tuple(history)
 
@@ -93,7 +97,7 @@ def _iterates(
             break
         last, state = state, _updated(sub, state, v, monitor)
         yield "update", state
-        if state.evaluation.log_value >= last.evaluation.log_value and state.gap >= last.gap:
+        if state.tangent.log_value >= last.tangent.log_value and state.gap >= last.gap:
             break
 
 
@@ -101,7 +105,11 @@ def _start(sub: Subproblem) -> Floats:
     """Return the SG measure of the uniform measure, mixed with a few other rows if ties make it singular."""
     phi = _priced(sub, sub.region.centre()).phi
     u = sub.region.corner(phi)
-    return u if np.linalg.eigvalsh(sub.information(u))[0] > 1e-8 else cold_start(sub, phi, _NO_LIMITS, len(u))[0]
+    return (
+        u
+        if np.linalg.eigvalsh(sub.information(u))[0] > _LEAST_INFORMATION
+        else initial_weights(sub, phi, _NO_LIMITS, len(u))[0]
+    )
 
 
 def _excess(sub: Subproblem, state: Iterate) -> float:
@@ -115,8 +123,9 @@ def _boosted(sub: Subproblem, state: Iterate, boost: Boost) -> Iterate:
     if spectrum is None:
         return state
     eta = -float(direction @ state.phi)
-    tau = eta**2 + float(np.square(direction[moved] @ spectrum.curvature(sub.factors[moved], sub.criterion.p)).sum())
-    guard = math.exp(min(0.0, math.log(boost.u / sub.region.total) - state.evaluation.log_value))
+    features = spectrum.curvature(sub.factors[moved], sub.criterion.exponent(math.inf))
+    tau = eta**2 + float(np.square(direction[moved] @ features).sum())
+    guard = math.exp(min(0.0, math.log(boost.u / sub.region.total) - state.tangent.log_value))
     return _priced(sub, state.u + min(boost.r, max(0.0, -eta / (tau + guard))) * direction)
 
 
@@ -125,13 +134,15 @@ def _updated(sub: Subproblem, state: Iterate, v: float, monitor: Monitor) -> Ite
     steepest = sub.region.corner(state.phi)
     held = (state.u == steepest) & ((steepest == 0) | (steepest == sub.region.caps))
     free, u = np.flatnonzero(~held), state.u.copy()
-    best = solve_in_memory(sub.restricted(free, u), u[free], _NO_LIMITS, state.phi[free], v / 10, monitor)
+    best = solve_in_memory(
+        sub.restricted(free, u), u[free], _NO_LIMITS, state.phi[free], _UPDATE_PRECISION * v, monitor
+    )
     u[free] = best.u
-    return sub.price(u, best.evaluation, _NO_LIMITS)
+    return sub.price(u, best.tangent, _NO_LIMITS)
 
 
 def _priced(sub: Subproblem, u: Floats) -> Iterate:
-    evaluation = sub.evaluate(u)
-    if evaluation is None:
+    tangent = sub.evaluate(u)
+    if tangent is None:
         raise InputError("The algorithm needs M(w) > 0, but the weights are singular: start from other weights.")
-    return sub.price(u, evaluation, _NO_LIMITS)
+    return sub.price(u, tangent, _NO_LIMITS)

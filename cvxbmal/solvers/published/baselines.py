@@ -8,7 +8,12 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 
-_SHORTLIST = 1024
+# Speed: the shortlist has at least this many rows, or this many times the root of those that are left.
+_SHORTLIST, _SHORTLIST_PER_ROOT = 1024, 8
+# Correctness: a swap must raise the determinant by more than this share, or rounding could make the exchange cycle.
+_LEAST_GAIN = 1e-12
+# Correctness: a whitened sample whose inverse root has a larger entry than this is singular.
+_MOST_INVERSE = 1e6
 
 
 def backward(X: Floats, n: int, monitor: Monitor) -> Ints:
@@ -23,7 +28,7 @@ def backward(X: Floats, n: int, monitor: Monitor) -> Ints:
         rows = X[alive]
         whitener = _whitener(rows.T @ rows)
         leverage = sensitivity(rows[:, None], whitener)
-        low = largest(-leverage, max(_SHORTLIST, int(8 * np.sqrt(len(alive)))))
+        low = largest(-leverage, max(_SHORTLIST, int(_SHORTLIST_PER_ROOT * np.sqrt(len(alive)))))
         Y, scores, inverse = rows[low] @ whitener, leverage[low], np.eye(len(whitener))
         edge = scores.max()
         for _ in range(min(len(low), len(alive) - n)):
@@ -52,7 +57,7 @@ def exchange(X: Floats, n: int, v: float, monitor: Monitor) -> Ints:
         weakest = leverage[chosen].argmin()
         leverage[chosen] = -np.inf
         out, into = X[chosen[weakest]] @ whitener, X[leverage.argmax()] @ whitener
-        if (1 - out @ out) * (1 + into @ into) + (out @ into) ** 2 <= 1 + 1e-12:  # the ratio of determinants
+        if (1 - out @ out) * (1 + into @ into) + (out @ into) ** 2 <= 1 + _LEAST_GAIN:  # the ratio of determinants
             break
         chosen[weakest] = leverage.argmax()
         monitor.report("Exchanging rows")
@@ -61,6 +66,6 @@ def exchange(X: Floats, n: int, v: float, monitor: Monitor) -> Ints:
 
 def _whitener(M: Floats) -> Floats:
     whitener = inverse_root(M)
-    if whitener is None or np.abs(whitener).max() > 1e6:
+    if whitener is None or np.abs(whitener).max() > _MOST_INVERSE:
         raise InputError("This baseline reached a singular sample, as it does where rows tie: use select instead.")
     return whitener

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria.certificate import gap, log_bound
-from cvxbmal.core.criteria.kiefer import Evaluation
+from cvxbmal.core.criteria.kiefer import Tangent
 from cvxbmal.core.linalg.information import information, weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
@@ -31,32 +31,33 @@ def certify(
     """
     problem, support = objective.problem, np.flatnonzero(u)
     rows, available = Rows(support, problem.pool.take(support)), problem.available()
-    frame = objective.frame(weighted(rows.factors, u[support]))
-    M = frame.prior + information(frame.whiten(rows.factors), u[support])
+    whitening = objective.whitening(weighted(rows.factors, u[support]))
+    M = whitening.prior + information(whitening.whiten(rows.factors), u[support])
     log_value = objective.log_value(rows.factors, u[support])[0]
-    candidates = [frame.inverse @ B for B in duals]
+    candidates = [whitening.inverse @ B for B in duals]
     if gradient or not candidates:
-        candidates.append((frame.criterion.evaluate(M) or frame.criterion.at(np.eye(len(M)))).B)
+        candidates.append((whitening.criterion.evaluate(M) or whitening.criterion.at(np.eye(len(M)))).B)
     region = problem.region(available)
 
     def solution(B: Floats) -> Solution:
         B = B / math.sqrt(np.vdot(B, M @ B) or 1.0)
-        phi = all_sensitivities(problem.pool, frame.T @ B)
+        phi = all_sensitivities(problem.pool, whitening.T @ B)
         multipliers = region.best_multipliers(phi[available], u[available], np.zeros(region.n_limits))
         scores = phi - problem.limits.shift(multipliers) if problem.limits else phi
-        dual = Evaluation(log_value, B, frame.criterion.log_floor(B))
-        bound = log_bound(dual, frame.prior, region.bound(phi[available], multipliers)) - math.log1p(frame.slack)
+        best_total = region.maximum(scores[available]) + region.allowance(multipliers)
+        dual = Tangent(log_value, B, whitening.criterion.log_floor(B))
+        bound = log_bound(dual, whitening.prior, best_total) - math.log1p(whitening.slack)
         return Solution(
             objective=objective,
             rows=rows,
             u=u[support],
             scores=scores[support],
             multipliers=multipliers,
-            B=frame.T @ B,
+            B=whitening.T @ B,
             threshold=region.threshold(scores[available]),
             log_value=log_value,
             log_bound=bound,
-            slack=frame.slack,
+            slack=whitening.slack,
             status=status_of(gap(bound, log_value), tol, monitor),
             iterations=iterations,
         )

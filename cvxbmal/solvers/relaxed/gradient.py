@@ -7,10 +7,17 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
+from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem, spread_of
 
+# These only tune speed: every iterate is feasible, and its gap is computed afresh.
+# A step must improve on the worst of this many recent values.
 _MEMORY = 10
+# The lengths that the line search tries.
 _LENGTHS = [0.3**power for power in range(20)]
+# The share of the promised gain that a step must deliver, less the rounding noise in a log value.
+_ARMIJO, _NOISE = 1e-4, 1e-15
+# The most that the step may grow by at once.
+_MOST_GROWTH = 1e4
 
 
 def projected_gradient(
@@ -18,12 +25,12 @@ def projected_gradient(
 ) -> Iterate | None:
     """Improve u for at most `most` steps, until the gap is within `tol`. None if u is singular."""
     M = sub.information(u)
-    evaluation = sub.criterion.evaluate(M)
-    if evaluation is None:
+    tangent = sub.criterion.evaluate(M)
+    if tangent is None:
         return None
-    best = now = sub.price(u, evaluation, multipliers)
-    recent = deque([evaluation.log_value], maxlen=_MEMORY)
-    step = float(u.max() / max(now.scores.std(), 1e-3 * now.phi.max(), 1e-300))
+    best = now = sub.price(u, tangent, multipliers)
+    recent = deque([tangent.log_value], maxlen=_MEMORY)
+    step = float(u.max() / spread_of(now.scores, now.phi))
 
     iterations = 0
     while iterations < most and best.gap > tol and not monitor.out_of_time:
@@ -39,16 +46,16 @@ def projected_gradient(
         if not gain > 0:
             break
         # M is linear in u, so the line search costs nothing that grows with the number of rows.
-        change, allowed = sub.information(goal) - M, max(recent) + 1e-15
+        change, allowed = sub.information(goal) - M, max(recent) + _NOISE
         for length in _LENGTHS:
-            evaluation = sub.criterion.evaluate(M + length * change)
-            if evaluation is not None and evaluation.log_value <= allowed - 1e-4 * length * gain:
+            tangent = sub.criterion.evaluate(M + length * change)
+            if tangent is not None and tangent.log_value <= allowed - _ARMIJO * length * gain:
                 break
         else:
             break
         M = M + length * change
-        last, now = now, sub.price(goal if length == 1 else now.u + length * move, evaluation, multipliers)
-        recent.append(evaluation.log_value)
+        last, now = now, sub.price(goal if length == 1 else now.u + length * move, tangent, multipliers)
+        recent.append(tangent.log_value)
         best = now if now.gap < best.gap else best
         step = _spectral_step(length * move, last.phi - now.phi, step, long=iterations % 2 == 1)
     return replace(best, iterations=iterations)
@@ -60,7 +67,7 @@ def _spectral_step(move: Floats, turn: Floats, last: float, *, long: bool) -> fl
     if not curvature > 0:
         return 2 * last
     if long:
-        return min(float(move @ move) / curvature, 1e4 * last)
+        return min(float(move @ move) / curvature, _MOST_GROWTH * last)
     felt = turn[move != 0]
     felt = felt - felt.mean()
-    return min(curvature / max(float(felt @ felt), np.finfo(float).tiny), 1e4 * last)
+    return min(curvature / max(float(felt @ felt), np.finfo(float).tiny), _MOST_GROWTH * last)

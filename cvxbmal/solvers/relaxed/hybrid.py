@@ -25,8 +25,32 @@ from cvxbmal.solvers.relaxed.feasibility import with_feasible_rows
 from cvxbmal.solvers.relaxed.stage import Stage
 from cvxbmal.solvers.relaxed.working_set import tidied
 
-_THINNING = 17  # a prime, so as not to fall in step with a periodic pool
+# Correctness: weights that miss a limit by more than this share are refused, not returned.
+_MOST_VIOLATION = 1e-7
+
+# The rest only tune speed: the bound holds whatever they are.
+# The share of `tol` that is aimed at, which leaves room for rounding error.
+_AIM = 0.9
+# A thinned scan reads every so many rows. It is a prime, so as not to fall in step with a periodic pool.
+_THINNING = 17
+# It is made if it reads at least this many times the rows of the sample.
+_LEAST_THINNED = 8
+# The gaps to which the sample and the thinned scan are solved. They give only a first B.
+_SAMPLE_GAP, _THINNED_GAP = 3e-2, 5e-3
+# After so many scans the solver settles for what it has.
 _MOST_SCANS = 50
+# A scan that leaves the gap within this multiple of that on the rows in hand found nothing that matters.
+_NOTHING_FOUND = 1.01
+# A shortlist has at least twice the rows needed, and this many more.
+_EXTRA_ROWS = 2000
+# The first may have this share of a small pool, or these rows and this share of a large one, up to about 6 MB.
+_SMALL_POOL_SHARE, _BASE_ROWS, _LARGE_POOL_SHARE, _SHORTLIST_ENTRIES = 0.1, 10_000, 0.025, 750_000
+# Later ones are this many times shorter.
+_SHORTENING = 8
+# A sample's weight is spread over at least this many rows for each parameter.
+_ROWS_PER_PARAMETER = 8
+# The guess at a scan's cut is lowered by this many ranks in the sample, beyond two standard deviations.
+_RANK_MARGIN = 8
 
 
 def solve(
@@ -36,7 +60,7 @@ def solve(
 
     The solution of an `earlier`, like problem takes the place of step 1.
     """
-    problem, goal = objective.problem, 0.9 * tol
+    problem, goal = objective.problem, _AIM * tol
     n_sampled, sample = len(sample), with_feasible_rows(problem, sample, monitor)
     stage = None if earlier is None else Stage.resumed(objective, sample, earlier, goal, monitor)
     if len(sample) == problem.n_available:
@@ -49,35 +73,40 @@ def solve(
         found = _scan(stage, n_sampled, count, monitor)
         bound = max(bound, _bound_after_scan(stage, found))
         if scans > 1:
-            closed = gap(bound, stage.log_value) <= max(goal, 1.01 * stage.state.gap + stage.frame.slack)
+            closed = gap(bound, stage.log_value) <= max(goal, _NOTHING_FOUND * stage.state.gap + stage.whitening.slack)
             if closed or monitor.out_of_time:
                 break
         scanned, stage = stage, stage.next(found, 1.0, goal, monitor)
-        rho = stretch(stage.frame.inverse @ scanned.B, stage.state.evaluation.B, stage.frame.slack)
+        rho = stretch(stage.whitening.inverse @ scanned.B, stage.state.tangent.B, stage.whitening.slack)
         if math.isfinite(rho):
             drift = rho * scanned.state.multipliers - stage.state.multipliers
             charge = float(problem.limits.shift(drift).max()) if problem.limits else 0.0
             bound = max(bound, _bound(stage, rho * found.ceiling + charge))
-        if gap(bound, stage.log_value) <= goal + stage.frame.slack or monitor.out_of_time:
+        if gap(bound, stage.log_value) <= goal + stage.whitening.slack or monitor.out_of_time:
             break
         if scans == 1:  # B is now nearly right, so the next scan has little to find
-            count = max(2 * problem.rows_needed + 2000, count // 8)
+            count = max(_least_shortlist(problem), count // _SHORTENING)
     return _finish(stage, bound, tol, monitor, scans)
 
 
 def _rough_stage(objective: Objective, sample: Rows, n_sampled: int, monitor: Monitor) -> Stage:
     problem = objective.problem
-    stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), 3e-2, monitor)
-    if problem.n_available <= 8 * _THINNING * len(sample):
+    stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), _SAMPLE_GAP, monitor)
+    if problem.n_available <= _LEAST_THINNED * _THINNING * len(sample):
         return stage
-    found = _scan(stage, n_sampled, 2 * problem.rows_needed + 2000, monitor, _THINNING)
-    return stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), 5e-3, monitor)
+    found = _scan(stage, n_sampled, _least_shortlist(problem), monitor, _THINNING)
+    return stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), _THINNED_GAP, monitor)
 
 
 def _shortlist_size(problem: Problem) -> int:
-    """A long shortlist lowers the ceiling, and often saves a scan. It is held to about 6 MB."""
+    """A long shortlist lowers the ceiling, and often saves a scan."""
     n_rows, r, k = problem.pool.shape
-    return max(2 * problem.rows_needed + 2000, min(n_rows // 10, 10_000 + n_rows // 40, 750_000 // (r * k)))
+    size = min(_SMALL_POOL_SHARE * n_rows, _BASE_ROWS + _LARGE_POOL_SHARE * n_rows, _SHORTLIST_ENTRIES / (r * k))
+    return max(_least_shortlist(problem), int(size))
+
+
+def _least_shortlist(problem: Problem) -> int:
+    return 2 * problem.rows_needed + _EXTRA_ROWS
 
 
 def _cap_scale(problem: Problem, seen: int) -> float:
@@ -85,14 +114,14 @@ def _cap_scale(problem: Problem, seen: int) -> float:
 
     Its full share would put all the weight on a handful of rows, and give a noisy B.
     """
-    return max(1.0, min(problem.n_available / seen, problem.n / (8 * problem.pool.shape[2])))
+    return max(1.0, min(problem.n_available / seen, problem.n / (_ROWS_PER_PARAMETER * problem.pool.shape[2])))
 
 
 def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int = 1) -> Shortlist:
     """Scan for the best rows that the stage does not keep. The sample tells about where they start."""
     problem = stage.objective.problem
     expected = count * step * n_sampled / problem.n_available
-    rank = int(expected + 2 * math.sqrt(expected)) + 8
+    rank = int(expected + 2 * math.sqrt(expected)) + _RANK_MARGIN
     floor = -math.inf if rank >= n_sampled else float(np.partition(stage.state.scores[:n_sampled], -rank)[-rank])
     skip = np.sort(np.concatenate([problem.unavailable, stage.rows.indices[stage.kept]]))
     B, charges = stage.B, problem.limits.shift(stage.state.multipliers) if problem.limits else None
@@ -118,7 +147,7 @@ def _bound_after_scan(stage: Stage, found: Shortlist) -> float:
 
 def _with_slack(stage: Stage, best_total: float) -> float:
     best_total += stage.sub.region.allowance(stage.state.multipliers)
-    return log_bound(stage.state.evaluation, stage.sub.base, best_total) - math.log1p(stage.frame.slack)
+    return log_bound(stage.state.tangent, stage.sub.base, best_total) - math.log1p(stage.whitening.slack)
 
 
 def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int) -> Solution:
@@ -133,7 +162,7 @@ def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int
         if tidy_value <= value or gap(bound, tidy_value) <= tol:
             u, value = tidy, tidy_value
             break
-    if stage.sub.region.violation(u) > 1e-7:
+    if stage.sub.region.violation(u) > _MOST_VIOLATION:
         raise InputError(
             "The constraints' coefficients differ too much in size to be met accurately: drop the largest."
         )
@@ -149,7 +178,7 @@ def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int
         threshold=stage.state.level,
         log_value=value,
         log_bound=bound,
-        slack=stage.frame.slack,
+        slack=stage.whitening.slack,
         status=status_of(gap(bound, value), tol, monitor),
         iterations=stage.iterations,
         scans=scans,

@@ -6,14 +6,29 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core.arrays import TINY, Floats
 from cvxbmal.core.feasible.limits import dense
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.linalg.information import triangular_root
 
-# Each limit is widened by this share, so that the set has an interior even where the limits leave none.
+# Correctness: each limit is widened by this share, so that the set has an interior even where the limits leave none.
+# It is far below the violation that a result may have.
 _WIDENING = 1e-10
+
+# The rest only tune speed: a poor step is caught by the gap.
+# The least and the most share of the way to the centre that a start is moved.
+_LEAST_CENTRING, _MOST_CENTRING = 0.02, 0.5
+# A limit's use starts this many times as far from its bounds as a weight does.
+_LIMIT_MARGIN = 5
+# Below this share, an eigenvalue of the equations' Schur complement is that of a redundant limit.
+_REDUNDANT = 1e-13
+# Where rows tie, the Hessian is singular. This floor on its diagonal only shortens the step along such directions.
+_LEAST_DIAGONAL = 1e-20
+# Up to this size of the scaled features, Cholesky is accurate enough, and QR is not needed.
+_MOST_FOR_CHOLESKY = 1e5
+# LAPACK's block size for that QR.
+_QR_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -67,9 +82,9 @@ class Interior:
     @staticmethod
     def near(region: CappedSimplex, u: Floats, gap: float) -> "Interior":
         """Return a centred point near u, whose barrier alone leaves about this gap."""
-        share, equations = min(0.5, max(0.02, np.sqrt(gap))), Equations.of(region)
+        share, equations = min(_MOST_CENTRING, max(_LEAST_CENTRING, np.sqrt(gap))), Equations.of(region)
         u = (1 - share) * u + share * region.centre()
-        margin = np.minimum(equations.widths / 2, 5 * share * region.caps.max())
+        margin = np.minimum(equations.widths / 2, _LIMIT_MARGIN * share * region.caps.max())
         s = np.clip((u @ equations.C - equations.right)[1:], margin, equations.widths - margin)
         slacks = np.concatenate([u, s, region.caps - u, equations.widths - s])
         return Interior(equations, slacks, 2 * gap / len(slacks) / slacks, np.zeros(len(s) + 1))
@@ -93,7 +108,9 @@ class Interior:
         # How z moves with each price, and so how the left side does.
         spread = np.vstack([inverse(equations.C), -np.eye(half - m, half - m + 1, 1) / diagonal[m:, None]])
         schur = equations.C.T @ spread[:m] + np.diag(np.append(0.0, 1 / diagonal[m:]))
-        schur = np.linalg.pinv(schur / np.outer(root := np.sqrt(np.abs(schur.diagonal())), root), 1e-13, hermitian=True)
+        schur = np.linalg.pinv(
+            schur / np.outer(root := np.sqrt(np.abs(schur.diagonal())), root), _REDUNDANT, hermitian=True
+        )
         schur, residual = schur / np.outer(root, root), equations.right - equations.left(self.slacks[:half])
 
         def step(phi: Floats, aim: Floats | float) -> Step:
@@ -121,10 +138,10 @@ class Interior:
         slacks, multipliers = self.slacks + primal * step.slacks, self.multipliers + dual * step.multipliers
         return Interior(self.equations, slacks, multipliers, step.prices)
 
-    def crisp(self, caps: Floats, phi: Floats) -> Floats:
+    def snapped(self, caps: Floats, phi: Floats) -> Floats:
         """Return u with each weight put on a bound if its slack is small beside its multiplier."""
         u, m, half = self.u, len(caps), len(self.slacks) // 2
-        scale = max(float(u @ phi), 1e-300) / u.sum() / u.max()
+        scale = max(float(u @ phi), TINY) / u.sum() / u.max()
         active = self.multipliers > scale * self.slacks
         return np.where(active[:m], 0.0, np.where(active[half : half + m], caps, u))
 
@@ -153,14 +170,13 @@ def _factorise(features: Floats, diagonal: Floats) -> Callable[[Floats], Floats]
     With the scaled features as Q R, the matrix is Q (I + R Rᵀ) Qᵀ, and nothing cancels.
     """
     m, width = features.shape
-    # Where rows tie, the Hessian is singular. This floor only shortens the step along such directions.
-    root = np.sqrt(np.maximum(diagonal, 1e-20 * np.einsum("ij,ij->i", features, features)))
+    root = np.sqrt(np.maximum(diagonal, _LEAST_DIAGONAL * np.einsum("ij,ij->i", features, features)))
     scaled, size = features / root[:, None], min(m, width)
     if m <= width:
         factor, failed = lapack.dpotrf(scaled @ scaled.T + np.eye(m))
-        if not failed and np.abs(scaled).max() < 1e5:
+        if not failed and np.abs(scaled).max() < _MOST_FOR_CHOLESKY:
             return lambda right: lapack.dpotrs(factor, right / root[:, None])[0] / root[:, None]
-    packed, blocks, _ = lapack.dgeqrt(min(size, 32), scaled, overwrite_a=True)
+    packed, blocks, _ = lapack.dgeqrt(min(size, _QR_BLOCK), scaled, overwrite_a=True)
     factor = triangular_root(np.triu(packed[:size]).T, np.eye(size))
 
     def inverse(right: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """The driver of the two interior-point methods."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,21 @@ from cvxbmal.core.criteria.kiefer import inverse_root
 from cvxbmal.core.linalg.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.interior import Interior
-from cvxbmal.solvers.relaxed.newton import newton_path
+from cvxbmal.solvers.relaxed.newton import EASY_P, newton_path
 from cvxbmal.solvers.relaxed.semidefinite import semidefinite_path
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 
-_MOST_STEPS = 250
-_PATIENCE = 12
-_NEARLY_FEASIBLE = 1e-7
+# Correctness: an iterate counts only within the first share of its limits, and past the second it is projected back.
+_NEARLY_FEASIBLE, _FEASIBLE = 1e-7, 1e-9
+
+# The rest only tune speed.
+# The path is left after so many steps, or after so many that stay infeasible.
+_MOST_STEPS, _MOST_INFEASIBLE_STEPS = 250, 72
+# It is also left after so many steps in a row that do not cut the gap to this share.
+_MOST_IDLE_STEPS, _PROGRESS = 12, 0.9
+# The most gap that the first barrier leaves, and the least for a criterion that is nearly kinked.
+_MOST_START_GAP, _KINKED_START_GAP = 0.3, 1e-3
+# A row with this leverage keeps its weight, however small that is.
 _ESSENTIAL_LEVERAGE = 0.5
 
 
@@ -25,14 +32,14 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
 
     Return None if no feasible weights are nonsingular, or if there is no room to move.
     """
-    region, p = sub.region, sub.criterion.p
+    region, least = sub.region, _KINKED_START_GAP * sub.criterion.is_sharper_than(EASY_P)
     if not region.has_room:
         return None
-    point = Interior.near(region, start, min(0.3, max(gap, tol, 1e-3 if p > 16 else 0.0)))
+    point = Interior.near(region, start, min(_MOST_START_GAP, max(gap, tol, least)))
     spectrum = sub.spectrum(point.u)
     if spectrum is None:
         return None
-    if math.log(len(spectrum.logs) + 1) < p * tol / 4:  # Φ_p is within q^(1/p) of E
+    if sub.criterion.is_like_e(tol):
         path = semidefinite_path(sub, point, spectrum)
     else:
         path = newton_path(sub, point, spectrum, tol)
@@ -42,20 +49,20 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
         if steps > _MOST_STEPS or (monitor.out_of_time and steps):
             break
         if max(region.violation(state.u), abs(state.u.sum() / region.total - 1)) > _NEARLY_FEASIBLE:
-            if steps > 6 * _PATIENCE:
+            if steps > _MOST_INFEASIBLE_STEPS:
                 break
             continue
         converging = point.slacks @ point.multipliers > tol
-        idle = 0 if converging or best is None or state.gap < 0.9 * best.gap else idle + 1
+        idle = 0 if converging or best is None or state.gap < _PROGRESS * best.gap else idle + 1
         if best is None or state.gap < best.gap:
-            best = replace(state, u=np.minimum(state.u, region.caps), crisp=point.crisp(region.caps, state.phi))
+            best = replace(state, u=np.minimum(state.u, region.caps), snapped=point.snapped(region.caps, state.phi))
         best = replace(best, iterations=steps)
-        if best.gap <= tol or idle > _PATIENCE:
+        if best.gap <= tol or idle > _MOST_IDLE_STEPS:
             break
     if best is None:
         return None
-    best = replace(best, crisp=np.where(_leaned_on(sub, best), best.u, best.crisp))
-    return best if region.violation(best.u) <= 1e-9 else _feasible(sub, best)
+    best = replace(best, snapped=np.where(_leaned_on(sub, best), best.u, best.snapped))
+    return best if region.violation(best.u) <= _FEASIBLE else _feasible(sub, best)
 
 
 def _leaned_on(sub: Subproblem, state: Iterate) -> Bools:
@@ -63,13 +70,13 @@ def _leaned_on(sub: Subproblem, state: Iterate) -> Bools:
     whitener = inverse_root(sub.information(state.u))
     if whitener is None:
         return np.zeros(len(state.u), dtype=bool)
-    return (state.crisp == 0) & (state.u * sensitivity(sub.factors, whitener) > _ESSENTIAL_LEVERAGE)
+    return (state.snapped == 0) & (state.u * sensitivity(sub.factors, whitener) > _ESSENTIAL_LEVERAGE)
 
 
 def _feasible(sub: Subproblem, state: Iterate) -> Iterate | None:
     """Where the limits leave no interior, the method ends just outside them."""
     found = sub.region.nearest(state.u, 0 * state.multipliers)
-    evaluation = found and sub.criterion.from_dual_matrix(sub.information(found[0]), state.evaluation.B)
-    if found is None or evaluation is None:
+    tangent = found and sub.criterion.from_dual_matrix(sub.information(found[0]), state.tangent.B)
+    if found is None or tangent is None:
         return None
-    return replace(sub.price(found[0], evaluation, state.multipliers, state.crisp), iterations=state.iterations)
+    return replace(sub.price(found[0], tangent, state.multipliers, state.snapped), iterations=state.iterations)

@@ -16,23 +16,31 @@ from cvxbmal.core.linalg.information import packed_information, transform
 from cvxbmal.solvers.relaxed.interior import Interior, Step
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 
+# These only tune speed: any dual matrix gives a true bound.
+# t starts below its limit by at least the first share, and at most the second.
+_LEAST_ROOM, _MOST_ROOM = 0.02, 0.5
+# One step lowers the barrier to no less than this share.
+_LEAST_FALL = 1e-3
+# A step goes this share of the way to a boundary.
+_TO_BOUND = 0.95
+
 
 def semidefinite_path(sub: Subproblem, point: Interior, spectrum: Spectrum) -> Iterator[tuple[Interior, Iterate]]:
     """Yield points on the way to the optimum, each with its iterate."""
-    K = sub.criterion.K * math.exp(-spectrum.logs[0] / 2)  # so that t starts near 1
+    K = sub.criterion.target_at(spectrum)  # so that t starts near 1
     d, Q = K.shape[1], K.T @ K
     mu = float(point.slacks @ point.multipliers) / len(point.slacks)
-    t = 1 - min(0.5, max(0.02, len(point.u) * mu))
+    t = 1 - min(_MOST_ROOM, max(_LEAST_ROOM, len(point.u) * mu))
     eigenvalues = np.append(np.exp(spectrum.logs - spectrum.logs[0]), np.zeros(d - len(K)))
     B = spectrum.U / np.sqrt(1 - t * eigenvalues)  # Z ∝ S⁻¹
     B /= np.linalg.norm(K @ B)
     while True:
         M = sub.information(point.u)
-        evaluation = sub.criterion.from_dual_matrix(M, B)
+        tangent = sub.criterion.from_dual_matrix(M, B)
         S_root, failed = lapack.dpotrf(M - t * Q)
-        if evaluation is None or failed:
+        if tangent is None or failed:
             return
-        yield point, sub.price(point.u, evaluation, point.limit_multipliers(sub.region) / np.vdot(B, M @ B))
+        yield point, sub.price(point.u, tangent, point.limit_multipliers(sub.region) / np.vdot(B, M @ B))
 
         # R turns both S and Z into diag(scale): Rᵀ S R = R⁻¹ Z R⁻ᵀ.
         _, scale, Vt = np.linalg.svd(S_root @ B)
@@ -43,10 +51,10 @@ def semidefinite_path(sub: Subproblem, point: Interior, spectrum: Spectrum) -> I
         ahead = point.moved(step, primal, dual)
         now = point.slacks @ point.multipliers + scale @ scale
         then = ahead.slacks @ ahead.multipliers + np.vdot(np.diag(scale) + primal * dS, np.diag(scale) + dual * dZ)
-        mu = max(1e-3, (then / now) ** 2) * now / (len(point.slacks) + d)
+        mu = max(_LEAST_FALL, (then / now) ** 2) * now / (len(point.slacks) + d)
         cross = dS @ dZ
         step, dt, dS, dZ = direction(mu - step.slacks * step.multipliers, mu * np.eye(d) - (cross + cross.T) / 2)
-        primal, dual = direction.lengths(step, dS, dZ, 0.95)
+        primal, dual = direction.lengths(step, dS, dZ, _TO_BOUND)
         Z_root, failed = lapack.dpotrf(np.diag(scale) + dual * dZ)
         if failed:
             return

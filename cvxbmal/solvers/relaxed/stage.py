@@ -5,14 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints, largest
+from cvxbmal.core.criteria.whitening import Whitening
 from cvxbmal.core.linalg.information import flat, sensitivity, weighted
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.objective import Frame, Objective
+from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, Shortlist
 from cvxbmal.core.results import Solution
-from cvxbmal.solvers.relaxed.starts import cold_start, projected
+from cvxbmal.solvers.relaxed.starts import initial_weights, projected
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem, fractional
 from cvxbmal.solvers.relaxed.working_set import solve_in_memory
+
+# These only tune speed.
+# How many rows just below the threshold are kept for the next stage, since the next B may lift them.
+_NEAR_ROWS = 1000
+# How many of the best rows, and of those that carry most of M, shape the next stage's whitening.
+_SHAPING_ROWS = 256
+# The last weights are a good start if the new rows could raise their total sensitivity by less than this factor.
+_STILL_GOOD = 1.05
+# Earlier weights are of no use if their whitened M has an eigenvalue below this.
+_LEAST_INFORMATION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,7 +37,7 @@ class Stage:
 
     objective: Objective
     rows: Rows
-    frame: Frame
+    whitening: Whitening
     sub: Subproblem
     state: Iterate
     kept: Ints
@@ -35,39 +46,39 @@ class Stage:
 
     @property
     def B(self) -> Floats:
-        return self.frame.T @ self.state.evaluation.B
+        return self.whitening.T @ self.state.tangent.B
 
     @property
     def log_value(self) -> float:
-        return self.state.evaluation.log_value
+        return self.state.tangent.log_value
 
     @staticmethod
     def first(objective: Objective, sample: Rows, scale: float, tol: float, monitor: Monitor) -> "Stage":
-        frame = objective.frame()
-        sub = Subproblem.of(objective, frame, sample, scale)
-        # The frame makes a typical design the identity, so this is the paper's start, from uniform weights.
-        phi = sensitivity(sub.factors, frame.criterion.smoothed(1.0).at(np.eye(len(sub.base))).B)
-        start = cold_start(sub, phi, np.zeros(sub.region.n_limits), len(sample))
+        whitening = objective.whitening()
+        sub = Subproblem.of(objective, whitening, sample, scale)
+        # The whitening makes a typical design the identity, so this is the paper's start, from uniform weights.
+        phi = sensitivity(sub.factors, whitening.criterion.smoothed(1.0).at(np.eye(len(sub.base))).B)
+        start = initial_weights(sub, phi, np.zeros(sub.region.n_limits), len(sample))
         state = solve_in_memory(sub, *start, phi, tol, monitor)
-        return Stage(objective, sample, frame, sub, state, np.arange(len(sample)), scale, state.iterations)
+        return Stage(objective, sample, whitening, sub, state, np.arange(len(sample)), scale, state.iterations)
 
     @staticmethod
     def resumed(objective: Objective, sample: Rows, earlier: Solution, tol: float, monitor: Monitor) -> "Stage | None":
         """Start from the solution of a like problem. None if it is of no use here."""
         problem = objective.problem
         near = earlier.u > 0
-        near[largest(earlier.scores, problem.rows_needed + 1000)] = True
+        near[largest(earlier.scores, problem.rows_needed + _NEAR_ROWS)] = True
         near &= earlier.rows.indices < len(problem.pool)
         new = np.setdiff1d(earlier.rows.indices[near], np.concatenate([sample.indices, problem.unavailable]))
         rows = Rows.join(sample, Rows(new, problem.pool.take(new)))
         start = earlier.weights_of(rows.indices) * (problem.n / earlier.u.sum())
-        frame = objective.frame(weighted(rows.factors[start > 0], start[start > 0]))
-        sub = Subproblem.of(objective, frame, rows, 1.0)
+        whitening = objective.whitening(weighted(rows.factors[start > 0], start[start > 0]))
+        sub = Subproblem.of(objective, whitening, rows, 1.0)
         start, multipliers = projected(sub.region, start, np.zeros(sub.region.n_limits))
-        if np.linalg.eigvalsh(sub.information(start))[0] < 1e-6:
+        if np.linalg.eigvalsh(sub.information(start))[0] < _LEAST_INFORMATION:
             return None
         state = solve_in_memory(sub, start, 0 * multipliers, start, tol, monitor)
-        return Stage(objective, rows, frame, sub, state, np.arange(len(rows)), 1.0, state.iterations)
+        return Stage(objective, rows, whitening, sub, state, np.arange(len(rows)), 1.0, state.iterations)
 
     def next(self, found: Shortlist, scale: float, tol: float, monitor: Monitor) -> "Stage":
         """Return the stage that holds the kept rows and those just found."""
@@ -78,15 +89,15 @@ class Stage:
         # An outlier with a fractional weight has an ordinary sensitivity, yet can dominate M.
         partial = np.flatnonzero(fractional(self.state.u, self.sub.region.caps)[self.kept])
         share = start[partial] * np.square(self.sub.factors[self.kept[partial]]).sum(axis=(1, 2))
-        shaping = np.union1d(largest(scores, min(needed, 256)), partial[largest(share, 256)])
-        frame = self.objective.frame(flat(rows.factors[shaping]))
-        sub = Subproblem.of(self.objective, frame, rows, scale)
+        shaping = np.union1d(largest(scores, min(needed, _SHAPING_ROWS)), partial[largest(share, _SHAPING_ROWS)])
+        whitening = self.objective.whitening(flat(rows.factors[shaping]))
+        sub = Subproblem.of(self.objective, whitening, rows, scale)
         phi = sub.region.shifted(scores, -multipliers)
-        warm = scale == self.scale and self.state.crisp is self.state.u and sub.evaluate(start) is not None
-        if not warm or sub.region.bound(phi, multipliers) > 1.05 * float(start @ phi):
-            start, multipliers = cold_start(sub, phi, multipliers, len(self.kept))
+        warm = scale == self.scale and self.state.snapped is self.state.u and sub.evaluate(start) is not None
+        if not warm or sub.region.bound(phi, multipliers) > _STILL_GOOD * float(start @ phi):
+            start, multipliers = initial_weights(sub, phi, multipliers, len(self.kept))
         state = solve_in_memory(sub, start, multipliers, phi, tol, monitor)
         kept = state.u > 0
-        kept[: len(self.kept)] = kept[largest(state.scores, needed + 1000)] = True
+        kept[: len(self.kept)] = kept[largest(state.scores, needed + _NEAR_ROWS)] = True
         iterations = self.iterations + state.iterations
-        return Stage(self.objective, rows, frame, sub, state, np.flatnonzero(kept), scale, iterations)
+        return Stage(self.objective, rows, whitening, sub, state, np.flatnonzero(kept), scale, iterations)

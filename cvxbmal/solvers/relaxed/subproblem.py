@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
-from cvxbmal.core.arrays import Bools, Floats, Ints
+from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
 from cvxbmal.core.criteria.certificate import gap, log_bound
-from cvxbmal.core.criteria.kiefer import Criterion, Evaluation, Spectrum, inverse_root
+from cvxbmal.core.criteria.kiefer import Criterion, Spectrum, Tangent, inverse_root
+from cvxbmal.core.criteria.whitening import Whitening
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.linalg.information import information, sensitivity
-from cvxbmal.core.objective import Frame, Objective
+from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
+
+# Speed: where all rows tie, a first step is scaled as if their scores differed by this share.
+_LEAST_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,9 @@ class Subproblem:
     criterion: Criterion
 
     @staticmethod
-    def of(objective: Objective, frame: Frame, rows: Rows, scale: float = 1.0) -> "Subproblem":
+    def of(objective: Objective, whitening: Whitening, rows: Rows, scale: float = 1.0) -> "Subproblem":
         region = objective.problem.region(rows.indices, scale)
-        return Subproblem(frame.whiten(rows.factors), frame.prior, region, frame.criterion)
+        return Subproblem(whitening.whiten(rows.factors), whitening.prior, region, whitening.criterion)
 
     def information(self, u: Floats) -> Floats:
         support = u.nonzero()[0]
@@ -31,25 +35,25 @@ class Subproblem:
             return self.base + information(self.factors, u)
         return self.base + information(self.factors.take(support, axis=0), u[support])
 
-    def evaluate(self, u: Floats) -> Evaluation | None:
+    def evaluate(self, u: Floats) -> Tangent | None:
         return self.criterion.evaluate(self.information(u))
 
     def spectrum(self, u: Floats) -> Spectrum | None:
         whitener = inverse_root(self.information(u))
         return None if whitener is None else self.criterion.spectrum(whitener)
 
-    def price(self, u: Floats, evaluation: Evaluation, multipliers: Floats, crisp: Floats | None = None) -> "Iterate":
-        """Return the iterate with these weights, this evaluation of them, and these multipliers of the limits."""
+    def price(self, u: Floats, tangent: Tangent, multipliers: Floats, snapped: Floats | None = None) -> "Iterate":
+        """Return the iterate with these weights, this tangent of them, and these multipliers of the limits."""
         return self.repriced(
-            u, u if crisp is None else crisp, evaluation, sensitivity(self.factors, evaluation.B), multipliers
+            u, u if snapped is None else snapped, tangent, sensitivity(self.factors, tangent.B), multipliers
         )
 
-    def repriced(self, u: Floats, crisp: Floats, evaluation: Evaluation, phi: Floats, multipliers: Floats) -> "Iterate":
+    def repriced(self, u: Floats, snapped: Floats, tangent: Tangent, phi: Floats, multipliers: Floats) -> "Iterate":
         scores = self.region.shifted(phi, multipliers)
         level = self.region.threshold(scores)
         best_total = self.region.dual_value(scores, level) + self.region.allowance(multipliers)
-        reached = gap(log_bound(evaluation, self.base, best_total), evaluation.log_value)
-        return Iterate(u, crisp, evaluation, phi, multipliers, scores, level, reached)
+        reached = gap(log_bound(tangent, self.base, best_total), tangent.log_value)
+        return Iterate(u, snapped, tangent, phi, multipliers, scores, level, reached)
 
     def restricted(self, free: Ints, u: Floats) -> "Subproblem":
         """Return the problem in which the rows outside `free` keep their weights u."""
@@ -61,24 +65,28 @@ class Subproblem:
 
 @dataclass(frozen=True)
 class Iterate:
-    """Feasible weights, the evaluation at them, and the gap on the rows of their subproblem.
+    """Feasible weights, the tangent at them, and the gap on the rows of their subproblem.
 
     Attributes:
-        crisp: The same weights, with those that a barrier only just keeps off a bound put on it.
+        snapped: The same weights, with those that a barrier only just keeps off a bound put on it.
         scores: The sensitivities `phi`, less what the limits charge at the `multipliers`.
         level: The threshold of the scores.
         iterations: How many steps it took to get here.
     """
 
     u: Floats
-    crisp: Floats
-    evaluation: Evaluation
+    snapped: Floats
+    tangent: Tangent
     phi: Floats
     multipliers: Floats
     scores: Floats
     level: float
     gap: float
     iterations: int = 0
+
+
+def spread_of(scores: Floats, phi: Floats) -> float:
+    return max(float(scores.std()), _LEAST_SPREAD * float(phi.max()), TINY)
 
 
 def fractional(u: Floats, caps: Floats) -> Bools:

@@ -10,14 +10,41 @@ from dataclasses import replace
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
+from cvxbmal.core.criteria.kiefer import FEW_FEATURES
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.gradient import projected_gradient
 from cvxbmal.solvers.relaxed.second_order import interior_point
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem, fractional
 
-_SMOOTH_P = 8.0
-_MOST_ROUNDS = 100
+# Correctness: weights are rounded to whole rows only if that keeps the total and the limits within this share.
+_EXACT = 1e-13
+
+# The rest only tune speed: the gap is always that of all the rows.
+# Gradient steps see p lowered to this, and then aim no closer than this gap.
+_SMOOTH_P, _SMOOTHED_GAP = 8.0, 1e-3
+# A long list is first solved on twice the rows needed, and this many more for each parameter.
+_CORE_PER_PARAMETER = 100
+# The band on each side of the threshold has this many rows, and this many more for each parameter.
+_BAND, _BAND_PER_PARAMETER = 60, 12
+# A round aims at this share of the goal, or at cutting the gap by these factors, whichever is easier.
+_AIM, _GRADIENT_FALL, _INTERIOR_FALL = 0.8, 10, 100
+# A round of gradient steps that reaches its aim uses up this share of its steps' cost, and at least this much, of the
+# credit that is spent before the interior-point method takes over.
+_CREDIT_PER_STEP, _LEAST_CREDIT = 0.4, 0.02
+# An interior-point solve takes about so many steps.
+_NEWTON_STEPS = 15
+# The fixed costs, in multiplications, of a Newton step for each row and feature, of a whole one, and of a gradient
+# step.
+_FEATURE_OVERHEAD, _NEWTON_OVERHEAD, _GRADIENT_OVERHEAD = 100, 1e7, 4e6
+# The interior-point rounds end after so many, or after more than so many that gain little.
+_MOST_ROUNDS, _MOST_IDLE_ROUNDS = 100, 2
+# The free set is pruned each time that the gap has fallen by this factor.
+_PRUNING_FALL = 3
+# Weights within this of whole rows are tried as such.
+_NEARLY_WHOLE = 1e-2
+# Fractional weights are polished from a barrier of this gap, to this share of `tol`.
+_POLISH_GAP, _POLISH_SHARE = 1e-4, 0.05
 
 
 def solve_in_memory(
@@ -27,14 +54,14 @@ def solve_in_memory(
 
     A long list of rows is first solved on its best part, as judged by `phi`, which is often enough.
     """
-    size, iterations = 2 * sub.region.rows_needed + 100 * len(sub.base), 0
+    size, iterations = 2 * sub.region.rows_needed + _CORE_PER_PARAMETER * len(sub.base), 0
     if 2 * size < len(u):
         core = u > 0
         core[largest(sub.region.shifted(phi, multipliers), size)] = True
         rows = np.flatnonzero(core)
         part = _first_order(sub.restricted(rows, u), u[rows], multipliers, tol, monitor)
         u, multipliers, iterations = _merged(u, rows, part.u), part.multipliers, part.iterations
-        state = sub.price(u, part.evaluation, multipliers)
+        state = sub.price(u, part.tangent, multipliers)
     if not iterations or state.gap > max(tol, 2 * part.gap):
         state = _first_order(sub, u, multipliers, tol, monitor)
     state = replace(state, iterations=iterations + state.iterations)
@@ -43,29 +70,30 @@ def solve_in_memory(
 
 def _first_order(sub: Subproblem, u: Floats, multipliers: Floats, tol: float, monitor: Monitor) -> Iterate:
     smooth = replace(sub, criterion=sub.criterion.smoothed(_SMOOTH_P))
-    goal = tol if sub.criterion.p <= _SMOOTH_P else max(tol, 1e-3)
-    evaluation = smooth.evaluate(u)
-    if evaluation is None:
+    sharp = sub.criterion.is_sharper_than(_SMOOTH_P)
+    goal = max(tol, _SMOOTHED_GAP) if sharp else tol
+    tangent = smooth.evaluate(u)
+    if tangent is None:
         raise np.linalg.LinAlgError("The starting weights are singular.")
-    state, iterations, spare = smooth.price(u, evaluation, multipliers), 0, 1.0
-    while state.gap > goal and spare > 0 and not monitor.out_of_time:
+    state, iterations, credit = smooth.price(u, tangent, multipliers), 0, 1.0
+    while state.gap > goal and credit > 0 and not monitor.out_of_time:
         free = np.flatnonzero(_free_rows(sub, state))
         # While rows outside the band may still be wanted, an accurate solve inside it is wasted.
-        aim = max(0.8 * goal, min(state.gap / 10, state.gap**2))
-        patience = _patience(sub, len(free))
+        aim = max(_AIM * goal, min(state.gap / _GRADIENT_FALL, state.gap**2))
+        most = _affordable_steps(sub, len(free))
         step = projected_gradient(
-            smooth.restricted(free, state.u), state.u[free], state.multipliers, aim, patience, monitor
+            smooth.restricted(free, state.u), state.u[free], state.multipliers, aim, most, monitor
         )
         if step is None:
             break
         state, iterations = (
-            smooth.price(_merged(state.u, free, step.u), step.evaluation, step.multipliers),
+            smooth.price(_merged(state.u, free, step.u), step.tangent, step.multipliers),
             iterations + step.iterations,
         )
         monitor.stepped("gradient", step.iterations, len(free), state.gap)
-        spare -= 1.0 if step.gap > aim else max(0.02, 0.4 * step.iterations / patience)
-    if sub.criterion.p > _SMOOTH_P and (spectrum := sub.spectrum(state.u)) is not None:
-        p = _SMOOTH_P if sub.region.has_room else sub.criterion.p
+        credit -= 1.0 if step.gap > aim else max(_LEAST_CREDIT, _CREDIT_PER_STEP * step.iterations / most)
+    if sharp and (spectrum := sub.spectrum(state.u)) is not None:
+        p = sub.criterion.exponent(_SMOOTH_P if sub.region.has_room else np.inf)
         state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, p), state.multipliers)
     return replace(state, iterations=iterations)
 
@@ -75,24 +103,24 @@ def _second_order(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor)
     best = state = _with_best_multipliers(sub, state)
     pruned_at, idle = np.inf, 0
     for _ in range(_MOST_ROUNDS):
-        if state.gap <= tol or idle > 2 or monitor.out_of_time:
+        if state.gap <= tol or idle > _MOST_IDLE_ROUNDS or monitor.out_of_time:
             break
         wanted = _free_rows(sub, state)
-        if state.gap < pruned_at / 3:  # between such gains the free set only grows, so it cannot cycle
+        if state.gap < pruned_at / _PRUNING_FALL:  # between such gains the free set only grows, so it cannot cycle
             pruned_at, free = state.gap, wanted
-            free[largest(np.where(state.crisp == 0, state.u, 0.0), 2 * len(sub.base))] = True
+            free[largest(np.where(state.snapped == 0, state.u, 0.0), 2 * len(sub.base))] = True
         elif not (wanted & ~free).any():
             idle += 1
         free = free | wanted
         chosen = np.flatnonzero(free)
         u = _settled(sub, state, chosen)
-        aim = max(tol / 2, min(state.gap / 100, state.gap**2))
+        aim = max(tol / 2, min(state.gap / _INTERIOR_FALL, state.gap**2))
         step = interior_point(sub.restricted(chosen, u), u[chosen], state.gap, aim, monitor)
         if step is None:  # a singular optimum leans on rows that were just dropped
             free, pruned_at, idle = free | fractional(state.u, sub.region.caps), 0.0, idle + 1
             continue
         iterations += step.iterations
-        state = sub.price(_merged(u, chosen, step.u), step.evaluation, step.multipliers, _merged(u, chosen, step.crisp))
+        state = sub.price(_merged(u, chosen, step.u), step.tangent, step.multipliers, _merged(u, chosen, step.snapped))
         state = _with_best_multipliers(sub, state)
         monitor.stepped("interior", step.iterations, len(chosen), state.gap)
         idle = 0 if state.gap < best.gap / 2 else idle + (step.gap > max(aim, state.gap / 2))
@@ -105,12 +133,12 @@ def _with_best_multipliers(sub: Subproblem, state: Iterate) -> Iterate:
     multipliers = sub.region.best_multipliers(state.phi, state.u, state.multipliers)
     if multipliers is state.multipliers:
         return state
-    return sub.repriced(state.u, state.crisp, state.evaluation, state.phi, multipliers)
+    return sub.repriced(state.u, state.snapped, state.tangent, state.phi, multipliers)
 
 
 def _settled(sub: Subproblem, state: Iterate, free: Ints) -> Floats:
-    """Return feasible weights that are crisp outside `free`, where there are such."""
-    u = state.crisp.copy()
+    """Return feasible weights that are snapped outside `free`, where there are such."""
+    u = state.snapped.copy()
     u[free] = 0.0
     left = sub.region.total - u.sum()
     if not 0 < left < sub.region.caps[free].sum():
@@ -125,22 +153,21 @@ def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
     return merged
 
 
-def _patience(sub: Subproblem, m: int) -> int:
+def _affordable_steps(sub: Subproblem, m: int) -> int:
     """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
-    d, q = len(sub.base), len(sub.criterion.K)
-    features = q * d - q * (q - 1) // 2
-    features = min(features, max(2000, 2 * m * sub.factors.shape[1]))
-    newton_step = m * features * (min(m, features) + 100) + 1e7
-    gradient_step = 4 * m * sub.factors.shape[1] * d * d + 4e6
-    return int(15 * newton_step / gradient_step)
+    d, features = len(sub.base), min(sub.criterion.n_features, max(FEW_FEATURES, 2 * m * sub.factors.shape[1]))
+    newton_step = m * features * (min(m, features) + _FEATURE_OVERHEAD) + _NEWTON_OVERHEAD
+    gradient_step = 4 * m * sub.factors.shape[1] * d * d + _GRADIENT_OVERHEAD
+    return int(_NEWTON_STEPS * newton_step / gradient_step)
 
 
 def _free_rows(sub: Subproblem, state: Iterate) -> Bools:
     """Return the fractional rows, those on the wrong side of the threshold, and a band on each side."""
-    caps, u, phi = sub.region.caps, state.crisp, state.scores
+    caps, u, phi = sub.region.caps, state.snapped, state.scores
     free = fractional(u, caps)
     full = np.flatnonzero(u >= caps)
-    width = 60 + 12 * len(sub.base) + 2 * sub.region.n_limits + 2 * int(np.count_nonzero(phi[full] < state.level))
+    width = _BAND + _BAND_PER_PARAMETER * len(sub.base)
+    width += 2 * (sub.region.n_limits + int(np.count_nonzero(phi[full] < state.level)))
     free[full[largest(-phi[full], width)]] = True
     free[largest(np.where(u > 0, -np.inf, phi), width)] = True
     if isinstance(sub.region, Polytope):  # each limit needs rows on both sides of it, to fix its multiplier
@@ -151,18 +178,18 @@ def _free_rows(sub: Subproblem, state: Iterate) -> Bools:
 
 def tidied(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor) -> Iterator[Floats]:
     """Yield versions of the solution with exact zeros and caps, which a barrier never gives."""
-    if state.crisp is state.u:
+    if state.snapped is state.u:
         return
     region = sub.region
-    free = np.flatnonzero(fractional(state.crisp, region.caps))
+    free = np.flatnonzero(fractional(state.snapped, region.caps))
     whole = np.where(2 * state.u > region.caps, region.caps, 0.0)
-    near = abs(whole.sum() - region.total) <= 1e-13 * region.total and np.abs(whole - state.u).max() < 1e-2
-    if near and region.violation(whole) <= 1e-13:
+    near = abs(whole.sum() - region.total) <= _EXACT * region.total and np.abs(whole - state.u).max() < _NEARLY_WHOLE
+    if near and region.violation(whole) <= _EXACT:
         yield whole
     u = _settled(sub, state, free)
     if u is state.u:
         return
     yield u
-    polished = interior_point(sub.restricted(free, u), u[free], 1e-4, tol / 20, monitor)
+    polished = interior_point(sub.restricted(free, u), u[free], _POLISH_GAP, _POLISH_SHARE * tol, monitor)
     if polished is not None:
         yield _merged(u, free, polished.u)

@@ -16,8 +16,11 @@ from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.threads import single_threaded_blas
 from cvxbmal.progress import running
-from cvxbmal.study.estimation.fitting import ALARM_LEVEL, Model, NoEstimateError
+from cvxbmal.study.estimation.fitting import Model, NoEstimateError
+from cvxbmal.study.estimation.inference import fitted
+from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL
 from cvxbmal.study.responses import Outcome
+from cvxbmal.study.rounds import draw_of
 from cvxbmal.study.selection.choosing import choose
 from cvxbmal.study.selection.targets import wanted_parameters
 from cvxbmal.study.state import State
@@ -116,14 +119,14 @@ def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: 
         raise InputError("An evaluation needs a labelled table: name its response column on the left of ~.")
     if max(settings.sizes) >= size:
         raise InputError(f"n must be less than the table's {counted(size, 'labelled row')}: choose a smaller one.")
-    if size < state.design.n_usable:
-        notes.append(f"Left out {counted(state.design.n_usable - size, 'row')} with no response.")
-    truth = state.fit(monitor)[1]
+    if size < state.matrix.n_usable:
+        notes.append(f"Left out {counted(state.matrix.n_usable - size, 'row')} with no response.")
+    truth = fitted(state, monitor)[1]
     y, levels = state.outcome.coded(state.data.values, state.data.rows)
     outcome = Outcome.of(
         state.outcome.name, state.outcome.link if state.outcome.name == "ordinal" else None, levels or None
     )
-    blank = State(None, replace(state.design, pool=Pool(state.data.X), missing=np.arange(0)), outcome)
+    blank = State(None, replace(state.matrix, pool=Pool(state.data.X), missing=np.arange(0)), outcome)
 
     groups = np.array_split(np.arange(settings.replicates), min(settings.replicates, 100))
     import joblib  # every command loads this module, and only this needs joblib
@@ -133,7 +136,7 @@ def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: 
     for part in joblib.Parallel(settings.workers or -1, return_as="generator")(jobs):
         results += part
         monitor.report("Resampling", len(results) / settings.replicates)
-    names = [truth.names[j] for j in wanted_parameters(state.design, truth, None)]
+    names = [truth.names[j] for j in wanted_parameters(state.matrix, truth, None)]
     return _summarised(np.array(results), settings, names)
 
 
@@ -146,10 +149,10 @@ def _replicates(blank: State, y: Floats, truth: Model, settings: Bootstrap, numb
 def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
     """Return the result of `_judged` for each size, pilot share and method, on one resampled table."""
     rows, monitor, seed = rng.integers(0, len(y), len(y)), Monitor(), int(rng.integers(2**32))
-    X = blank.design.take(rows)
+    X = blank.matrix.take(rows)
     y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else y[rows]
     responses = np.array(blank.outcome.levels, dtype=object)[y.astype(np.intp)] if blank.outcome.levels else y
-    start = replace(blank, design=replace(blank.design, pool=Pool(X)))
+    start = replace(blank, matrix=replace(blank.matrix, pool=Pool(X)))
 
     def labelled(state: State, kind: str, n: int) -> State:
         try:
@@ -157,7 +160,7 @@ def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: 
         except NoEstimateError:  # a pilot with one class can only be followed by more of the same
             plan = None
         batch = choose(state, plan, kind, n, seed, [], tol=_TOL).batch
-        return state.with_labels(batch._draw, batch.indices, batch.probabilities, responses[batch.indices])
+        return state.with_labels(draw_of(batch), batch.indices, batch.probabilities, responses[batch.indices])
 
     results = []
     for n, share in itertools.product(settings.sizes, settings.pilots):
@@ -169,15 +172,15 @@ def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: 
 
 def _judged(state: State, truth: Model) -> Floats:
     """Return, for each term: its standardised error, whether it is covered, the alarm, and the need of a penalty."""
-    wanted = wanted_parameters(state.design, truth, None)
+    wanted = wanted_parameters(state.matrix, truth, None)
     for penalised in (False, True)[: 1 + truth.family.is_local]:
         try:
-            fit, model = state.fit(Monitor(), penalised)
+            fit, model = fitted(state, Monitor(), penalised)
         except NoEstimateError:
             continue
-        if [model.names[j] for j in wanted_parameters(state.design, model, None)] != [truth.names[j] for j in wanted]:
+        if [model.names[j] for j in wanted_parameters(state.matrix, model, None)] != [truth.names[j] for j in wanted]:
             break
-        S = truth.family.parameter_map(state.design.standardiser)[np.ix_(wanted, wanted)]
+        S = truth.family.parameter_map(state.matrix.standardiser)[np.ix_(wanted, wanted)]
         ends, true = fit.intervals().to_numpy()[wanted], truth.theta[wanted]
         alarm = np.nan if fit.disagreement is None else fit.disagreement < ALARM_LEVEL
         covered = (ends[:, 0] <= true) & (true <= ends[:, 1])

@@ -6,16 +6,16 @@ from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.models.family import Family
 from cvxbmal.models.likelihood import maximise
-from cvxbmal.study.matrix.model_matrix import Design
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
 from cvxbmal.study.matrix.terms import name_of
 from cvxbmal.study.responses import Outcome
 from cvxbmal.tables.dtypes import as_text
 
 
-def separating_levels(design: Design, outcome: Outcome, X: Floats, y: Floats, levels: list[str]) -> list[str]:
+def separating_levels(matrix: ModelMatrix, outcome: Outcome, X: Floats, y: Floats, levels: list[str]) -> list[str]:
     """Return a clause for each level, or cell of an interaction, whose rows all have one extreme response."""
     found: list[str] = []
-    encoding = design.encoding
+    encoding = matrix.encoding
     for term, columns in encoding.places().items():
         patterns, groups = np.unique(X[:, columns], axis=0, return_inverse=True)
         if len(patterns) > len(columns) + 1 or (found and len(term) > 1):
@@ -29,7 +29,7 @@ def separating_levels(design: Design, outcome: Outcome, X: Floats, y: Floats, le
             else:
                 continue
             rows = counted(int(np.count_nonzero(groups == group)), "labelled row")
-            names = [design.names[j] for j, value in zip(columns, pattern, strict=True) if value == 1]
+            names = [matrix.names[j] for j, value in zip(columns, pattern, strict=True) if value == 1]
             if len(term) == 1 and term[0] in encoding.levels and (len(names) == 1 or not pattern.any()):
                 own = encoding.levels[term[0]]
                 marked = [
@@ -47,14 +47,14 @@ def separating_levels(design: Design, outcome: Outcome, X: Floats, y: Floats, le
 
 
 def separating_terms(
-    design: Design, family: Family, X: Floats, y: Floats, weights: Floats, names: list[str]
+    matrix: ModelMatrix, family: Family, X: Floats, y: Floats, weights: Floats, names: list[str]
 ) -> list[str]:
     """Return the parameters that keep growing as a small penalty on them is eased. X is whitened."""
     size = len(names)
     tight, loose = (maximise(family, X, y, weights, strength * np.eye(size)) for strength in (1e-1, 1e-3))
     if tight is None or loose is None:
         return []
-    scales = family.parameter_map(design.standardiser).diagonal()
-    growth = np.abs(scales * (family.parameter_map(design.whitener) @ (loose.theta - tight.theta)))
+    scales = family.parameter_map(matrix.standardiser).diagonal()
+    growth = np.abs(scales * (family.parameter_map(matrix.whitener) @ (loose.theta - tight.theta)))
     growth[[name.endswith("Intercept") or "|" in name for name in names]] = 0.0
     return [repr(names[j]) for j in np.argsort(-growth) if growth[j] > 0.2 * growth.max()]

@@ -28,7 +28,7 @@ _MOST_ENTRIES_IN_MEMORY = 2e8
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ModelMatrix:
     """A matrix with independent columns, and a row for each row of the table.
 
     Attributes:
@@ -88,11 +88,13 @@ def _unspaced(name: str) -> str:
     return name.replace("`", "").replace(" ", "").replace("^", "**")
 
 
-def build_design(table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor) -> Design:
+def model_matrix_of(
+    table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor
+) -> ModelMatrix:
     used, coded = set(columns_in(formula.terms)), any(factor.code for factor in factors_in(formula.terms))
     columns = [name for name in table.columns if name in used]
     held = table.in_memory and (coded or not _plain_and_long(table, columns))
-    frame = table.read(columns) if held else streaming.stand_in(table, columns, monitor)
+    frame = table.read(columns) if held else streaming.representative_rows(table, columns, monitor)
     terms = fit_terms(formula, table, frame, notes)
     terms = [(), *filter(None, terms)] if needs_intercept else terms
     used = set(columns_in(terms))
@@ -134,7 +136,7 @@ def build_design(table: Table, formula: Formula, needs_intercept: bool, notes: l
     pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
     root = root * np.sign(root.diagonal())[:, None]
     pool.traits = replace(pool.traits, root=root, labels=table.labels)
-    return Design(pool, found.missing, root / np.sqrt(usable), encoding, columns)
+    return ModelMatrix(pool, found.missing, root / np.sqrt(usable), encoding, columns)
 
 
 def _require_rows(usable: int, size: int) -> None:

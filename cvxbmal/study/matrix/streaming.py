@@ -1,6 +1,7 @@
 """What lets a table that is not in memory be treated as one that is.
 
-Which columns make sense is settled on a stand-in: a sample of the table, together with a row for every distinct text.
+Which columns make sense is settled on representative rows: a sample of the table, together with a row for every
+distinct text.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Combine, Result, merged
-from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool, Traits
+from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool, Traits, block_rows
 from cvxbmal.core.pools.scans import Rows, uniform_by_row
 from cvxbmal.study.matrix.columns import words
 from cvxbmal.study.matrix.encoding import Encoding
@@ -31,7 +32,7 @@ def sampled(rows: range, n_rows: int) -> Ints:
     return places[(places >= 0) & (places < len(rows))]
 
 
-def stand_in(table: Table, columns: list[str], monitor: Monitor) -> pd.DataFrame:
+def representative_rows(table: Table, columns: list[str], monitor: Monitor) -> pd.DataFrame:
     """Return rows that stand for the table, indexed by position."""
     head = table.take(np.arange(min(len(table), SAMPLE_ROWS)), columns)[columns]
     if all(is_numeric(head[name]) and head[name].notna().any() for name in columns):
@@ -85,7 +86,7 @@ class TablePool(Pool):
         combine: Combine[Result] | None = None,
         width: int = 0,
     ) -> Iterator[Result]:
-        encoding, size = self._encoding, self._block_rows(2 * max(width, self.shape[2]))
+        encoding, size = self._encoding, block_rows(2 * max(width, self.shape[2]))
 
         def work(rows: range, frame: pd.DataFrame) -> list[Result]:
             return [visit(part, X[:, None]) for part, X, _ in matrices(encoding, size, rows, frame)]

@@ -1,24 +1,27 @@
 """The three ways to choose a batch: at random, optimally, and robustly."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from cvxbmal.api import select_for
-from cvxbmal.constraints import Quota
 from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, skipping, whole_number
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.core.feasible.limits import Constraints, Limits
 from cvxbmal.core.linalg.information import flat
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.results import Selection, frozen
+from cvxbmal.core.results import Selection, frozen, solution_of
 from cvxbmal.study.estimation.weighting import share_to_top_up
-from cvxbmal.study.rounds import Batch, Round
+from cvxbmal.study.rounds import Batch, Round, draw_of
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.robust import RandomDraw
 from cvxbmal.study.selection.worth import random_rows_worth
 from cvxbmal.study.state import State
+
+if TYPE_CHECKING:
+    from cvxbmal.constraints import Quota
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Choice:
         """Return how many random rows an optimal batch is worth."""
         if self.plan is None or self.selection is None or self.factors is None:
             return None
-        return random_rows_worth(self.plan, self.selection.relaxation._solution.objective, self.factors)
+        return random_rows_worth(self.plan, solution_of(self.selection.relaxation).objective, self.factors)
 
 
 def choose(
@@ -52,7 +55,7 @@ def choose(
     n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
     require_rows(state, n)
     number = 1 + max((each.draw.number for each in state.rounds), default=0)
-    rng, pool = np.random.default_rng([seed, number]), state.design.pool
+    rng, pool = np.random.default_rng([seed, number]), state.matrix.pool
     limits = Limits.of(constraints, len(pool), n, pool.traits.labels)
 
     def batch(rows: Ints, kind: str, errors: pd.Series, chances: Floats | None, proof: float | None = None) -> Batch:
@@ -77,13 +80,13 @@ def choose(
             )
         _require_enough(plan, n)
         selection = select_for(plan.problem(n, limits), tol, seed, plan.monitor)
-        held = selection.relaxation._solution.rows
+        held = solution_of(selection.relaxation).rows
         factors = held.factors[held.places(selection.indices)]
         chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
         return Choice(chosen, plan, limits, factors, selection)
 
     _require_enough(plan, n)
-    design, drawn = state.design, sum(len(each.rows) for each in state.rounds if each.is_random)
+    matrix, drawn = state.matrix, sum(len(each.rows) for each in state.rounds if each.is_random)
     importance, width = plan.importance(plan.criterion, plan.G), plan.pool.shape[1] * plan.pool.shape[2]
     if fixed := len(state.data.rows) - drawn:
         notes.append(
@@ -91,32 +94,34 @@ def choose(
             "more than itself, so standard errors will be wider than the model-based ones from all rows."
         )
     quota = _lone_quota(state, n, limits, "A robust draw", "an optimal batch", notes)
-    share = share_to_top_up(state.rounds, n, design.n_usable)
-    drawing = RandomDraw(design, state.unavailable, quota, plan.monitor, importance, width, share)
+    share = share_to_top_up(state.rounds, n, matrix.n_usable)
+    drawing = RandomDraw(matrix, state.unavailable, quota, plan.monitor, importance, width, share)
     found, chances = drawing.draw(n, rng)
     chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
     ahead = replace(
-        state, rounds=(*state.rounds, Round(chosen._draw, found.indices, chances, np.zeros(n), found.factors[:, 0]))
+        state, rounds=(*state.rounds, Round(draw_of(chosen), found.indices, chances, np.zeros(n), found.factors[:, 0]))
     )
     return Choice(
         replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan, limits
     )
 
 
-def _uniform(state: State, n: int, quota: Quota | None, rng: np.random.Generator) -> tuple[Ints, Floats]:
+def _uniform(state: State, n: int, quota: "Quota | None", rng: np.random.Generator) -> tuple[Ints, Floats]:
     if quota is None:
-        available = len(state.design.pool) - len(state.unavailable)
+        available = len(state.matrix.pool) - len(state.unavailable)
         return skipping(np.sort(rng.choice(available, n, replace=False)), state.unavailable), np.full(n, n / available)
-    drawing = RandomDraw(state.design, state.unavailable, quota, Monitor(), lambda X: np.ones(len(X)))
+    drawing = RandomDraw(state.matrix, state.unavailable, quota, Monitor(), lambda X: np.ones(len(X)))
     found, chances = drawing.draw(n, rng, spread=False)
     return found.indices, chances
 
 
-def _lone_quota(state: State, n: int, limits: Limits, drawer: str, instead: str, notes: list[str]) -> Quota | None:
+def _lone_quota(state: State, n: int, limits: Limits, drawer: str, instead: str, notes: list[str]) -> "Quota | None":
     """Return the one quota that a random draw can honour, and refuse anything more."""
     quota = None
     for j, source in enumerate(limits.sources):
-        if not isinstance(source, Quota) or (quota is not None and not np.array_equal(quota.codes, source.codes)):
+        if not getattr(source, "splits", False) or (
+            quota is not None and not np.array_equal(quota.codes, source.codes)
+        ):
             title = getattr(source, "title", f"constraints[{j}]")
             raise InputError(
                 f"{drawer} can honour a quota on one grouping, but not {title}: leave that out, or choose {instead}."
@@ -128,8 +133,8 @@ def _lone_quota(state: State, n: int, limits: Limits, drawer: str, instead: str,
 
 
 def require_rows(state: State, n: int) -> None:
-    skipped, labelled = len(state.design.missing), len(state.data.rows)
-    available = state.design.n_usable - labelled
+    skipped, labelled = len(state.matrix.missing), len(state.data.rows)
+    available = state.matrix.n_usable - labelled
     if not available:
         raise InputError(
             "Every row already has a response, so none is left to choose. To choose as if none had, leave the response "

@@ -9,12 +9,12 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
+from cvxbmal.core.criteria.whitening import whitening_maps
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.feasible.limits import Constraints, Limits
 from cvxbmal.core.linalg.information import flat, guide_for, information, sensitivity, transform, triangular_root
 from cvxbmal.core.linalg.rank import RowSpace
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.objective import whitening
 from cvxbmal.core.pools.mapped import MappedPool
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import pool_root
@@ -22,17 +22,19 @@ from cvxbmal.core.problem import Problem
 from cvxbmal.core.survey import target_rank
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.study.estimation.fitting import Model
-from cvxbmal.study.matrix.model_matrix import Design
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Attributes:
-    X: The model matrix of the labelled rows.
-    unavailable: Those rows, and the ones that lack a predictor.
+    """A model at known coefficients, with what is to be estimated and what is labelled already.
+
+    Attributes:
+        X: The model matrix of the labelled rows.
+        unavailable: Those rows, and the ones that lack a predictor.
     """
 
-    design: Design
+    matrix: ModelMatrix
     model: Model
     X: Floats
     unavailable: Ints
@@ -43,9 +45,9 @@ class Plan:
     @cached_property
     def pool(self) -> Pool:
         return (
-            MappedPool(self.design.pool, partial(_factors, self.model))
+            MappedPool(self.matrix.pool, partial(_factors, self.model))
             if self.model.family.is_local
-            else self.design.pool
+            else self.matrix.pool
         )
 
     def factors(self, X: Floats) -> Floats:
@@ -55,7 +57,7 @@ class Plan:
     def known(self) -> Floats:
         return triangular_root(flat(self.factors(self.X)))
 
-    def problem(self, n: int, constraints: Constraints | Limits = ()) -> Problem:
+    def problem(self, n: int, constraints: "Constraints | Limits" = ()) -> Problem:
         problem = Problem.of(self.pool, n, self.criterion, self.G)
         return replace(problem, known=self.known if len(self.X) else problem.known, unavailable=self.unavailable).under(
             constraints
@@ -66,7 +68,7 @@ class Plan:
         """A matrix whose Gram matrix is the mean information of a row."""
         known = self.pool.traits.root is not None
         guide = None if known else guide_for(flat(self.pool.take(self.pool.even_sample(1024))))
-        return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.design.n_usable)
+        return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.matrix.n_usable)
 
     def importance(self, criterion: str | float, G: Floats | None) -> "partial[Floats]":
         """Return √φ at the whole pool's information, as a function of X. Its mean square over the pool is 1."""
@@ -75,13 +77,13 @@ class Plan:
         G = self.average if name == "I" else np.eye(len(self.average)) if G is None else G
         if not space.contains(G):
             raise InputError("At these coefficients the table holds no information on part of the model: check them.")
-        T = whitening(self.average, space.columns)[0]
+        T = whitening_maps(self.average, space.columns)[0]
         B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
         return partial(_importance, self.model, T @ B)
 
     def standard_errors(self, *roots: Floats) -> pd.Series:
         """Return the forecast for the labelled rows and information with these roots. inf where none is possible."""
-        P = self.model.family.parameter_map(self.design.whitener)
+        P = self.model.family.parameter_map(self.matrix.whitener)
         _, singular, Vt = np.linalg.svd(triangular_root(self.known, *roots) @ P)
         seen, directions = singular > 1e-9 * singular[0], P @ Vt.T
         blind = np.linalg.norm(directions[:, ~seen], axis=1) > 1e-6 * np.linalg.norm(P, axis=1)
@@ -93,7 +95,7 @@ class Plan:
 
     def weighted_errors(self, X: Floats, weights: Floats) -> pd.Series:
         """Return the forecast for a weighted fit to the rows X, if the model holds."""
-        P = self.model.family.parameter_map(self.design.whitener)
+        P = self.model.family.parameter_map(self.matrix.whitener)
         factors = transform(self.factors(X), P)
         bread = information(factors, weights)
         if np.linalg.cond(bread) > 1e13:

@@ -7,17 +7,19 @@ sensitivity at the whole pool's information. Its minimum has π ∝ √φ betwee
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.optimize
-import scipy.spatial
+import scipy
 
-from cvxbmal.constraints import Quota
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import Rows, best_rows, uniform_by_row
-from cvxbmal.study.matrix.model_matrix import Design
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
+
+if TYPE_CHECKING:
+    from cvxbmal.constraints import Quota
 
 UNIFORM_SHARE = 0.1
 _LIFT = 0.1
@@ -27,14 +29,16 @@ _LEAST_CANDIDATES = 50_000
 
 @dataclass(frozen=True)
 class RandomDraw:
-    """Attributes:
-    importance: √φ for rows of X, scaled to a mean square of 1. It makes `width` numbers of each row.
-    labelled_share: The chance that every row is taken to have had in earlier rounds.
+    """A draw of rows with unequal, known chances.
+
+    Attributes:
+        importance: √φ for rows of X, scaled to a mean square of 1. It makes `width` numbers of each row.
+        labelled_share: The chance that every row is taken to have had in earlier rounds.
     """
 
-    design: Design
+    matrix: ModelMatrix
     unavailable: Ints
-    quota: Quota | None
+    quota: "Quota | None"
     monitor: Monitor
     importance: Callable[[Floats], Floats]
     width: int = 0
@@ -50,11 +54,11 @@ class RandomDraw:
             present = np.minimum(most, np.bincount(groups, minlength=len(least)))
             if np.all(present >= least) and present.sum() >= n:
                 break
-            if count >= len(self.design.pool):
+            if count >= len(self.matrix.pool):
                 raise InputError("No whole numbers of rows meet the quota: loosen it.")
             count *= 8
         second = self._second_chances(scores, first, groups, n, least, present)
-        whitened = rows.factors[:, 0] @ self.design.whitener
+        whitened = rows.factors[:, 0] @ self.matrix.whitener
         order = _spread_order(whitened, len(rows) // n, rng) if spread else rng.permutation(len(rows))
         # Each group's chances stand together, so it gets their sum rounded up or down, which is within its quota.
         chosen = _systematic(second, order[np.argsort(groups[order], kind="stable")], n, rng)
@@ -66,7 +70,7 @@ class RandomDraw:
 
         Return the rows that are left, their importance, and the chance that each had of being left.
         """
-        salt, importance, pool = int(rng.integers(2**63)), self.importance, self.design.pool
+        salt, importance, pool = int(rng.integers(2**63)), self.importance, self.matrix.pool
         codes = None if self.quota is None else self.quota.codes
         boosts = (
             None
@@ -93,7 +97,7 @@ class RandomDraw:
 
         The multiple is the same in every group, but for those whose quota would then be broken.
         """
-        share, floor = self.labelled_share, UNIFORM_SHARE * n / (len(self.design.pool) - len(self.unavailable))
+        share, floor = self.labelled_share, UNIFORM_SHARE * n / (len(self.matrix.pool) - len(self.unavailable))
 
         def chances(log_scale: float, rows: Ints | slice = slice(None)) -> Floats:
             scale = np.exp(log_scale)

@@ -13,7 +13,7 @@ from cvxbmal.core.linalg.rank import column_norms, unit_rows
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.jacobian import ROUGH, Function, derivative
 from cvxbmal.study.estimation.fitting import Model
-from cvxbmal.study.matrix.model_matrix import Design
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
 
 Target = str | Sequence[str] | Callable[[pd.Series], Any] | None
 
@@ -25,10 +25,10 @@ class _Coefficients(pd.Series):
         return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
 
 
-def wanted_parameters(design: Design, model: Model, target: str | Sequence[str] | None) -> list[int]:
+def wanted_parameters(matrix: ModelMatrix, model: Model, target: str | Sequence[str] | None) -> list[int]:
     """Return the parameters that the names stand for. By default they are all but an ordinal model's thresholds."""
     if target is None:
-        return list(range(len(design.names) - 1 if isinstance(model.family, Cumulative) else len(model.names)))
+        return list(range(len(matrix.names) - 1 if isinstance(model.family, Cumulative) else len(model.names)))
     names, wanted = [target] if isinstance(target, str) else list(target), []
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError("target must be the names of terms, or a function of the coefficients.")
@@ -36,22 +36,22 @@ def wanted_parameters(design: Design, model: Model, target: str | Sequence[str] 
         if name in model.names:
             wanted.append(model.names.index(name))
         else:
-            columns = design.columns_of(name, model.names)
+            columns = matrix.columns_of(name, model.names)
             wanted += [j for j, (_, column) in enumerate(model.parameters) if column in columns]
     return list(dict.fromkeys(wanted))
 
 
-def target_of(design: Design, model: Model, criterion: str, target: Target, standardize: bool) -> Floats | None:
+def target_of(matrix: ModelMatrix, model: Model, criterion: str, target: Target, standardize: bool) -> Floats | None:
     """Return G, or None where all parameters count and their units do not."""
     if criterion == "I" and target is not None:
         raise InputError("Criterion I sets its own target, the table's predictions: use criterion A with a target.")
-    S = model.family.parameter_map(design.standardiser)
+    S = model.family.parameter_map(matrix.standardiser)
     if callable(target):
         try:
             return _jacobian(lambda at: target(_Coefficients(at, model.names)), model.theta, S)
         except (KeyError, IndexError, AttributeError) as error:
             raise InputError(f"target asks for {error}, but the coefficients are {listing(model.names, 20)}.") from None
-    wanted = wanted_parameters(design, model, target)
+    wanted = wanted_parameters(matrix, model, target)
     if criterion == "I" or (criterion == "D" and len(wanted) == len(S)):
         return None
     return (S if standardize else np.eye(len(S)))[wanted]

@@ -8,7 +8,6 @@ import bisect
 import math
 
 import numpy as np
-import scipy.optimize
 
 from cvxbmal.core.arrays import Floats, skipping
 from cvxbmal.core.linalg.information import information
@@ -36,14 +35,14 @@ def random_rows_worth(plan: Plan, objective: Objective, factors: Floats) -> floa
     draws = min(_MOST_DRAWS, int(_WORK / (k * k * (4 * average * r + 15 * k))))
     if not 0 < average < available or draws < _LEAST_DRAWS or (len(rows) < available and 5 * average > len(rows)):
         return average
-    frame = objective.frame()
-    whitened = frame.whiten(plan.pool.take(rows))
+    whitening = objective.whitening()
+    whitened = whitening.whiten(plan.pool.take(rows))
 
     def size_that_matches() -> float:
         order = rng.permutation(len(rows))
 
         def suffices(size: int) -> bool:
-            found = frame.criterion.evaluate(frame.prior + information(whitened[order[:size]]))
+            found = whitening.criterion.evaluate(whitening.prior + information(whitened[order[:size]]))
             return found is not None and found.log_value <= reached
 
         low, high = 1, math.ceil(1.3 * average)
@@ -66,6 +65,14 @@ def _by_average(plan: Plan, objective: Objective, reached: float, most: int) -> 
         return objective.log_value(plan.average[None], np.array([math.exp(log_rows)]))[0] - reached
 
     low, high = math.log(1e-2), math.log(most)
-    if shortfall(high) >= 0:
-        return float(most)
-    return 0.0 if shortfall(low) <= 0 else math.exp(scipy.optimize.brentq(shortfall, low, high, xtol=1e-6))
+    above, below = shortfall(low), shortfall(high)
+    if below >= 0 or above <= 0:
+        return float(most) if below >= 0 else 0.0
+    # The log value is nearly straight in the log of the rows, so false position needs few steps.
+    for _ in range(40):
+        middle = (low + high) / 2 if math.isinf(above) else (low * below - high * above) / (below - above)
+        if abs(found := shortfall(middle)) < 1e-8:
+            break
+        low, above = (high, below) if found * below < 0 else (low, above / 2)
+        high, below = middle, found
+    return math.exp(middle)

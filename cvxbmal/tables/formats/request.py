@@ -28,12 +28,14 @@ class Request:
 
 @dataclass(frozen=True)
 class Contents:
-    """Attributes:
-    names: Each column's name, which may be blank.
-    schema: Each column's name in the pieces, and its type.
-    parsed: For a column of text that the pieces also hold as numbers, that copy's name by the text's.
-    unfit: The columns that the file itself marks as no predictors, each with the reason.
-    skipped: As `Table` has it.
+    """A file's columns and the pieces that hold them.
+
+    Attributes:
+        names: Each column's name, which may be blank.
+        schema: Each column's name in the pieces, and its type.
+        parsed: For a column of text that the pieces also hold as numbers, that copy's name by the text's.
+        unfit: The columns that the file itself marks as no predictors, each with the reason.
+        skipped: As `Table` has it.
     """
 
     names: list[str]

@@ -38,9 +38,9 @@ class Splitter:
         if declared := re.match(rb'"?sep=(.)"?[^\r\n]*(?=[\r\n])', start):
             return Splitter(declared[1].decode()), start[declared.end() :]
         head = start[: HEAD_BYTES // 4] if b"\n" in start[: HEAD_BYTES // 32] else start[: 4 * HEAD_BYTES]
-        return max(map(Splitter, [*_SEPARATORS, SPACES]), key=lambda each: each._regularity(head)), start
+        return max(map(Splitter, [*_SEPARATORS, SPACES]), key=lambda each: each.regularity(head)), start
 
-    def _regularity(self, head: bytes) -> float:
+    def regularity(self, head: bytes) -> float:
         """Return about the share of rows that it splits into the same number of cells."""
         records = [each for each, _ in self.records(self.tidied(head), _TRIAL_RECORDS) if not each.is_comment]
         if not records or (width := usual_width(records)) == 1:

@@ -31,13 +31,15 @@ _FEW_AMOUNTS = 10
 
 @dataclass(frozen=True)
 class Column:
-    """Attributes:
-    stored: The name under which the pieces hold its cells.
-    parsed: The name under which they hold it as numbers, if it was parsed when the file was read.
-    decimal: The decimal mark, if it is text that spells numbers.
-    merged: The spellings to replace, if it is text that does not.
-    signs: Whether that text includes +, so that - is a category.
-    dress: The sign of a currency or a percentage that its numbers have.
+    """How one column of a file is read.
+
+    Attributes:
+        stored: The name under which the pieces hold its cells.
+        parsed: The name under which they hold it as numbers, if it was parsed when the file was read.
+        decimal: The decimal mark, if it is text that spells numbers.
+        merged: The spellings to replace, if it is text that does not.
+        signs: Whether that text includes +, so that - is a category.
+        dress: The sign of a currency or a percentage that its numbers have.
     """
 
     stored: str

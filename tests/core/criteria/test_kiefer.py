@@ -16,12 +16,12 @@ def test_value_gradient_and_hessian_against_finite_differences(p, rank, q):
     def f(u):
         return np.log(kiefer(information(factors, u), G, p))
 
-    evaluation = criterion.evaluate(information(factors, u))
+    tangent = criterion.evaluate(information(factors, u))
     features = criterion.spectrum(inverse_root(information(factors, u))).curvature(factors, p)
     gradient = [(f(u + a) - f(u - a)) / 2e-4 for a in steps]
     hessian = [[(f(u + a + b) - f(u + a - b) - f(u - a + b) + f(u - a - b)) / 4e-8 for a in steps] for b in steps]
-    assert evaluation.log_value == pytest.approx(f(u))
-    assert -sensitivity(factors, evaluation.B) == pytest.approx(gradient, abs=1e-7)
+    assert tangent.log_value == pytest.approx(f(u))
+    assert -sensitivity(factors, tangent.B) == pytest.approx(gradient, abs=1e-7)
     assert features @ features.T == pytest.approx(np.array(hessian), abs=1e-4)
 
 

@@ -28,8 +28,8 @@ TERMS = [
 
 
 def matrix(study):
-    design = study._state.design
-    return pd.DataFrame(design.take(np.arange(len(design.pool))), columns=design.names)
+    matrix = study._state.matrix
+    return pd.DataFrame(matrix.take(np.arange(len(matrix.pool))), columns=matrix.names)
 
 
 @settings(max_examples=25)
