@@ -20,7 +20,7 @@ Function = Callable[[Floats], ArrayLike]
 _RATIO = 3.1
 _MOST_STEPS = 150
 _EXACT = 1e-13
-_SMALLEST_STEP = 1e-30
+_SMALLEST_STEP = 1e-45
 # Estimates that differ by more than this share are not yet, or no longer, estimates of a derivative.
 ROUGH = 1e-3
 
@@ -47,7 +47,7 @@ def derivative(function: Function, theta: Floats, j: int) -> Derivative:
     finite = np.isfinite(centre)
     noise = EPS * float(np.linalg.norm(centre[finite]))
     best = Derivative(np.where(finite, 0.0, np.nan), 0.0, math.inf, 0.0)
-    step, reach = max(256 * EPS * abs(theta[j]), _SMALLEST_STEP), max(abs(theta[j]), 1.0) / EPS
+    step, reach = 256 * EPS * abs(theta[j]) or _SMALLEST_STEP, max(abs(theta[j]), 1.0) / EPS
     found: list[Derivative] = []
     narrow = None
     for _ in range(_MOST_STEPS):

@@ -21,8 +21,9 @@ from cvxbmal.study.responses import Outcome, Values
 from cvxbmal.study.rounds import Round, joined, with_round
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.targets import Target, guessed, target_of
+from cvxbmal.tables.batches.labels import read_labels
 from cvxbmal.tables.batches.layout import GIVEN, Draw
-from cvxbmal.tables.dtypes import as_text
+from cvxbmal.tables.dtypes import as_text, is_numeric
 from cvxbmal.tables.table import Table, stacked
 
 
@@ -60,6 +61,15 @@ class State:
             listed = Outcome.of(outcome.name, None, list(given.cat.categories))
             outcome = replace(outcome, levels=listed.levels, keep_case=listed.keep_case)
         rows = given.index.to_numpy(dtype=np.intp)
+        if (
+            len(rows)
+            and not (outcome.is_categorical or is_numeric(given))
+            and given.astype(str).str.contains("[$€£¥%]").all()
+        ):
+            where = f"column {parsed.response!r}"
+            given = read_labels(
+                list(map(str, given)), (rows + table.first_row).tolist(), table.decimal, "", where, notes
+            )
         return State(table, matrix, outcome, notes=tuple(notes)).with_labels(GIVEN, rows, None, given)
 
     def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats | None, responses: Any) -> "State":

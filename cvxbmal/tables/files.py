@@ -141,7 +141,7 @@ def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask
         columns[title] = Column(stored.name, contents.parsed.get(stored.name))
         if is_text(stored.type):
             texts[title] = columns[title]
-    settled, decimal = settle(partitions, texts, contents.separator == ";", request)
+    settled, decimal = settle(partitions, texts, contents.separator, request)
     reader, in_memory = ArrowReader(columns | settled), contents.in_memory and not on_dask
     table = Table(
         name,

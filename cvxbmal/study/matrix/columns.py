@@ -18,7 +18,7 @@ _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\
 _WORDY_DATE = re.compile(
     rf"(?i)([a-z]+,? )?(\d\d?\.?[- /]?{_MONTH}[- /,]*\d{{2,4}}|{_MONTH} \d\d?([a-z]{{2}})?,? \d{{4}})([ :T,].*)?"
 )
-_ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|mrn|identifier|uid|pid|eid|ssn)|(id|mrn)[ _.].*)|.*[a-z](ID|Id)")
+_ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|mrn|identifier|uid|pid|eid|ssn)|(id|mrn)[ _.]\w+)|.*[a-z](ID|Id)")
 _COUNTER_NAME = re.compile(
     r"(?i)(.*[ _.])?(index|idx|row|no\.?|nr\.?|key|serial)|unnamed: \d+|\.\.\.1|#|row[ _.]?(names?|num(ber)?|id)"
     r"|(obs(ervation)?|record|case|subject|patient|participant|respondent|sample|specimen|instance)([ _.]?(num(ber)?"
@@ -59,7 +59,9 @@ def _are_whole(present: pd.Series) -> bool:
 def _unfit_numbers(name: str, present: pd.Series, is_first: bool) -> str | None:
     values = as_floats(present)
     if (_ID_NAME.fullmatch(name) and present.nunique() > min(10, len(present) - 1)) or (
-        _COUNTER_NAME.fullmatch(name) and present.is_unique
+        _COUNTER_NAME.fullmatch(name)
+        and present.is_unique
+        and (" " not in name.strip(":0123456789 ") or np.ptp(values) < 10 * len(values))
     ):
         return "looks like an identifier"
     counts = len(values) >= _LEAST_ROWS and np.ptp(offset := values - present.index) == 0 and offset[0] in (0, 1)
@@ -69,7 +71,7 @@ def _unfit_numbers(name: str, present: pd.Series, is_first: bool) -> str | None:
     if low >= 19_000_101 and high <= 21_001_231:
         as_days = pd.to_datetime(values[:1000].astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
         return "holds dates" if as_days.notna().all() else None
-    named = re.search(r"(?i)(^|[ _.])(date|datum|dob|timestamp)($|[ _.])|[a-z]Date$", name) and low > 10_000
+    named = re.search(r"(?i)(?<!to.)(date|datum|dt)$|^date|dob|timestamp", name) and 10_000 < low > high / 3
     return "holds dates" if named or (low > 1e8 and not np.any(values % 86_400)) else None
 
 
@@ -83,6 +85,8 @@ def doubt_about(name: str, column: pd.Series) -> str | None:
     if _QUANTITY_NAME.fullmatch(name):
         return None
     steps = np.diff(values)
+    if levels == len(values) and name.lower().endswith("id"):
+        return "has the name of an identifier"
     if levels == len(values) and (np.ptp(values) < 1.2 * levels or (np.all(steps > 0) and np.median(steps) < 5)):
         return "numbers the rows"
     if levels >= _LEAST_ROWS and values.min() > 2100 and np.all((steps == 0) | (steps == 1)):

@@ -51,7 +51,7 @@ class Factor:
 
         tree = ast.parse(text, mode="eval")
         powers = [node for node in ast.walk(tree) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)]
-        if not all(_is_logical(node.left) and _is_logical(node.right) for node in powers):
+        if not all(_is_logical(node) or _joins_names(node) for node in powers):
             tree = ast.parse(re.sub(rf"({STRING})|\^", lambda found: found[1] or "**", text), mode="eval")
         name, translator = shown(tree), _Translator(quoted, columns, shown(tree))
         code = ast.unparse(translator.visit(tree))
@@ -60,6 +60,14 @@ class Factor:
     @property
     def is_declared_category(self) -> bool:
         return self.code is not None and self.code.startswith("C(")
+
+    def is_logical(self, frame: pd.DataFrame) -> bool:
+        if self.code is None:
+            return frame[self.name].dtype.kind == "b"
+        body = ast.parse(self.code, mode="eval").body
+        return isinstance(
+            body.args[0] if isinstance(body, ast.Call) and self.code.startswith("I(") else body, ast.Compare
+        )
 
     def values(self, frame: pd.DataFrame, states: States) -> Any:
         """Return floats, the columns of a basis, or `Categories`, for rows that lack nothing."""
@@ -75,6 +83,8 @@ class Factor:
 def evaluated(code: str, frame: pd.DataFrame, states: States, name: str, **more: Any) -> Any:
     def number(column: str) -> pd.Series:
         cells = frame[column]
+        if cells.dtype.kind in "iu" and len(cells) and max(cells.max(), -float(cells.min())) > 2**53:
+            return cells.astype(np.longdouble)  # so that the difference of two long numbers keeps its digits
         return pd.Series(as_floats(cells), cells.index, copy=False) if is_numeric(cells) else cells
 
     def label(column: str) -> pd.Series:
@@ -98,6 +108,10 @@ def _is_logical(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp):
         return type(node.op) in _BITWISE and _is_logical(node.left) and _is_logical(node.right)
     return isinstance(node, ast.Compare) or (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert))
+
+
+def _joins_names(node: ast.BinOp) -> bool:
+    return isinstance(node.left, ast.Name) and isinstance(node.right, ast.Name)
 
 
 def _call(function: str, *arguments: ast.expr | str) -> ast.Call:
@@ -199,6 +213,10 @@ class _Translator(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and _joins_names(node):  # only the columns' types can tell which is meant
+            outer, self._lookup = self._lookup, "_stored"
+            sides, self._lookup = (self.visit(node.left), self.visit(node.right)), outer
+            return _call("_caret", *sides)
         left, right = self.visit(node.left), self.visit(node.right)
         if type(node.op) in _BITWISE:
             return _call("_bitwise", _BITWISE[type(node.op)], left, right)

@@ -109,3 +109,14 @@ def check_columns(frame: pd.DataFrame, terms: Sequence[Term], first_row: int) ->
             raise InputError(
                 f"Column {name!r} is {fault}: {remedy}, or write C(`{name}`) in a formula to treat it as categories."
             )
+
+
+def about_logicals(frame: pd.DataFrame, terms: Sequence[Term]) -> list[str]:
+    """Return a note for true and false where R would make two categories of them, and we make a 0 and a 1."""
+    present = {frozenset(term) for term in terms}
+    odd = [f for term in terms for f in term if frozenset(term) - {f} not in present and f.is_logical(frame)]
+    return [
+        f"{factor.name} counts as 0 or 1, so rows where it is false get no coefficient of their own. "
+        "For one each, as in R, write it inside C(...)."
+        for factor in odd[:1]
+    ]

@@ -56,7 +56,7 @@ def namespace() -> dict[str, Any]:
         return Categories(values, contrasts, levels, options)
 
     ours = {"C": declared, "exp10": lambda x: 10.0**x}  # formulaic's exp10 is the tenth power
-    return TRANSFORMS | ours | {"_bitwise": _bitwise, "_countable": _countable, "_real": _real}
+    return TRANSFORMS | ours | {"_bitwise": _bitwise, "_countable": _countable, "_real": _real, "_caret": _caret}
 
 
 def require_known(called: str, n_arguments: int, columns: Collection[str]) -> None:
@@ -89,6 +89,10 @@ def _countable(values: Any) -> Any:
 
 def _real(values: Any) -> Any:
     return values.astype(np.float64) if isinstance(values, pd.Series) and values.dtype.kind in "biu" else values
+
+
+def _caret(left: pd.Series, right: pd.Series) -> pd.Series:
+    return left ^ right if left.dtype.kind == right.dtype.kind == "b" else left.astype(np.float64) ** right
 
 
 def _bitwise(name: str, *sides: Any) -> Any:

@@ -18,7 +18,7 @@ from cvxbmal.study.matrix import streaming
 from cvxbmal.study.matrix.collinearity import independent_terms
 from cvxbmal.study.matrix.columns import lone_levels
 from cvxbmal.study.matrix.encoding import Encoding
-from cvxbmal.study.matrix.formula import Formula, check_columns, columns_in, factors_in, fit_terms
+from cvxbmal.study.matrix.formula import Formula, about_logicals, check_columns, columns_in, factors_in, fit_terms
 from cvxbmal.study.matrix.learning import Learner, require_small
 from cvxbmal.study.matrix.terms import name_of
 from cvxbmal.tables.dtypes import is_numeric
@@ -100,6 +100,7 @@ def model_matrix_of(
     used = set(columns_in(terms))
     frame = frame[columns := [name for name in columns if name in used]]
     check_columns(frame, terms, table.first_row)
+    notes += about_logicals(frame, terms)
 
     gaps = frame.isna().sum()
     rows = frame.dropna() if gaps.any() else frame

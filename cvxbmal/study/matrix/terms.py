@@ -1,5 +1,6 @@
 """The algebra of a formula's operators. formulaic gives the tree, and we expand it, to see what vanishes on the way."""
 
+import ast
 import keyword
 import re
 import unicodedata
@@ -46,16 +47,22 @@ class Expansion:
     notes: list[str]
     named: set[str] = field(default_factory=set)
     _quoted: dict[str, str] = field(default_factory=dict)
+    _codes: dict[str, str] = field(default_factory=dict)
 
     def sides(self) -> tuple[Any, Any]:
         """Return the trees on the left of ~, or None, and on the right."""
         from formulaic.errors import FormulaicError
         from formulaic.parser import DefaultFormulaParser
+        from formulaic.parser.algos import tokenize
 
         try:
-            tree = DefaultFormulaParser().get_ast(re.sub(rf"{STRING}|`[^`]*`|[\w.]+", self._hidden, self.text))
+            # formulaic would rewrite code as Python reads it, and so drop the brackets of (x - 1)^2.
+            tokens = tokenize(re.sub(rf"{STRING}|`[^`]*`|[\w.]+", self._hidden, self.text))
+            tree = DefaultFormulaParser().get_ast(" ".join(map(self._spelled, tokens)))
         except (FormulaicError, SyntaxError, ValueError) as error:
-            cause = re.sub(r"\w+", lambda word: self._quoted.get(word[0], word[0]), str(error).partition("\n")[0])
+            cause = re.sub(
+                r"\w+", lambda word: (self._quoted | self._codes).get(word[0], word[0]), str(error).partition("\n")[0]
+            )
             raise self._unreadable(f"{cause.rstrip('.')}. {_hint(self.text)}") from None
         if _symbol(tree) == "~":
             return (None, tree.args[0]) if len(tree.args) == 1 else (tree.args[0], tree.args[1])
@@ -78,6 +85,13 @@ class Expansion:
         known = {spelling: name for name, spelling in self._quoted.items()}
         self._quoted[name := known.get(word, _PLACEHOLDER.format(len(known)))] = word
         return f" {name}{rest}"
+
+    def _spelled(self, token: Any) -> str:
+        if token.kind.value != "python":
+            return "%in%" if (token.kind.value, token.token) == ("operator", "in") else token.token
+        ast.parse(code := token.token.strip(), mode="eval")
+        self._codes[name := f"_code{len(self._codes)}_"] = code
+        return name
 
     def _unreadable(self, why: str) -> InputError:
         return InputError(f"Cannot read the formula {self.text!r}: {why}")
@@ -194,15 +208,15 @@ class Expansion:
 
     def _factor(self, token: Any, columns: Collection[str] | None) -> Factor:
         text, kind = token.token, token.kind.value
-        if kind == "name":
+        if text in self._codes:
+            factor = Factor.of_code(self._codes[text], self._quoted, columns)
+        elif kind == "name":
             spelling = self._quoted.get(text, text)
             factor = Factor.of_column(spelling[1:-1] if spelling[0] == "`" else spelling)
-        elif kind == "value":
+        else:
             if not re.fullmatch(r"\d*\.?\d*", text):
                 raise self._unreadable(f"{text} is text. Put backticks, not quotes, around a column's name.")
             factor = Factor(str(float(text)), str(float(text)))
-        else:
-            factor = Factor.of_code(text, self._quoted, columns)
         self.named.update(factor.columns)
         return factor
 

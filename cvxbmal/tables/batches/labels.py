@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow.compute as pc
 
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables.batches.layout import as_arrow
@@ -18,8 +19,10 @@ def read_labels(
     `marks` are the decimal marks that the rest of the file leaves possible, and `rows` are for messages.
     """
     texts = trimmed(as_arrow([cell.strip().removeprefix("'") for cell in cells]))
-    for sign in SIGNS:
-        texts = undressed(texts, sign)
+    # Only one sign, at either end of a number, is dress. Brackets are a minus only around money.
+    for sign in sorted(SIGNS, key=lambda sign: -sum(sign in cell for cell in cells))[:1]:
+        ends = pc.match_substring_regex(texts, rf"^[(+-]?[{sign}][^{sign}]*$|^[^{sign}(]*[{sign}]$")
+        texts = pc.if_else(ends, undressed(texts, sign), texts)
     spelled = [text or "" for text in texts.to_pylist()]
     point, comma = (numbers(texts, mark).to_numpy() for mark in ".,")
     values = np.where(np.isnan(point), comma, point)
@@ -39,13 +42,14 @@ def read_labels(
         if not which.any():
             continue
         whole = np.abs(values[~np.isnan(values) & ~double])
+        hundreds = not own and whole.size and 100 <= whole.max() < 1000
         if decimal is not None:
             is_decimal = decimal == mark
         elif any(re.search(rf"[{mark}]\d{{3}}[.,]", text) for text in spelled):
             is_decimal = False
-        elif own == mark or (not own and marks == mark):
+        elif own == mark or (not own and marks == mark and not hundreds):
             is_decimal = True
-        elif not own and marks == other and whole.size and 100 <= whole.max() < 1000:
+        elif hundreds and marks == other:
             is_decimal = False
             notes.append(
                 f"In {where}, {quoted(which & (np.cumsum(which) == 1))} was read as thousands. If that is wrong, "

@@ -54,7 +54,9 @@ class Splitter:
             keys = [key for j in like[-5:] for key in records[j].keys]
             has_values = any(map(is_value, keys)) or b'" "' in head
             unnamed = above is not None and len(above) == 1 and not head.lstrip().startswith(b'"')
-            mixed = any(key.endswith((",", ";")) or key == "|" for key in keys)
+            mixed = (width == 2 and len(like) > 3 and len(set(keys[1::2])) == 1 and not is_value(keys[1])) or any(
+                key.endswith((",", ";")) or key == "|" for key in keys
+            )
             return 0.9 * share * (has_values and not (unnamed and width == 2) and not mixed)
         if self.separator == "," and _splits_decimals(rows[-20:], above):
             return 0.0

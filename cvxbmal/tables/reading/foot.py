@@ -2,20 +2,21 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.errors import counted
+from cvxbmal.core.errors import InputError, counted
 from cvxbmal.tables.reading.cells import numbers, trimmed
 from cvxbmal.tables.reading.records import Body, Record, is_value, shape_of
 
 FOOT_RECORDS = 80
 
-_MOST_SUMMARIES = 8
+_MOST_SUMMARIES = 12
 _FOOTNOTE = re.compile(
     r"[#*†‡©]|(sources?|notes?|quelle|fuente|generated|exported|printed|end of)\b|n ?=|\(?\d+ rows?\b"
 )
@@ -24,14 +25,22 @@ TOTAL = re.compile(
     r"|totaal"
     r"|razem|итого|合计|合計|σ)( \(.*\)| général| general)?:?"
 )
-_STATISTIC = re.compile(
-    r"(all|overall|mean|average|avg|mittelwert|durchschnitt|moyenne|media|promedio|median|s\.?d\.?|std?\.? ?(dev\.?)?"
-    r"|standard deviation|min(imum)?|max(imum)?|count|n):?"
-)
+_STATISTICS: dict[str, Callable[[Floats], Any]] = {
+    r"(mean|average)s?( .*)?|avg|all|overall|mittelwert|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde": np.mean,
+    r"median": np.median,
+    r"s\.?d\.?|std?\.? ?(dev\.?)?|standard deviation": partial(np.std, ddof=1),
+    r"min(imum)?": np.min,
+    r"max(imum)?": np.max,
+    r"count|n": len,
+}
+_STATISTIC = re.compile(f"({'|'.join(_STATISTICS)}):?")
+# Without a label, sums or means count as proof only over this many rows, or different values.
+_LEAST_FOR_PROOF = 8
 
 
 def footnotes(records: Sequence[Record], body: Body, source: str, notes: list[str]) -> int:
     """Return how many of these last records are footnotes. A row that is cut short, or has only its id, is none."""
+    _require_no_second_table(records, body, source)
     last = len(records)
     while last and not _is_row(records[last - 1], body):
         last -= 1
@@ -42,9 +51,28 @@ def footnotes(records: Sequence[Record], body: Body, source: str, notes: list[st
     return count
 
 
+def _require_no_second_table(records: Sequence[Record], body: Body, source: str) -> None:
+    """Refuse a heading after a gap, if rows of another kind follow it."""
+    gaps = [j for j, record in enumerate(records) if record.after_gap and j]
+    if len(gaps) != 1 or not body.typed or 0 in body.typed or body.census(heading := records[gaps[0]])[0]:
+        return
+    above, below = Body.of(records[: gaps[0]], body.width), records[gaps[0] + 1 :]
+    rows = [each for each in below if _is_row(each, body) and not _label(each, records)]
+    if (
+        len(rows) > 1
+        and all(map(above.recognises, above.rows[-5:]))
+        and not any(map(above.recognises, [heading, *rows]))
+    ):
+        raise InputError(
+            f"{source} seems to have a second table below the first, under {heading}: delete it, or move it."
+        )
+
+
 def _is_row(record: Record, body: Body) -> bool:
     values, words = body.census(record)
-    if len(record.cells) != body.width or (_FOOTNOTE.match(record.keys[0]) and len(record.keys[0].split()) > 1):
+    remark = _FOOTNOTE.match(record.keys[0]) and len(record.keys[0].split()) > 1
+    full = record.filled == body.width > 2 or (values == len(body.typed) > 0 and ":" not in record.keys[0])
+    if len(record.cells) != body.width or (remark and not full):
         return False
     return values > len(words) if body.typed else record.filled > 1 or body.width == 1
 
@@ -69,43 +97,55 @@ def summary_rows(
 ) -> int:
     """Return how many of a table's rows, at its end, are totals or other summaries of those above.
 
-    `last` holds the text of its last rows, and `column` gives a whole column. A row is dropped only if its numbers
-    prove it to be one, so a row that is merely large is kept.
+    `last` holds the text of its last rows, and `column` gives a whole column. The first such row must be proved by
+    its numbers, so a row that is merely large, or merely labelled, is kept.
     """
     records = [Record(0, [cell or "" for cell in row]) for row in zip(*last.to_pydict().values(), strict=True)]
-    body = Body.of(records[:-1] or records, last.num_columns)
-    values = cache(lambda j: _numbers(column(j)))
-    labelled = 0
-    while labelled < min(_MOST_SUMMARIES, len(records) - 2) and _label(records[-1 - labelled], records):
-        labelled += 1
-    places = sorted(body.typed)[:50]
-    # The first summary is the one to prove: the rows above it are all data.
-    for count in range(labelled, 0, -1):
-        record = records[-count]
-        in_numbers = any(j in body.typed and not is_value(key) for j, key in enumerate(record.keys) if key)
-        matches = [
-            _is_statistic(values(j)[: size - count], values(j)[-count], record.keys[j])
-            for j in places
-            if is_value(record.keys[j])
-        ]
-        if in_numbers or not matches or 2 * sum(matches) >= len(matches):
-            notes.append(f"Skipped {counted(count, 'row')} at the end of {source}, as totals or the like ({record}).")
-            return count
-    record = records[-1]
-    if labelled and TOTAL.fullmatch(_label(record, records)):
-        notes.append(
-            f"The last row of {source} was kept, as it is not the sum of the others ({record}). If it is a total, "
-            "delete it."
+    body, values = Body.of(records[:-1] or records, last.num_columns), cache(lambda j: _numbers(column(j)))
+    places, proved, reach = sorted(body.typed)[:50], 0, min(_MOST_SUMMARIES, len(records) - 2)
+    rows = Body.of(records[: max(len(records) - reach, len(records) // 2)], last.num_columns)
+    has_text = any(rows.texts[j] for j in range(rows.width) if j not in body.typed)
+    for count in range(1, reach + 1):
+        record, label = records[-count], _label(records[-count], records)
+        if not label and rows.recognises(record):
+            break
+        filled = [j for j in places if is_value(record.keys[j])]
+        stands_out = (
+            label or record.filled < min((each.filled for each in rows.rows), default=0) or (has_text and count == 1)
         )
-    filled = [j for j in places if is_value(record.keys[j])]
-    if size < 5 or not filled or body.recognises(record) or not (size == len(records) or _is_large(last, filled)):
-        return 0
-    sums = sum(_is_sum(values(j)[:-1], values(j)[-1], record.keys[j]) for j in filled)
-    bare = record.filled == len(filled) < max(each.filled for each in body.rows)
-    if 2 * sums >= len(filled) and sums >= 2 - bare:
-        notes.append(f"Skipped the last row of {source}, which holds the totals of the others ({record}).")
-        return 1
-    return 0
+        if stands_out or size == len(records) or (count == 1 and _is_large(last, filled)):
+            cells = [(values(j)[: size - count], values(j)[-count], record.keys[j]) for j in filled]
+            in_numbers = 0 in body.typed and label == record.keys[0] and TOTAL.fullmatch(label)
+            proved = count if in_numbers or _is_summary(label, cells, record.filled < body.width) else proved
+    if proved:
+        notes.append(
+            f"Skipped {counted(proved, 'row')} at the end of {source}, as totals or the like ({records[-proved]})."
+        )
+    elif reach > 0 and TOTAL.fullmatch(_label(records[-1], records)):
+        notes.append(
+            f"The last row of {source} was kept, as it is not the sum of the others ({records[-1]}). "
+            "If it is a total, delete it."
+        )
+    return proved
+
+
+def _is_summary(label: str, cells: list[tuple[Floats, float, str]], has_blanks: bool) -> bool:
+    """Each cell comes with the numbers above it, its value and its text."""
+    cells = [(above[np.isfinite(above)], value, text) for above, value, text in cells if np.isfinite(above).sum() > 1]
+
+    def matches(statistic: Callable[[Floats], Any], telling: Callable[[Floats, float, str], bool] | None = None) -> int:
+        return sum(
+            _near(statistic(above), value, text) and (telling is None or telling(above, value, text))
+            for above, value, text in cells
+        )
+
+    if TOTAL.fullmatch(label):
+        return 2 * (matches(np.sum) + matches(np.mean)) >= len(cells)
+    named = (statistic for pattern, statistic in _STATISTICS.items() if re.fullmatch(f"({pattern}):?", label))
+    if label and 2 * max(matches(next(named)), matches(np.sum)) > len(cells):
+        return True
+    found = matches(np.sum, _is_telling_sum) + matches(np.mean, _is_telling_mean)
+    return 2 * found >= len(cells) and found >= 2 - (has_blanks and len(cells) == 1)
 
 
 def _label(record: Record, records: Sequence[Record]) -> str:
@@ -126,33 +166,20 @@ def _numbers(cells: pa.ChunkedArray) -> Floats:
     return min((numbers(cells, mark) for mark in ".,"), key=lambda found: found.null_count).to_numpy()
 
 
-def _near(statistic: float, value: float, text: str) -> bool:
+def _near(statistic: Any, value: float, text: str) -> bool:
     """Whether the text is the statistic, as rounded for show."""
     places = re.search(r"[.,](\d+)\D*$", text)
     return bool(abs(statistic - value) <= 0.51 * 10.0 ** -(len(places[1]) if places else 0) + 1e-9 * abs(value))
 
 
-def _is_sum(above: Floats, value: float, text: str) -> bool:
-    """A sum that one row could as well have, as in a column of zeros and a 1, proves nothing."""
-    above = above[np.isfinite(above)]
-    fractional = re.search(r"[.,]\d\d", text)
-    distinctive = abs(value) > np.abs(above).max(initial=0.0) or (
-        fractional and value not in above and value not in -above
-    )
-    return bool(distinctive and len(above) > 3 and _near(above.sum(), value, text))
+def _is_telling_sum(above: Floats, value: float, text: str) -> bool:
+    """A sum that one row could as well have, as in a column of zeros and a 1, or in a small design, proves nothing."""
+    fractional = bool(re.search(r"[.,]\d", text)) and abs(value) not in np.abs(above)
+    return len(above) > 3 and (fractional or (len(above) >= _LEAST_FOR_PROOF and abs(value) > 2 * np.abs(above).max()))
 
 
-def _is_statistic(above: Floats, value: float, text: str) -> bool:
-    if len(above := above[np.isfinite(above)]) < 2:
-        return False
-    found = [
-        above.sum(),
-        above.mean(),
-        np.median(above),
-        above.std(),
-        above.std(ddof=1),
-        above.min(),
-        above.max(),
-        len(above),
-    ]
-    return any(_near(statistic, value, text) for statistic in found) or abs(above.sum() - value) < 1e-3 * abs(value)
+def _is_telling_mean(above: Floats, value: float, text: str) -> bool:
+    """The centre point of a design is a mean too, and a row may be near one by chance."""
+    places = re.search(r"[.,](\d+)\D*$", text)
+    precise = places is not None and 10.0 ** -len(places[1]) < above.std() / 100
+    return precise and value not in above and len(np.unique(above)) >= _LEAST_FOR_PROOF

@@ -25,6 +25,12 @@ _UNIT = re.compile(
     r"|(int|float|double|integer|numeric|number|string|text|character|factor|bool|boolean|continuous|discrete)\d*"
     r"|[ymd]{2,4}[-/.].*"
 )
+_NO_NUMBER = re.compile(
+    r"unknown|unk|missing|pending|refused|none|control|baseline|blank|placebo|trace|n\.?[dr]\.?|b[dl][lq]|lo[dq]|not .*"
+)
+_HEADS_A_COLUMN = re.compile(
+    r"id|name|sample|subject|site|group|class|label|type|country|region|well|spectrum|.*[ _]id"
+)
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,12 @@ def _header_place(records: Sequence[Record], start: int, body: Body, source: str
         place = next((j for j, each in enumerate(records) if _could_name(each, body) and not each.is_comment), 0)
         first = records[place]
         others = [each for each in records[place:] if len(each.cells) == len(first.cells) and each.keys != first.keys]
-        if len(others) > 3 and all(key in {each.keys[j] for each in others} for j, key in enumerate(first.keys)):
+        if (
+            len(others) > 3
+            and width > 2
+            and max(map(len, first.keys)) > 1
+            and all(key in {each.keys[j] for each in others} for j, key in enumerate(first.keys))
+        ):
             raise _no_header(records[place], source)
         return place
     above = [j for j in range(start) if _could_name(records[j], body)]
@@ -166,10 +177,13 @@ def _header_place(records: Sequence[Record], start: int, body: Body, source: str
     above = [j for j in above if not _is_odd_row(records[j], body)] or above[:1]
     above = [j for j in above if _is_complete(records[j], body)] or above[-1:]
     above = [j for j in above if j >= max([0, *(i for i in above if records[i].after_gap)])]
-    # With one or two columns, a line of metadata or a title with a comma is as wide as the header.
-    place = max(above[::-1] if width <= 2 else above, key=lambda j: round(_likeness_to_names(records[j], body), 1))
+    place = max(above[::-1], key=lambda j: round(_likeness_to_names(records[j], body), 1))
     if _is_title(records[place], body) and any(map(is_value, records[place].cells[-1].split())):
         raise _no_header(first, source)
+    values, words = body.census(records[place])
+    like_a_row = any(map(_NO_NUMBER.fullmatch, words)) or body.recognises(records[place])
+    if values > len(words) and like_a_row and not _is_ordered(records[place], body, True):
+        raise _no_header(records[place], source)
     _require_one_table(records[:place], source)
     return place
 
@@ -186,7 +200,7 @@ def _fits_exactly(record: Record, body: Body) -> bool:
 def _is_odd_row(record: Record, body: Body) -> bool:
     """Whether it is a row of data, though it has words or blanks for some numbers."""
     values, words = body.census(record)
-    return values >= len(words) or body.recognises(record)
+    return values >= len(words) or body.recognises(record) or any(map(_NO_NUMBER.fullmatch, words))
 
 
 def _could_name(record: Record, body: Body) -> bool:
@@ -204,8 +218,9 @@ def _uncommented(record: Record, body: Body) -> list[str]:
     if not record.is_comment:
         return record.cells
     if record.cells[0].strip() == "#" and len(record.cells) == body.width + 1:
-        return record.cells[1:]
-    bare = re.fullmatch(r"# (\w+)", record.cells[0]) if len(body.typed) == body.width else None
+        return [cell.removesuffix(",") for cell in record.cells[1:]]
+    one_format = len(body.typed) == body.width and len({len(key.partition(".")[2]) for key in body.rows[-1].keys}) == 1
+    bare = re.fullmatch(r"# (\w+)", record.cells[0]) if one_format else None  # as NumPy's savetxt writes them
     return [bare[1], *record.cells[1:]] if bare else record.cells
 
 
@@ -253,7 +268,7 @@ def _names_with_numbers(record: Record, body: Body) -> bool:
 
 def _is_ordered(record: Record, body: Body, regular: bool) -> bool:
     """Whether its numbers rise or fall, and if `regular`, are also evenly spaced or unlike those below them."""
-    places = [j for j in sorted(body.typed) if record.keys[j]]
+    places = [j for j in sorted(body.typed) if j < len(record.keys) and is_value(record.keys[j])]
     try:
         numbers = np.array([float(record.keys[j].replace(",", ".")) for j in places])
     except ValueError:  # dates, or numbers with units, over columns of plain numbers
@@ -265,16 +280,11 @@ def _is_ordered(record: Record, body: Body, regular: bool) -> bool:
         return unlike and len(places) > 2
     years = np.all((numbers % 1 == 0) & (numbers > 1800) & (numbers < 2200))
     even = len(steps) > 1 and all(abs(b - a) <= 0.1 * abs(a) for a, b in pairwise(steps))
-    return bool(years or even or unlike or (not regular and (len(steps) > 2 or _is_a_name(record, body))))
+    return bool(years or even or unlike or (not regular and (len(steps) > 3 or _is_a_name(record))))
 
 
-def _is_a_name(record: Record, body: Body) -> bool:
-    """Whether its first text stands over ids that all have one form, or is the usual word for such a column."""
-    j = next(j for j in range(body.width) if j not in body.typed and record.keys[j])
-    numbered_ids = all("9" in shape_of(key) for key in body.texts[j])
-    return numbered_ids or bool(
-        re.fullmatch(r"id|name|sample|subject|site|group|class|label|type|country|region", record.keys[j])
-    )
+def _is_a_name(record: Record) -> bool:
+    return any(_HEADS_A_COLUMN.fullmatch(key) for key in record.keys)
 
 
 def _no_header(first: Record, source: str) -> InputError:
@@ -301,8 +311,9 @@ def _past_annotations(records: Sequence[Record], least: int, start: int, body: B
         record = records[j]
         values, words = body.census(record)
         rule = all(re.fullmatch(r"[-=_:+ ]*", cell) for cell in record.cells) and "--" in "".join(record.cells)
-        units = bool(words) and all(_UNIT.fullmatch(word) for word in words)
-        described = len(record.cells) == body.width and len(words) > values and (units or len(set(words)) > 1)
+        named = not values and not any(map(_NO_NUMBER.fullmatch, words))
+        units = bool(words) and all(_UNIT.fullmatch(word) for word in words) and len(words) > values
+        described = len(record.cells) == body.width and (units or (named and len(words) > 1))
         if not (rule or (record.is_comment and not values) or (described and not body.recognises(record))):
             return j
     return max([start, *(j + 1 for j in imports)])

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions, reduced
 from cvxbmal.tables.dtypes import as_text, convertible, plain
@@ -103,10 +104,10 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def settle(
-    partitions: Partitions, texts: Mapping[str, Column], semicolons: bool, request: Request
+    partitions: Partitions, texts: Mapping[str, Column], separator: str, request: Request
 ) -> tuple[dict[str, Column], str]:
     """Return how to read these columns of text, and the decimal mark."""
-    decimal, notes, monitor, separated = request.decimal, request.notes, request.monitor, semicolons
+    decimal, notes, monitor, semicolons = request.decimal, request.notes, request.monitor, separator == ";"
     parsed = {name: column for name, column in texts.items() if column.parsed}
     tallies = _tallies(partitions, {name: column for name, column in texts.items() if name not in parsed}, monitor)
     # A few different amounts, such as 5% and 10%, may as well be categories.
@@ -118,6 +119,14 @@ def settle(
     }
     tallies |= _tallies(partitions, {name: replace(texts[name], dress=sign) for name, sign in dresses.items()}, monitor)
     doubt = any(t.is_mostly_numbers and not t.plain for t in tallies.values())
+    if decimal is None and parsed and separator in ("\t", "|"):
+        head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
+        for name, cells in zip(parsed, head.columns, strict=True):
+            if cell := _among_hundreds(cells):
+                raise InputError(
+                    f"In column {name!r} of {request.name}, the point in {cell!r} could mark decimals or thousands: "
+                    "pass --decimal , or --decimal . to say which is the decimal mark."
+                )
     if semicolons and parsed and not doubt:  # the first rows usually prove that points are decimal
         head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
         doubt = semicolons = all(tally.point == tally.both for tally in map(Tally.of, head.columns))
@@ -129,7 +138,7 @@ def settle(
         stored, spellings = texts[name].stored, tally.spellings or dict[str, int]()
         fits = (tally.point if decimal == "." else tally.comma) == tally.present
         if fits and request.decimal is None:
-            check_thousands(tally, decimal, separated, f"column {name!r} of {request.name}", notes)
+            check_thousands(tally, decimal, separator == ";", f"column {name!r} of {request.name}", notes)
         if not (fits or tally.plain):
             merged = {} if request.keep_case else merged_spellings(spellings, name, notes, "pass --keep-case")
             columns[name] = Column(stored, merged=merged, signs=any(map(is_sign, spellings)))
@@ -144,6 +153,17 @@ def settle(
                 how = "as fractions of 1" if dresses[name] == "%" else f"as numbers, without their {dresses[name]}"
                 notes.append(f"The cells of column {name!r} were read {how}.")
     return columns, decimal
+
+
+def _among_hundreds(cells: pa.ChunkedArray) -> str | None:
+    """Return a cell such as 1.100, if every point in the column is like its, and the other cells reach the hundreds."""
+    dotted = pc.match_substring_regex(cells, r"^[1-9]\d{0,2}\.\d{3}$")
+    if (
+        not pc.any(dotted).as_py()
+        or pc.any(pc.match_substring_regex(others := cells.filter(pc.invert(dotted)), r"\.|\d{4}")).as_py()
+    ):
+        return None
+    return cells.filter(dotted)[0].as_py() if pc.any(pc.match_substring_regex(others, r"\d{3}")).as_py() else None
 
 
 def _tallies(partitions: Partitions, columns: Mapping[str, Column], monitor: Monitor) -> dict[str, Tally]:

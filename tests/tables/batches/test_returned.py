@@ -106,3 +106,9 @@ def test_a_released_batch_that_counts_units_and_totals_as_rows_still_loads(run):
     )
     found = json.loads(run("fit", "t.csv", "--formula", "y ~ x", "--labels", "b.csv", "--json").out)
     assert (found["n"], found["coefficients"]["x"]) == (3, pytest.approx(2))
+
+
+@pytest.mark.parametrize(("cell", "others"), [("(8.21)", "1.5"), ("5$3", "1.5"), ("€7.20", "$1.5"), ("1.285", "720")])
+def test_one_odd_label_is_quoted(run, batch, cell, others):
+    batch.assign(y=[cell, *[others] * 23]).to_csv("b.csv", index=False, sep=";")
+    assert repr(cell) in run(*FIT, status=2).err

@@ -123,6 +123,13 @@ def test_any_mixture_of_habits(tmp_path, seed):
         lambda t: pd.concat([pd.DataFrame({"sample": ["S99"]}), t], ignore_index=True),
         lambda t: t.assign(age=["unknown", *t["age"][1:].map("{:g}".format)])[["site", "age"]],
         lambda t: pd.DataFrame({"a": [-1, 1, -1, 1, -1, 1, 0], "b": [1, 0, 0, 0, 0, 0, 1], "c": [0, 1, 0, 0, 0, 0, 1]}),
+        *(
+            lambda t, last=last: t.assign(sample=[*t["sample"][:-1], last])
+            for last in ("Source B", "SD", "max", "#2 b")
+        ),
+        lambda t: pd.DataFrame({"a": [0, 1, 0, 2, 0, 3], "b": [0, 0, 1, 0, 2, 3]}),
+        lambda t: pd.DataFrame({"dose": ["control", *"123456"], "time": ["baseline", *"123456"], "age": range(7)}),
+        lambda t: pd.DataFrame({"A": list("ABCABCA"), "B": list("AABBCCA"), "C": list("BCAACBC")}),
         lambda t: t[["sample", "site"]],
         lambda t: t[["site"]],
     ],
@@ -249,3 +256,34 @@ def test_dressed_numbers_and_error_cells(run):
     assert len(notes) == 2
     Path("t.csv").write_text('od,k\n2.024,1\n"1,055",2\n1.2,3\n')
     assert "'1,055' could be 1055 or a fraction" in run("select", "t.csv", "-n", 3, status=2).err
+
+
+@pytest.mark.parametrize(
+    "summary",
+    [
+        lambda t: t.describe(),
+        lambda t: t.agg(["mean", "std", "sem"]).set_axis(["Mean", "SD", "SEM"]),
+        lambda t: t.agg(["sum", "mean"]).set_axis(["", ""]),
+        lambda t: t.agg(["mean", "std"]).set_axis(["", ""]),
+        lambda t: t.agg(["mean"]).set_axis(["Keskiarvo"]),
+    ],
+)
+def test_a_block_of_summaries_is_skipped_once_its_first_row_is_proved(tmp_path, summary):
+    table = CLEAN.drop(columns="site").set_index("sample")
+    (tmp_path / "t").write_text(table.to_csv() + summary(table).round(3).to_csv(header=False))
+    pd.testing.assert_frame_equal(read(tmp_path / "t")[0], table.reset_index())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda lines: [*lines, "", "Summary,,,", "north,10,3.2,1.1", "south,12,3.1,1.4"], "second table"),
+        (lambda lines: ["Ctrl,45,13.2,8.1", *lines[1:]], "--no-header"),
+        (lambda lines: ["Ctrl,unknown,3.1,1.4", *lines[1:]], "--no-header"),
+        (lambda _: ["a\tb", "900\t1", "1.000\t2", "1.100\t4"], "'1.000' could mark decimals or thousands"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, change, message):
+    (tmp_path / "t").write_text("\n".join(change(CLEAN.drop(columns="site").to_csv(index=False).splitlines())))
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "t")
