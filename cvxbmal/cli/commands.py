@@ -34,6 +34,12 @@ model_options = combined(
     click.option("--link", metavar="L", help=f"For an ordinal model: {', '.join(LINKS)}. [default: logit]"),
     click.option("--levels", metavar="A,B,...", help="The categories of the response, lowest first."),
 )
+assist_option = click.option(
+    "--assist",
+    metavar="COL",
+    multiple=True,
+    help="A column, known for every row, that predicts the response. May repeat.",
+)
 labels_option = click.option(
     "--labels", type=PATH, metavar="BATCH", multiple=True, help="A batch file with responses filled in. May repeat."
 )
@@ -89,6 +95,7 @@ def demo(**options: Any) -> int | None:
 @click.option("--robust", is_flag=True, help="Draw at random, with optimised odds: safe if the model is only rough.")
 @click.option("--pilot", is_flag=True, help="Draw uniformly at random.")
 @model_options
+@assist_option
 @labels_option
 @aim_options
 @limit_options
@@ -126,6 +133,7 @@ def score(**options: Any) -> int | None:
 @cvxbmal.command()
 @click.argument("table", type=PATH)
 @model_options
+@assist_option
 @labels_option
 @click.option("--penalize", is_flag=True, help="Add a weak prior, for when the predictors separate the responses.")
 @table_options
@@ -140,6 +148,7 @@ def fit(**options: Any) -> int | None:
     "-n", "sizes", type=int, multiple=True, required=True, metavar="N", help="Rows in all, with the pilot. May repeat."
 )
 @model_options
+@assist_option
 @click.option(
     "--pilot",
     "pilots",

@@ -19,7 +19,7 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
             raise InputError(
                 "No row has a response: pass --labels, or name the response on the left of ~ in --formula."
             )
-        found = fitted(work.state, work.monitor, penalize)[0]
+        found, _, warnings, gains = fitted(work.state, work.monitor, penalize)
     say_notes(work.notes)
     if as_json:
         series = {"coefficients": found.coefficients, "standard_errors": found.standard_errors, **found.intervals()}
@@ -28,11 +28,14 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
         say_json(facts | more | {"notes": [*work.notes, *found.notes]})
     else:
         how = "weighted by how they were drawn, with sandwich errors" if found.weighted else "by maximum likelihood"
+        how = "weighted and assisted, with sandwich errors" if gains else how
         say(f"Fitted the {work.state.outcome.name} model to {counted(found.n, 'labelled row')}, {how}.\n\n{found!r}")
+        for gain in gains:
+            say(f"\n{gain}")
         if found.disagreement is not None and found.disagreement >= ALARM_LEVEL:
             say(f"\nThe optimal rows show no sign of disagreeing with the random pilot (p = {found.disagreement:.2f}).")
             say("That test can miss a wrong model, above all if the pilot is small.")
-    for note in found.notes:
+    for note in warnings:
         say(f"Warning: {note}", err=True)
 
 

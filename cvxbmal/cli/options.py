@@ -49,6 +49,7 @@ class Options:
     family: str = "linear"
     link: str | None = None
     levels: str | None = None
+    assist: tuple[str, ...] = ()
     labels: tuple[Path, ...] = ()
     criterion: str = "D"
     target: tuple[str, ...] = ()
@@ -120,7 +121,7 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
             on_dask=options.scheduler is not None,
             monitor=monitor,
         )
-        state = State.of(table, options.formula, outcome, options.exclude, monitor)
+        state = State.of(table, options.formula, outcome, options.exclude, monitor).assisted_by(options.assist)
         work = Work(table, state, options, monitor, list(state.notes))
         for labels in options.labels:
             state = with_batch_file(state, labels, options.decimal, work.notes)

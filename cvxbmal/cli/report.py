@@ -10,7 +10,7 @@ from cvxbmal.cli.options import Work
 from cvxbmal.cli.summary import Line, headline
 from cvxbmal.core.arrays import skipping
 from cvxbmal.study.selection.choosing import Choice
-from cvxbmal.study.selection.forecasts import Growth
+from cvxbmal.study.selection.forecasts import Growth, unassisted_errors
 from cvxbmal.study.selection.plan import Plan
 
 _MOST_COLUMNS = 24
@@ -77,16 +77,24 @@ def _where(work: Work, choice: Choice) -> str:
 def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     batch, n = choice.batch, len(choice.batch)
     random = plan.random_errors(n)
+    others = {"A robust batch, unassisted": unassisted_errors(work.state, choice, plan)} if choice.is_assisted else {}
+    columns = {
+        "This batch, assisted" if others else "This batch": batch.standard_errors,
+        **others,
+        "A random batch": random,
+    }
+    ratios = batch.standard_errors / random
     rows = "".join(
-        f"<tr><td>{escape(name)}</td><td>{_number(ours)}</td><td>{_number(theirs)}</td>"
-        f"<td>{_number(ours / theirs, '.2f')}</td></tr>"
-        for name, ours, theirs in zip(random.index, batch.standard_errors, random, strict=True)
+        f"<tr><td>{escape(name)}</td>{''.join(f'<td>{_number(each.iloc[j])}</td>' for each in columns.values())}"
+        f"<td>{_number(ratios.iloc[j], '.2f')}</td></tr>"
+        for j, name in enumerate(random.index)
     )
+    titles = "".join(f"<th>{title}</th>" for title in columns)
     unscaled = plan.model.family.has_dispersion and not plan.model.theta.any()
     units = "Until there are responses, they are in units of the noise's standard deviation." if unscaled else ""
     table = (
         f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled, if the model "
-        f'holds. {units}</p><div class="wide"><table><tr><th>Term</th><th>This batch</th><th>A random batch</th>'
+        f'holds. {units}</p><div class="wide"><table><tr><th>Term</th>{titles}'
         f"<th>Ratio</th></tr>{rows}</table></div>"
     )
     return table if batch.kind == "pilot" else table + _growth(work, choice, plan)
@@ -96,7 +104,11 @@ def _growth(work: Work, choice: Choice, plan: Plan) -> str:
     found, n = Growth.of(work.state, choice, plan), len(choice.batch)
     sizes, curves = (
         found.sizes,
-        {choice.batch.kind + ", without the limits" * bool(choice.limits): found.chosen, "random": found.random},
+        {
+            ("assisted" if choice.is_assisted else choice.batch.kind)
+            + ", without the limits" * bool(choice.limits): found.chosen,
+            "random": found.random,
+        },
     )
     return (
         f"<h2>With more or fewer rows</h2><p>The median over the terms, as a share of a random batch's at {n:,} rows."

@@ -77,6 +77,9 @@ def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
         comparable = all(each.is_random for each in work.state.rounds)
         if comparable and np.isfinite(ratio := typical_ratio(batch.standard_errors, plan.random_errors(n))):
             lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
+        if choice.is_assisted:
+            named = listing([repr(name) for name in work.options.assist], most=4)
+            lines.append(("Assisted", f"by {named}: pass the same --assist to `fit`, or these rows may do worse"))
         lines.append(("Efficiency", "not certified: the rows are random, and `fit` will weight them"))
     return lines
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.linalg
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.models.family import Family
+from cvxbmal.models.family import Categorical
 from cvxbmal.models.links import Link
 
 
 @dataclass(frozen=True)
-class Cumulative(Family):
+class Cumulative(Categorical):
     link: Link
     n_levels: int
 
@@ -44,6 +44,9 @@ class Cumulative(Family):
         np.multiply((lower - upper)[:, :, None], X[:, None, 1:], out=F[:, :, :slopes])
         F[:, j, slopes + j], F[:, j + 1, slopes + j] = upper[:, :-1], -lower[:, 1:]
         return F
+
+    def mean(self, theta: Floats, X: Floats) -> Floats:
+        return np.exp(self._logs(self._cuts(theta, X))[0])
 
     def log_likelihood(self, theta: Floats, X: Floats, y: Floats) -> Floats:
         if np.any(np.diff(theta[X.shape[1] - 1 :]) <= 0):

@@ -42,6 +42,26 @@ class Family(ABC):
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         """Return responses drawn from the model."""
 
+    @abstractmethod
+    def mean(self, theta: Floats, X: Floats) -> Floats:
+        """Return the expectation (m, J) of `outcomes`."""
+
+    @abstractmethod
+    def score_map(self, theta: Floats, X: Floats) -> Floats:
+        """Return D (m, J, p) such that a row's score is (outcomes − mean)·D. So a score is linear in the outcomes."""
+
+    def outcomes(self, y: Floats) -> Floats:
+        """Return the responses as (m, J): one column of numbers, or an indicator of each category."""
+        return y[:, None]
+
+    def chances(self, mean: Floats) -> Floats | None:
+        """Return the probability of each category at a predicted mean, or None if the response is a number."""
+        return None
+
+    def deviation(self, mean: Floats) -> Floats:
+        """Return the standard deviation of the outcomes at this mean, up to the dispersion."""
+        return np.ones_like(mean)
+
     def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
         return 1.0
 
@@ -56,3 +76,19 @@ class Family(ABC):
     def parameters(self, terms: Sequence[str], levels: Sequence[str]) -> list[tuple[str, int]]:
         """Return each parameter's name, and the column of X that it multiplies."""
         return [(term, column) for column, term in enumerate(terms)]
+
+
+class Categorical(Family):
+    """A family whose response is one of `n_levels` categories. Its factors are each one's score times √probability."""
+
+    n_levels: int
+
+    def outcomes(self, y: Floats) -> Floats:
+        return np.eye(self.n_levels)[y.astype(np.intp)]
+
+    def chances(self, mean: Floats) -> Floats:
+        positive = np.maximum(mean, 1e-6)
+        return positive / positive.sum(axis=1, keepdims=True)
+
+    def score_map(self, theta: Floats, X: Floats) -> Floats:
+        return self.factors(theta, X) / np.sqrt(np.maximum(self.mean(theta, X), 1e-200))[:, :, None]

@@ -30,6 +30,20 @@ class _Glm(Family):
     def _link(self, mean: Floats) -> Floats:
         """Return the η that gives this mean."""
 
+    @abstractmethod
+    def _mean(self, eta: Floats) -> Floats:
+        """Return the mean at this η."""
+
+    def mean(self, theta: Floats, X: Floats) -> Floats:
+        return self._mean(X @ theta)[:, None]
+
+    def score_map(self, theta: Floats, X: Floats) -> Floats:
+        return (self._score_per_unit(X @ theta)[:, None] * X)[:, None]
+
+    def _score_per_unit(self, eta: Floats) -> Floats:
+        """Return the derivative in y of the score for η. It is 1 under a canonical link."""
+        return np.ones_like(eta)
+
     def _log_weight(self, eta: Floats) -> Floats:
         """Return the log of the expected information about η."""
         return np.zeros_like(eta)
@@ -69,6 +83,9 @@ class Linear(_Glm):
     def _link(self, mean: Floats) -> Floats:
         return mean
 
+    def _mean(self, eta: Floats) -> Floats:
+        return eta
+
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         return rng.normal(X @ theta, np.sqrt(dispersion))
 
@@ -90,6 +107,15 @@ class Binary(_Glm):
     def _link(self, mean: Floats) -> Floats:
         return self.link.quantile(mean)
 
+    def _mean(self, eta: Floats) -> Floats:
+        return np.exp(self.link.log_cdf(eta))
+
+    def _score_per_unit(self, eta: Floats) -> Floats:
+        return np.exp(self._log_weight(eta) - self.link.log_pdf(eta))
+
+    def chances(self, mean: Floats) -> Floats:
+        return np.clip(np.hstack([1 - mean, mean]), 1e-6, 1 - 1e-6)
+
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         return (rng.random(len(X)) < np.exp(self.link.log_cdf(X @ theta))).astype(np.float64)
 
@@ -106,6 +132,12 @@ class Poisson(_Glm):
 
     def _link(self, mean: Floats) -> Floats:
         return np.log(mean)
+
+    def _mean(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def deviation(self, mean: Floats) -> Floats:
+        return np.sqrt(mean)
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         return rng.poisson(np.exp(X @ theta)).astype(np.float64)
@@ -137,6 +169,15 @@ class Gamma(_Glm):
 
     def _link(self, mean: Floats) -> Floats:
         return np.log(mean)
+
+    def _mean(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def _score_per_unit(self, eta: Floats) -> Floats:
+        return np.exp(-eta)
+
+    def deviation(self, mean: Floats) -> Floats:
+        return mean
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         return rng.gamma(1 / dispersion, dispersion * np.exp(X @ theta))

@@ -24,22 +24,23 @@ class Maximum:
     observed: Floats
     expected: Floats
     dispersion: float
+    penalty: Floats | None = None
 
     def covariance(self) -> Floats:
         """The usual covariance, which is right if the model is and the weights are 1."""
         return self.dispersion * np.linalg.inv(self.family.model_information(self.observed, self.expected))
 
     def sandwich(self) -> Floats:
-        """The covariance that holds for a wrong model and for sampling weights.
+        """The covariance that holds for a wrong model and for sampling weights."""
+        influence = np.linalg.solve(self.observed, self.scores.T) * (self.weights * self.inflation())
+        return influence @ influence.T
 
-        A row pulls the fit towards itself, so its score is divided by 1 − leverage, as in the jackknife.
-        """
+    def inflation(self) -> Floats:
+        """A row pulls the fit towards itself, so its score is divided by 1 − leverage, as in the jackknife."""
         whitener = np.linalg.cholesky(np.linalg.inv(self.expected)).astype(np.float64)
         scores = self.scores @ whitener
         along = np.square(np.einsum("irk,ik->ir", transform(self.factors, whitener), scores)).sum(axis=1)
-        leverage = self.weights * along / np.maximum(np.vecdot(scores, scores), 1e-300)
-        influence = np.linalg.solve(self.observed, self.scores.T) * (self.weights / np.maximum(1 - leverage, 0.05))
-        return influence @ influence.T
+        return 1 / np.maximum(1 - self.weights * along / np.maximum(np.vecdot(scores, scores), 1e-300), 0.05)
 
 
 def maximise(family: Family, X: Floats, y: Floats, weights: Floats, penalty: Floats | None = None) -> Maximum | None:
@@ -66,7 +67,7 @@ def maximise(family: Family, X: Floats, y: Floats, weights: Floats, penalty: Flo
         if steps and np.abs(step).max() <= 1e-9 * (1 + np.abs(theta).max()):
             theta, factors = theta + step, family.factors(theta, X)
             expected, dispersion = information(factors, weights) + ridge, family.dispersion(theta, X, y, weights)
-            return Maximum(family, theta, weights, scores, factors, observed + ridge, expected, dispersion)
+            return Maximum(family, theta, weights, scores, factors, observed + ridge, expected, dispersion, penalty)
         for _ in range(50):
             if (then := height(theta + step)) >= now - 1e-11 * abs(now):
                 break

@@ -8,11 +8,11 @@ import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.linalg.information import information
-from cvxbmal.models.family import Family
+from cvxbmal.models.family import Categorical
 
 
 @dataclass(frozen=True)
-class Multinomial(Family):
+class Multinomial(Categorical):
     n_levels: int
 
     def _log_probabilities(self, theta: Floats, X: Floats) -> Floats:
@@ -24,6 +24,9 @@ class Multinomial(Family):
         logs = self._log_probabilities(theta, X)
         residuals = (np.eye(self.n_levels)[:, 1:] - np.exp(logs[:, None, 1:])) * np.exp(logs / 2)[:, :, None]
         return (residuals[..., None] * X[:, None, None]).reshape(len(X), self.n_levels, len(theta))
+
+    def mean(self, theta: Floats, X: Floats) -> Floats:
+        return np.exp(self._log_probabilities(theta, X))
 
     def log_likelihood(self, theta: Floats, X: Floats, y: Floats) -> Floats:
         return self._log_probabilities(theta, X)[np.arange(len(y)), y.astype(np.intp)]

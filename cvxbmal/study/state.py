@@ -13,6 +13,9 @@ from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.assist.chances import Reweighting
+from cvxbmal.study.assist.columns import Assistant
+from cvxbmal.study.assist.prediction import Labelled, Predictor, learnt, shortfall
 from cvxbmal.study.estimation.fitting import PENALTY, Model, NoEstimateError, estimate
 from cvxbmal.study.estimation.weighting import sampling_weights
 from cvxbmal.study.matrix.formula import parse
@@ -41,6 +44,7 @@ class State:
     outcome: Outcome
     rounds: tuple[Round, ...] = ()
     notes: tuple[str, ...] = ()
+    assistant: Assistant | None = None
 
     @staticmethod
     def of(table: Table, formula: str | None, outcome: Outcome, exclude: Sequence[str], monitor: Monitor) -> "State":
@@ -71,6 +75,10 @@ class State:
                 list(map(str, given)), (rows + table.first_row).tolist(), table.decimal, "", where, notes
             )
         return State(table, matrix, outcome, notes=tuple(notes)).with_labels(GIVEN, rows, None, given)
+
+    def assisted_by(self, names: str | Sequence[str] | None) -> "State":
+        assert self.table is not None
+        return replace(self, assistant=Assistant.of(self.table, names, self.outcome.column))
 
     def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats | None, responses: Any) -> "State":
         """`probabilities` is None for rows that were not drawn at random."""
@@ -109,6 +117,11 @@ class State:
         """A pilot needs no plan, and gets one only where that needs no coefficients."""
         return not self.outcome.family().is_local
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the labelled rows can stand for the table: all were drawn at random, or the fit is weighted."""
+        return self.is_weighted or all(each.is_random for each in self.rounds)
+
     def weights(self, monitor: Monitor) -> Floats:
         def features(earlier: Sequence[Round], weights: Floats, X: Floats) -> Floats | None:
             before = replace(self, rounds=tuple(earlier))
@@ -117,12 +130,38 @@ class State:
                     scores = [
                         plan.importance(*aim)(X) for aim in (("A", plan.G), ("D", before.target(plan.model, "D")))
                     ]
+                    if (reweighting := before.reweighting(plan, weights, [])) is not None:
+                        scores.append(reweighting(self.data.rows, X))
                     return np.column_stack([np.ones(len(X)), *np.log(np.maximum(scores, 1e-9))])
             return None
 
         if not self.is_weighted:
             return np.ones(len(self.data.rows))
         return sampling_weights(self.rounds, self.matrix.n_usable, features)
+
+    def predictor(self, model: Model, weights: Floats) -> Predictor | str:
+        """Return what the assisting columns predict, or why nothing can be learnt yet."""
+        assert self.assistant is not None
+        if not self.rounds:
+            return "no row is labelled yet"
+        y, levels = self.outcome.coded(self.data.values, self.data.rows)
+        labelled = Labelled(self.data.rows, self.data.X, y, weights / weights.mean())
+        if model.family != self.outcome.family(len(levels)):
+            return "the labels lack some of the levels"
+        return shortfall(labelled) or learnt(self.assistant, self.matrix, model, labelled)
+
+    def reweighting(self, plan: Plan, weights: Floats, notes: list[str]) -> Reweighting | None:
+        """Return how the assisting columns change the chances of the next robust draw, if they do."""
+        if self.assistant is None:
+            return None
+        found = self.predictor(plan.model, weights)
+        if isinstance(found, Predictor):
+            reweighting = Reweighting(found, plan.sensitivity_matrix(plan.criterion, plan.G))
+            if reweighting.changes_anything:
+                return reweighting
+            found = "the labels so far do not show that they predict the response"
+        notes.append(f"The assisting columns did not shape this batch, since {found}. `fit` can still use them.")
+        return None
 
     def target(
         self, model: Model, criterion: str | float, target: Target = None, standardize: bool = True

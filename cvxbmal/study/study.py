@@ -43,6 +43,8 @@ class Study:
         link: For an ordinal model: logit (the default), probit, cloglog, loglog or cauchit.
         levels: The categories of the response, in order.
         exclude: Columns to leave out of the model.
+        assist: Columns, known for every row, that help to predict the response. They sharpen robust batches and
+            fits to random rows, and do not change what is estimated.
     """
 
     def __init__(
@@ -54,11 +56,12 @@ class Study:
         link: str | None = None,
         levels: Sequence[object] | None = None,
         exclude: str | Sequence[str] = (),
+        assist: str | Sequence[str] | None = None,
         progress: bool | Report = False,
     ) -> None:
         outcome = Outcome.of(family, link, levels)
         with running(None, progress) as monitor:
-            self._state = state_of(table, formula, outcome, exclude, monitor)
+            self._state = state_of(table, formula, outcome, exclude, monitor).assisted_by(assist)
         announce(self.notes)
 
     @property
@@ -135,9 +138,9 @@ class Study:
         `penalize` adds a weak prior, which gives finite estimates where the predictors separate the responses.
         """
         with running() as monitor:
-            fit = fitted(self._state, monitor, penalize)[0]
-        announce(fit.notes)
-        return fit
+            found = fitted(self._state, monitor, penalize)
+        announce(found.warnings)
+        return found.fit
 
     def __repr__(self) -> str:
         matrix = self._state.matrix

@@ -16,6 +16,7 @@ from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.threads import single_threaded_blas
 from cvxbmal.progress import running
+from cvxbmal.study.assist.columns import Assistant
 from cvxbmal.study.estimation.fitting import Model, NoEstimateError
 from cvxbmal.study.estimation.inference import fitted
 from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL
@@ -25,8 +26,9 @@ from cvxbmal.study.selection.choosing import choose
 from cvxbmal.study.selection.targets import wanted_parameters
 from cvxbmal.study.state import State
 from cvxbmal.study.study import state_of
+from cvxbmal.tables.frames import table_of
 
-METHODS = ("random", "optimal", "robust")
+METHODS = ("random", "optimal", "robust", "assisted")
 _TOL = 5e-3  # a closer optimum would not show in the ratios
 
 
@@ -86,6 +88,7 @@ def evaluate(
     link: str | None = None,
     levels: Sequence[object] | None = None,
     exclude: str | Sequence[str] = (),
+    assist: str | Sequence[str] | None = None,
     criterion: str | float = "A",
     pilot: float | Sequence[float] = 0.3,
     replicates: int = 200,
@@ -99,6 +102,8 @@ def evaluate(
     The table and model are given as to `Study`.
 
     Args:
+        assist: As for `Study`. It adds the method "assisted". Samples are then drawn from the table itself, since
+            the copies of a row in a resample would flatter the learner.
         n: The size of the pilot and the batch together, or several sizes.
         pilot: The pilot's share of n, or several shares.
         simulate: Whether to draw the responses from the fitted model, which makes the model exactly right.
@@ -106,7 +111,7 @@ def evaluate(
     """
     settings = Bootstrap(np.ravel(n).tolist(), np.ravel(pilot).tolist(), criterion, replicates, simulate, seed, workers)
     with running(None, progress) as monitor:
-        state = state_of(table, formula, Outcome.of(family, link, levels), exclude, monitor)
+        state = state_of(table, formula, Outcome.of(family, link, levels), exclude, monitor).assisted_by(assist)
         notes = list(state.notes)
         result = run_bootstrap(state, settings, notes, monitor)
     announce(notes)
@@ -121,12 +126,17 @@ def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: 
         raise InputError(f"n must be less than the table's {counted(size, 'labelled row')}: choose a smaller one.")
     if size < state.matrix.n_usable:
         notes.append(f"Left out {counted(state.matrix.n_usable - size, 'row')} with no response.")
-    truth = fitted(state, monitor)[1]
+    if state.assistant is not None and settings.simulated:
+        raise InputError("Simulated responses owe nothing to the assisting columns: leave out simulate, or assist.")
+    truth = fitted(replace(state, assistant=None), monitor).model
     y, levels = state.outcome.coded(state.data.values, state.data.rows)
     outcome = Outcome.of(
         state.outcome.name, state.outcome.link if state.outcome.name == "ordinal" else None, levels or None
     )
     blank = State(None, replace(state.matrix, pool=Pool(state.data.X), missing=np.arange(0)), outcome)
+    if (assistant := state.assistant) is not None:
+        frame = assistant.take(state.data.rows).reset_index(drop=True)
+        blank = replace(blank, assistant=Assistant(table_of(frame), assistant.names))
 
     groups = np.array_split(np.arange(settings.replicates), min(settings.replicates, 100))
     import joblib  # every command loads this module, and only this needs joblib
@@ -149,10 +159,11 @@ def _replicates(blank: State, y: Floats, truth: Model, settings: Bootstrap, numb
 def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
     """Return the result of `_judged` for each size, pilot share and method, on one resampled table."""
     rows, monitor, seed = rng.integers(0, len(y), len(y)), Monitor(), int(rng.integers(2**32))
+    rows = rows if blank.assistant is None else np.arange(len(y))
     X = blank.matrix.take(rows)
     y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else y[rows]
     responses = np.array(blank.outcome.levels, dtype=object)[y.astype(np.intp)] if blank.outcome.levels else y
-    start = replace(blank, matrix=replace(blank.matrix, pool=Pool(X)))
+    start = replace(blank, matrix=replace(blank.matrix, pool=Pool(X)), assistant=None)
 
     def labelled(state: State, kind: str, n: int) -> State:
         try:
@@ -165,8 +176,9 @@ def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: 
     results = []
     for n, share in itertools.product(settings.sizes, settings.pilots):
         first = labelled(start, "pilot", round(n * share))
-        kinds = ("pilot", *METHODS[1:])
-        results.append([_judged(labelled(first, kind, n - round(n * share)), truth) for kind in kinds])
+        ways = [(first, "pilot"), (first, "optimal"), (first, "robust")]
+        ways += [(replace(first, assistant=blank.assistant), "robust")] * (blank.assistant is not None)
+        results.append([_judged(labelled(state, kind, n - round(n * share)), truth) for state, kind in ways])
     return np.array(results)
 
 
@@ -175,7 +187,7 @@ def _judged(state: State, truth: Model) -> Floats:
     wanted = wanted_parameters(state.matrix, truth, None)
     for penalised in (False, True)[: 1 + truth.family.is_local]:
         try:
-            fit, model = fitted(state, Monitor(), penalised)
+            fit, model, *_ = fitted(state, Monitor(), penalised)
         except NoEstimateError:
             continue
         if [model.names[j] for j in wanted_parameters(state.matrix, model, None)] != [truth.names[j] for j in wanted]:
@@ -193,7 +205,7 @@ def _summarised(results: Floats, settings: Bootstrap, names: list[str]) -> Evalu
     for (n, pilot), cell in zip(
         itertools.product(settings.sizes, settings.pilots), results.swapaxes(0, 1), strict=True
     ):
-        for method, found in zip(METHODS, cell.swapaxes(0, 1), strict=True):
+        for method, found in zip(METHODS, cell.swapaxes(0, 1), strict=False):
             usable = np.isfinite(found[:, 0, 0] + cell[:, 0, 0, 0])
             if np.count_nonzero(usable) < 2:
                 raise InputError(f"Hardly any {method} sample of n={n} rows could be fitted: choose a larger n.")

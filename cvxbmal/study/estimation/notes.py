@@ -6,6 +6,8 @@ import numpy as np
 
 from cvxbmal.core.errors import listing
 from cvxbmal.models.likelihood import Maximum
+from cvxbmal.study.assist.estimator import Assisted
+from cvxbmal.study.assist.prediction import Predictor
 from cvxbmal.study.estimation.fitting import PENALTY
 from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL, is_overdispersed
 from cvxbmal.study.responses import Outcome
@@ -44,3 +46,17 @@ def about_labels(rounds: Sequence[Round], data: Round, outcome: Outcome) -> Iter
             yield f"Among the responses, only one row has {seen[code]!r}: check row {row} for a typing error."
     if absent := [repr(as_text(level)) for level in outcome.levels or () if as_text(level) not in seen]:
         yield f"No labelled row has the response {listing(absent)}, so it has no parameters."
+
+
+def about_assistance(predictor: Predictor, result: Assisted) -> str:
+    (alone, blend), n = predictor.explained(), len(predictor.outcomes)
+    return (
+        f"Assisted by {listing([repr(name) for name in predictor.assistant.names], most=4)}, predictions explain "
+        f"{blend:.0%} of the response's variance on rows that they did not see, against {alone:.0%} for the model "
+        f"alone. The {n:,} labels are worth about {_round(result.worth)} random ones, and would be worth "
+        f"{_round(result.unassisted_worth)} if fitted without assistance."
+    )
+
+
+def _round(count: float) -> str:
+    return f"{float(f'{count:.2g}'):,.0f}"

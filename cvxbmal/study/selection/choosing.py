@@ -33,6 +33,7 @@ class Choice:
     limits: Limits
     factors: Floats | None = None
     selection: Selection | None = None
+    is_assisted: bool = False
 
     def worth(self) -> float | None:
         """Return how many random rows an optimal batch is worth."""
@@ -48,7 +49,7 @@ def choose(
     n: int,
     seed: int,
     notes: list[str],
-    constraints: Constraints = (),
+    constraints: "Constraints | Limits" = (),
     tol: float = DEFAULT_TOL,
 ) -> Choice:
     """Return a batch of that kind, or a pilot if there is no plan."""
@@ -78,6 +79,11 @@ def choose(
                 "An earlier batch was robust, so the fit is weighted, and it cannot use an optimal batch chosen "
                 "after that one. Choose a robust batch instead."
             )
+        if state.assistant is not None:
+            notes.append(
+                "The assisting columns cannot shape an optimal batch, and `fit` cannot use them on one: its rows have "
+                "no chances to weight by. Choose a robust batch to gain from them."
+            )
         _require_enough(plan, n)
         selection = select_for(plan.problem(n, limits), tol, seed, plan.monitor)
         held = solution_of(selection.relaxation).rows
@@ -95,15 +101,16 @@ def choose(
         )
     quota = _lone_quota(state, n, limits, "A robust draw", "an optimal batch", notes)
     share = share_to_top_up(state.rounds, n, matrix.n_usable)
-    drawing = RandomDraw(matrix, state.unavailable, quota, plan.monitor, importance, width, share)
+    reweighting = None if state.assistant is None else state.reweighting(plan, state.weights(plan.monitor), notes)
+    drawing = RandomDraw(matrix, state.unavailable, quota, plan.monitor, importance, width, share, reweighting)
     found, chances = drawing.draw(n, rng)
     chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
     ahead = replace(
         state, rounds=(*state.rounds, Round(draw_of(chosen), found.indices, chances, np.zeros(n), found.factors[:, 0]))
     )
-    return Choice(
-        replace(chosen, standard_errors=plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor))), plan, limits
-    )
+    left = 1.0 if reweighting is None else reweighting.unexplained * reweighting(ahead.data.rows, ahead.data.X) ** 2
+    errors = plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor), left)
+    return Choice(replace(chosen, standard_errors=errors), plan, limits, is_assisted=reweighting is not None)
 
 
 def _uniform(state: State, n: int, quota: "Quota | None", rng: np.random.Generator) -> tuple[Ints, Floats]:

@@ -1,6 +1,6 @@
 """Standard errors to expect from a batch, beside a random one's and at other sizes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,11 @@ def typical_ratio(errors: pd.Series, random: pd.Series) -> float:
     """Return the median over the terms that both forecasts cover, or NaN if there are none."""
     ratios = (errors / random)[np.isfinite(errors / random)]
     return float(ratios.median()) if len(ratios) else np.nan
+
+
+def unassisted_errors(state: State, choice: Choice, plan: Plan) -> pd.Series:
+    unassisted = replace(state, assistant=None)
+    return choose(unassisted, plan, "robust", len(choice.batch), 0, [], choice.limits).batch.standard_errors
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,9 @@ class Plan:
 
     def importance(self, criterion: str | float, G: Floats | None) -> "partial[Floats]":
         """Return √φ at the whole pool's information, as a function of X. Its mean square over the pool is 1."""
+        return partial(_importance, self.model, self.sensitivity_matrix(criterion, G))
+
+    def sensitivity_matrix(self, criterion: str | float, G: Floats | None) -> Floats:
         name, p = parse_criterion(criterion)
         space = RowSpace.of(self.average, self.pool.traits.precision)
         G = self.average if name == "I" else np.eye(len(self.average)) if G is None else G
@@ -79,7 +82,7 @@ class Plan:
             raise InputError("At these coefficients the table holds no information on part of the model: check them.")
         T = whitening_maps(self.average, space.columns)[0]
         B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
-        return partial(_importance, self.model, T @ B)
+        return T @ B
 
     def standard_errors(self, *roots: Floats) -> pd.Series:
         """Return the forecast for the labelled rows and information with these roots. inf where none is possible."""
@@ -93,15 +96,19 @@ class Plan:
         """Return the forecast if n more rows are drawn uniformly at random."""
         return self.standard_errors(math.sqrt(n) * self.average)
 
-    def weighted_errors(self, X: Floats, weights: Floats) -> pd.Series:
-        """Return the forecast for a weighted fit to the rows X, if the model holds."""
+    def weighted_errors(self, X: Floats, weights: Floats, left: Floats | float = 1.0) -> pd.Series:
+        """Return the forecast for a weighted fit to the rows X, of whose variance an assistant leaves these shares."""
         P = self.model.family.parameter_map(self.matrix.whitener)
         factors = transform(self.factors(X), P)
         bread = information(factors, weights)
         if np.linalg.cond(bread) > 1e13:
             return self._series(np.full(len(P), np.inf))
         spread = P @ np.linalg.inv(bread)
-        return self._series(np.vecdot(spread @ information(factors, weights**2), spread))
+        return self._series(
+            np.vecdot(
+                spread @ information(factors, weights**2 - weights * np.maximum(weights - 1, 0.0) * (1 - left)), spread
+            )
+        )
 
     def _series(self, variances: Floats) -> pd.Series:
         return pd.Series(np.sqrt(self.model.dispersion * variances), self.model.names)

@@ -25,6 +25,7 @@ UNIFORM_SHARE = 0.1
 _LIFT = 0.1
 _CANDIDATES_PER_ROW = 16
 _LEAST_CANDIDATES = 50_000
+_MORE_IF_REWEIGHTED = 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class RandomDraw:
     Attributes:
         importance: √φ for rows of X, scaled to a mean square of 1. It makes `width` numbers of each row.
         labelled_share: The chance that every row is taken to have had in earlier rounds.
+        reweighting: A factor on the importance, given rows' positions and X. It is too dear to compute for every
+            row, so a large pool is first thinned without it.
     """
 
     matrix: ModelMatrix
@@ -43,10 +46,13 @@ class RandomDraw:
     importance: Callable[[Floats], Floats]
     width: int = 0
     labelled_share: float = 0.0
+    reweighting: Callable[[Ints, Floats], Floats] | None = None
 
     def draw(self, n: int, rng: np.random.Generator, spread: bool = True) -> tuple[Rows, Floats]:
         """Return n rows in order, and their probabilities."""
-        count = max(_LEAST_CANDIDATES, _CANDIDATES_PER_ROW * n)
+        count = max(_LEAST_CANDIDATES, _CANDIDATES_PER_ROW * n) * (
+            1 if self.reweighting is None else _MORE_IF_REWEIGHTED
+        )
         least, most = (np.zeros(1), np.full(1, n)) if self.quota is None else self.quota.whole_counts(n)
         while True:
             rows, scores, first = self._candidates(count, n, least, rng)
@@ -57,6 +63,8 @@ class RandomDraw:
             if count >= len(self.matrix.pool):
                 raise InputError("No whole numbers of rows meet the quota: loosen it.")
             count *= 8
+        if self.reweighting is not None:
+            scores = scores * self.reweighting(rows.indices, rows.factors[:, 0])
         second = self._second_chances(scores, first, groups, n, least, present)
         whitened = rows.factors[:, 0] @ self.matrix.whitener
         order = _spread_order(whitened, len(rows) // n, rng) if spread else rng.permutation(len(rows))
