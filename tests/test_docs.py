@@ -46,6 +46,7 @@ def test_links_lead_somewhere(page):
     [
         (["cvxpy_first_problem.py"], "0 failed"),
         (["geometry.py"], "Wrote geometry.png"),
+        (["politeness.py", "politeness.csv"], "labels are worth about"),
         (["quotas_and_budget.py"], "'island': 50"),
         (["paper_studies.py", "wine", "winequality-white.csv", "--quick"], "Wrote wine-real.png"),
         (["paper_studies.py", "nhanes", "nhanes-gout.csv", "--quick", "--simulate"], "Wrote nhanes-simulated.png"),

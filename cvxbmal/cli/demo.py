@@ -26,8 +26,10 @@ def demo() -> None:
     )
     risk = np.column_stack([np.ones(size), table["age"], table["bmi"], table["smoker"] == "yes"]) @ [*_TRUTH.values()]
     charts = np.where(rng.logistic(size=size) < risk, "yes", "no")
+    table["billed"] = np.where(rng.random(size) < np.where(charts == "yes", 0.85, 0.03), "yes", "no")
     say(
         f"A generated table has {size:,} patients. Only their charts say who has gout, and there is time to read 500.\n"
+        "A billing code hints at it, but is often wrong.\n"
     )
     say(table.head(3).to_string(index=False))
 
@@ -48,5 +50,9 @@ def demo() -> None:
         run(select, "-n", "350", "--labels", "round1.csv", "-o", "round2.csv")
         review("round2.csv")
         run(fit, "--labels", "round1.csv", "--labels", "round2.csv")
+        say("\nThat batch is the best if the model holds. Or else, let the billing code help, and trust no model:")
+        run(select, "-n", "350", "--labels", "round1.csv", "--robust", "--assist", "billed", "-o", "assisted.csv")
+        review("assisted.csv")
+        run(fit, "--labels", "round1.csv", "--labels", "assisted.csv", "--assist", "billed")
     say(f"\nThe true coefficients were {', '.join(f'{value:g}' for value in _TRUTH.values())}.")
     say("Those files were temporary. Run the same commands on a table of your own.")

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.study.assist.forest import Forest
 from cvxbmal.study.assist.prediction import Predictor, shrinkage
 
 # Every row keeps this share of its unassisted squared importance, against a prediction that is wrongly sure of itself.
-_KEPT_SHARE = 0.12
-_TREES, _LEAF = 60, 8
+_KEPT_SHARE = 0.27
+_TREES, _LEAF = 40, 5
 _BLOCK_ROWS = 8192
 
 
@@ -26,12 +27,13 @@ class Reweighting:
 
     def __init__(self, predictor: Predictor, B: Floats) -> None:
         """`B` is the sensitivity matrix of the plan's criterion."""
-        self._predictor, self._B, self._forest, self._slope = predictor, B, None, 0.0
+        self._predictor, self._B, self._slope = predictor, B, 0.0
+        self._forest: Forest | None = None
         labelled, model = predictor.labelled, predictor.model
         if model.family.chances(predictor.outcomes) is None:
             self._learn_spread()
         ours, theirs = self._squares(labelled.X, predictor.held_out)
-        ours *= self._spread(None if self._forest is None else self._forest.oob_prediction_) ** 2
+        ours *= self._spread(None if self._forest is None else self._forest.held_out[:, 0]) ** 2
         self._unit = float(labelled.weights @ ours / (labelled.weights @ theirs))
         moves = model.family.score_map(model.theta, labelled.X) @ B
         after, before = (
@@ -53,11 +55,10 @@ class Reweighting:
         for span in (slice(start, start + _BLOCK_ROWS) for start in range(0, len(rows), _BLOCK_ROWS)):
             ours, theirs = self._squares(X[span], predicted[span])
             if self._slope and self._forest is not None:
-                sizes = self._forest.predict(
-                    self._inputs(predictor.examples_of(X[span], frame.iloc[span]), predicted[span])
-                )
+                examples = predictor.examples_of(X[span], frame.iloc[span])
+                sizes = self._forest(self._inputs(examples, predicted[span]))[:, 0]
                 _, here, there = np.intersect1d(rows[span], predictor.labelled.rows, return_indices=True)
-                sizes[here] = self._forest.oob_prediction_[there]
+                sizes[here] = self._forest.held_out[there, 0]
                 ours *= self._spread(sizes) ** 2
             ratios[span] = ours / np.maximum(theirs, 1e-300) / self._unit
         return np.sqrt(_KEPT_SHARE + (1 - _KEPT_SHARE) * np.minimum(ratios, 1e4))
@@ -82,15 +83,14 @@ class Reweighting:
 
     def _learn_spread(self) -> None:
         """Learn where the residuals of a number are large. A row is judged only by trees that did not see it."""
-        from sklearn.ensemble import ExtraTreesRegressor
-
         predictor = self._predictor
         sizes = (np.abs(predictor.outcomes - predictor.held_out) / self._deviation(predictor.held_out))[:, 0]
         sizes /= sizes.mean() or 1.0
-        forest = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF, bootstrap=True, oob_score=True, random_state=0)
-        forest.fit(self._inputs(predictor.examples, predictor.held_out), sizes)
-        guess = forest.oob_prediction_ - 1
-        slope = float(np.clip(guess @ (sizes - 1) / max(guess @ guess, 1e-300), 0.0, 1.2))
+        forest = Forest(
+            self._inputs(predictor.examples, predictor.held_out), sizes[:, None], _TREES, _LEAF, 0, halved=True
+        )
+        guess = forest.held_out[:, 0] - 1
+        slope = float(np.clip(guess @ (sizes - 1) / max(float(guess @ guess), 1e-300), 0.0, 1.2))
         fit = slope * guess
         self._forest, self._slope = forest, slope * shrinkage(fit * (sizes - 1 - fit), float(fit @ fit))
 

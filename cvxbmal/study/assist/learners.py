@@ -14,6 +14,7 @@ import scipy
 from cvxbmal.core.arrays import Floats
 from cvxbmal.models.family import Family
 from cvxbmal.models.likelihood import maximise
+from cvxbmal.study.assist.forest import Forest
 
 N_CORRECTIONS = 4
 N_RIDGES = 2
@@ -23,8 +24,8 @@ N_RIDGES = 2
 _RIDGES, _OWN_RIDGE = (2.0, 60.0), 0.05
 # With more parameters than this, a ridge is fitted by least squares to the model's residuals.
 _MOST_PARAMETERS = 200
-_TREES, _LEAF = 24, 3
-_LANDMARKS, _KERNEL_RIDGE, _BANDWIDTH = 400, 0.7, 1.0
+_TREES, _LEAF = 24, 2
+_LANDMARKS, _KERNEL_RIDGE, _BANDWIDTH = 400, 0.15, 3.0
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,6 @@ class Learners:
     """The learners of one fold."""
 
     def __init__(self, family: Family, rows: Examples, y: Floats, weights: Floats, seed: int) -> None:
-        from sklearn.ensemble import ExtraTreesRegressor
-
         self._family, outcomes = family, family.outcomes(y)
         self._range = outcomes.min(axis=0), outcomes.max(axis=0)
         self._average = np.average(outcomes, axis=0, weights=weights)
@@ -58,11 +57,8 @@ class Learners:
             self._ridges.append(theta)
         first = self._linear(rows)[1]
         residuals, inputs = (outcomes - first) / self._deviation(first), self._inputs(rows, first)
-        self._forest = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF, max_features=0.7, random_state=seed)
-        self._forest.fit(inputs, np.squeeze(residuals, axis=1) if residuals.shape[1] == 1 else residuals)
-
-        relevance = self._forest.feature_importances_ + 1e-12
-        self._scale = np.sqrt(relevance / relevance.sum() / _BANDWIDTH) / np.maximum(inputs.std(axis=0), 1e-12)
+        self._forest = Forest(inputs, residuals, _TREES, _LEAF, seed)
+        self._scale = np.sqrt(self._forest.relevance() / _BANDWIDTH) / np.maximum(inputs.std(axis=0), 1e-12)
         self._landmarks = (inputs * self._scale)[np.random.default_rng(seed).permutation(len(y))[:_LANDMARKS]]
         near, among = self._kernel(inputs * self._scale), self._kernel(self._landmarks)
         gram = near.T @ near + _KERNEL_RIDGE * among + 1e-6 * np.eye(len(among))
@@ -72,7 +68,7 @@ class Learners:
         """Return the model's own prediction (m, J), and each learner's (N_CORRECTIONS, m, J)."""
         own, first, second = self._linear(rows)
         inputs, deviation = self._inputs(rows, first), self._deviation(first)
-        steps, bends = self._forest.predict(inputs).reshape(own.shape), self._kernel(inputs * self._scale) @ self._dual
+        steps, bends = self._forest(inputs), self._kernel(inputs * self._scale) @ self._dual
         return own, np.array([first, second, deviation * steps, deviation * bends])
 
     def _fitted(self, X: Floats, y: Floats, weights: Floats, ridges: Floats) -> Floats | None:

@@ -140,7 +140,8 @@ class Predictor:
 
 
 def learnt(assistant: Assistant, matrix: ModelMatrix, model: Model, labelled: Labelled) -> Predictor:
-    key = b"".join(part.tobytes() for part in (labelled.rows, labelled.y, labelled.weights, model.theta))
+    key = b"".join(part.astype(np.float32).tobytes() for part in (labelled.weights, model.theta))
+    key += labelled.rows.tobytes() + labelled.y.tobytes()
     if key not in assistant.learnt:
         for old in list(assistant.learnt)[:-8]:
             assistant.learnt.pop(old, None)
