@@ -100,7 +100,7 @@ def draws(case: Case, seeds: range, with_ppi: bool) -> list[list[float]]:
         from ppi_py import ppi_logistic_pointestimate
 
         X, others = np.column_stack([np.ones(len(x)), x]), np.setdiff1d(np.arange(len(x)), rows)
-        guess = case.table[case.assist[0]].to_numpy(dtype=float)
+        guess = (case.table["llm_label"] == "polite").to_numpy(dtype=float)
         return error(ppi_logistic_pointestimate(X[rows], y[rows], guess[rows], X[others], guess[others]))
 
     found = []

@@ -102,9 +102,12 @@ class Outcome:
             meanings = [self._meaning(value) for value in distinct]
             meant = np.array(meanings, dtype=object if any(isinstance(each, str) for each in meanings) else np.float64)
         if (wrong := places[pd.isna(meant)[codes]]).size:
-            first, *others = (f"row {rows[j] + self.first_row} is {as_text(values[j])!r}" for j in wrong[:_MOST_LISTED])
-            others += [f"{len(wrong) - _MOST_LISTED:,} more are like them"] * (len(wrong) > _MOST_LISTED)
-            more = f" Likewise {listing(others, len(others))}." if others else ""
+            found: dict[str, list[int]] = {}
+            for j in wrong[1:]:
+                found.setdefault(as_text(values[j]), []).append(rows[j] + self.first_row)
+            others = [f"{text!r} (row{'s' * (len(at) > 1)} {listing(at, 20)})" for text, at in found.items()]
+            more = f" Likewise {listing(others, _MOST_LISTED)}." if others else ""
+            first = f"row {rows[wrong[0]] + self.first_row} is {as_text(values[wrong[0]])!r}"
             raise InputError(f"The response in {first}, but {self._wanted()}{more} A blank leaves a row unlabelled.")
         return places, meant[codes]
 

@@ -43,4 +43,4 @@ class Forest:
 
 
 def _single(inputs: Floats) -> Floats:
-    return np.ascontiguousarray(inputs, dtype=np.float32)  # type: ignore[arg-type]
+    return np.ascontiguousarray(inputs, dtype=np.float32)

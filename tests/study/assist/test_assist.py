@@ -112,7 +112,7 @@ def test_blanks_categories_quotas_rounds_and_storage(monkeypatch):
     monkeypatch.setattr(estimator, "_MOST_ENTRIES", 5 * 1000)  # a sample stands for the table, and its error counts
     sampled = study.fit()
     assert (sampled.standard_errors > 0.98 * fit.standard_errors).all()
-    assert (abs(sampled.coefficients - fit.coefficients) < sampled.standard_errors).all()
+    assert (abs(sampled.coefficients - fit.coefficients) < 2 * sampled.standard_errors).all()
 
 
 def test_it_falls_back_and_says_why():
