@@ -10,13 +10,14 @@ from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.feasible.limits import Constraints, amount
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool, as_pool
-from cvxbmal.core.problem import Problem
+from cvxbmal.core.pools.scans import Rows
+from cvxbmal.core.problem import Problem, caps_of
 from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
-from cvxbmal.solvers.integer.rounding import require_enough_rows, round_to_sample
 from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed import hybrid
+from cvxbmal.solvers.selection import best_sample, proof_for, warn_if_unproved
 
 
 def select(
@@ -28,7 +29,9 @@ def select(
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
     constraints: Constraints = (),
-    tol: float = DEFAULT_TOL,
+    repeats: ArrayLike = 1,
+    exact: bool = False,
+    tol: float | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     progress: bool | Report = False,
@@ -36,14 +39,18 @@ def select(
     """Pick the n rows that estimate the model most precisely, and prove how near the best they are.
 
     Args:
-        pool: Rows (N, k), factors (N, r, k), or a `Pool`. It is never changed.
+        pool: Rows (N, k), dense or sparse, factors (N, r, k), or a `Pool`. It is never changed.
         n: How many new rows to pick.
         criterion: "D", "A", "E", "I", or Kiefer's p from 0 to inf.
         target: G, the Jacobian of what is to be estimated: (q, k), or a vector for one contrast.
-        prior: A (k, k) information matrix already in hand.
-        labelled: Positions of rows already labelled. Their information counts, and they are not picked.
-        constraints: Limits on the new rows: `quota`, `budget`, or any `LinearConstraint` on the 0/1 selection.
-        tol: The relative gap to which the relaxed problem is solved.
+        prior: A (k, k) information matrix already in hand, or a number λ for λ times the identity.
+        labelled: Positions of rows already labelled. Their information counts, and so does each use towards
+            the row's `repeats`.
+        constraints: Limits on the new rows: `quota`, `budget`, or any `LinearConstraint` on the rows' counts.
+        repeats: The most times that a row may be used: a whole number, one for each row, or math.inf.
+        exact: Whether to search until the sample is proved best within `tol`, or until `time_limit`.
+        tol: The relative gap to which the relaxed problem is solved. By default it is 1e-6, or for many
+            parameters or limits, a small share of what rounding loses.
         seed: The same input and seed give the same rows.
         time_limit: Seconds after which to settle for the best so far. One scan is always completed,
             because the proof needs it.
@@ -52,23 +59,20 @@ def select(
     Raises:
         ValueError: If the input is bad, or n rows cannot identify the target or meet the constraints.
     """
-    problem = Problem.of(pool, whole_number(n, "n", 1), criterion, target, prior, labelled).under(constraints)
+    n, seed, tol = whole_number(n, "n", 1), whole_number(seed, "seed", 0), None if tol is None else relative_gap(tol)
     with running(time_limit, progress) as monitor:
-        return select_for(problem, relative_gap(tol), whole_number(seed, "seed", 0), monitor)
+        problem = Problem.of(pool, n, criterion, target, prior, labelled, repeats).under(constraints)
+        return select_for(problem, tol, seed, monitor, exact)
 
 
-def select_for(problem: Problem, tol: float, seed: int, monitor: Monitor) -> Selection:
-    objective, first_rows = survey(problem.in_whole_rows(), monitor)
-    require_enough_rows(objective)
-    solution = hybrid.solve(objective, first_rows, tol, monitor)
-    sample = round_to_sample(solution, tol, seed, monitor)
-    problem.pool.confirm(sample.indices, sample.factors)
-    warn_if_short(solution, tol, stacklevel=4)
+def select_for(problem: Problem, tol: float | None, seed: int, monitor: Monitor, exact: bool = False) -> Selection:
+    found = best_sample(problem, tol, seed, monitor, exact)
+    warn_if_unproved(found, exact, stacklevel=4)
     return Selection(
-        indices=frozen(sample.indices),
-        value=problem.per_row(sample.log_value),
-        efficiency=solution.efficiency(sample.log_value, sample.slack),
-        relaxation=relaxation_of(solution),
+        indices=frozen(found.sample.indices),
+        value=problem.per_row(found.sample.log_value),
+        efficiency=found.efficiency,
+        relaxation=relaxation_of(found.solution),
     )
 
 
@@ -81,20 +85,21 @@ def relax(
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
     constraints: Constraints = (),
+    repeats: ArrayLike = 1,
     tol: float = DEFAULT_TOL,
     solver: str = "hybrid",
     time_limit: float | None = None,
     progress: bool | Report = False,
 ) -> Relaxation:
-    """Find the best weights 0 ≤ w ≤ 1/n that sum to 1.
+    """Find the best weights 0 ≤ w ≤ repeats/n that sum to 1.
 
     n is any real number from 1, and n = 1 is the classical problem of approximate design. `solver` is
     "hybrid" (tuned), "paper" (Algorithm 3 as published), "clarabel" or "scs". The other arguments are
     those of `select`. A result that misses `tol` warns, and its bound still holds.
     """
-    problem = Problem.of(pool, n, criterion, target, prior, labelled).under(constraints)
     tol = relative_gap(tol)
     with running(time_limit, progress) as monitor:
+        problem = Problem.of(pool, n, criterion, target, prior, labelled, repeats).under(constraints)
         solution = solve_with(solver, problem, tol, monitor)
     warn_if_short(solution, tol)
     return relaxation_of(solution)
@@ -109,6 +114,7 @@ def efficiency(
     prior: ArrayLike | None = None,
     labelled: ArrayLike | None = None,
     constraints: Constraints = (),
+    repeats: ArrayLike = 1,
     progress: bool | Report = False,
 ) -> float:
     """Return a proven lower bound on a sample's efficiency among all samples of its size.
@@ -116,14 +122,19 @@ def efficiency(
     It is 0 if the sample cannot identify the target. The other arguments are those of `select`.
     """
     pool = as_pool(pool)
-    rows = row_indices(indices, "indices", len(pool))
+    once = caps_of(repeats, len(pool)) is None
+    rows = row_indices(indices, "indices", len(pool), distinct=once)
     if not rows.size:
         raise InputError("indices is empty: list the rows of the sample.")
-    used = row_indices([] if labelled is None else labelled, "labelled", len(pool))
-    if (shared := rows[is_member(rows, used)]).size:
+    used = row_indices([] if labelled is None else labelled, "labelled", len(pool), distinct=once)
+    if once and (shared := rows[is_member(rows, used)]).size:
         raise InputError(f"Row {shared[0]} is in both indices and labelled: list only the new rows in indices.")
-    problem = Problem.of(pool, len(rows), criterion, target, prior, used).under(constraints)
     with running(None, progress) as monitor:
+        problem = Problem.of(pool, len(rows), criterion, target, prior, used, repeats).under(constraints)
+        if problem.caps is not None:
+            distinct, uses = np.unique(rows, return_counts=True)
+            for row in distinct[uses > problem.caps[distinct]][:1]:
+                raise InputError(f"Row {row} is used more often than repeats allows: raise it, or change the sample.")
         return efficiency_for(problem, rows, monitor)
 
 
@@ -134,10 +145,9 @@ def efficiency_for(problem: Problem, rows: Ints, monitor: Monitor) -> float:
             f"The sample breaks the constraints: {limits.names[j]} is {amount(limits.use(rows)[j])}, but must be "
             f"{limits.wording(j)}. Change the sample, or leave that constraint out."
         )
-    solution = hybrid.solve(*survey(problem.in_whole_rows(), monitor), DEFAULT_TOL, monitor)
-    log_value, slack = solution.objective.log_value(problem.pool.take(rows), np.ones(len(rows)))
-    warn_if_short(solution, DEFAULT_TOL, stacklevel=4)
-    return 0.0 if math.isinf(log_value) else solution.efficiency(log_value, slack)
+    found = proof_for(problem, Rows(rows, problem.pool.take(rows)), monitor)
+    warn_if_short(found.solution, found.tol, stacklevel=4)
+    return 0.0 if math.isinf(found.sample.log_value) else found.efficiency
 
 
 def solve_with(solver: str, problem: Problem, tol: float, monitor: Monitor) -> Solution:

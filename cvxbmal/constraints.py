@@ -71,12 +71,15 @@ class Quota(NamedConstraint):
         """Return the least and the most whole rows that each group may give."""
         return np.ceil(np.maximum(self.lb, 0)), np.floor(np.minimum(self.ub, n))
 
-    def ruled_out(self, n: float, unavailable: Ints) -> Ints:
+    def ruled_out(self, n: float, unavailable: Ints, caps: Floats | None = None) -> Ints:
         for row in self._ungrouped[~is_member(self._ungrouped, unavailable)][:1]:
             raise InputError(
                 f"Row {row + self._first_row} has no group for {self.title}: give it one, such as 'other'."
             )
         sizes = self._sizes - np.bincount(self.codes[unavailable] + 1, minlength=len(self.names) + 1)[1:]
+        if caps is not None:
+            codes, uses = np.delete(self.codes, unavailable), np.minimum(np.delete(caps, unavailable), np.ceil(n))
+            sizes = np.bincount(codes, uses, len(self.names)).astype(np.intp)
         least, most = np.maximum(self.lb, 0), np.minimum(self.ub, sizes)
         for j in np.flatnonzero(least > most)[:1]:
             fault = (

@@ -5,7 +5,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from cvxbmal.core.errors import InputError
@@ -20,9 +19,13 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300
 
 
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "tocsr")
+
+
 def real_array(value: ArrayLike, name: str) -> NDArray[Any]:
     """Return `value` as an array of real numbers, without a copy where it already is one."""
-    if scipy.sparse.issparse(value):
+    if is_sparse(value):
         raise InputError(f"{name} is a sparse matrix: pass {name}.toarray().")
     if np.ma.is_masked(value):
         row = int(np.argwhere(np.atleast_1d(np.ma.getmaskarray(np.ma.asarray(value))))[0, 0])
@@ -86,8 +89,8 @@ def whole_number(value: object, name: str, least: int) -> int:
     return whole
 
 
-def row_indices(value: Any, name: str, n_rows: int) -> Ints:
-    """Return `value` as sorted, distinct positions among `n_rows` rows."""
+def row_indices(value: Any, name: str, n_rows: int, distinct: bool = True) -> Ints:
+    """Return `value` as sorted positions among `n_rows` rows."""
     array = real_array(sorted(value) if isinstance(value, set | frozenset) else value, name)
     if array.dtype.kind == "b":
         raise InputError(f"{name} must be row positions, not a mask: pass np.flatnonzero({name}).")
@@ -100,8 +103,8 @@ def row_indices(value: Any, name: str, n_rows: int) -> Ints:
         )
     indices = np.sort(array.astype(np.intp))
     repeated = indices[1:][indices[1:] == indices[:-1]]
-    if repeated.size:
-        raise InputError(f"{name} lists row {repeated[0]} more than once: list each row once.")
+    if distinct and repeated.size:
+        raise InputError(f"{name} lists row {repeated[0]} more than once: list each row once, or pass repeats=.")
     return indices
 
 

@@ -33,6 +33,34 @@ class Objective:
         """Return coordinates suited to designs made of typical rows and of these (each (m, k))."""
         return self._whitening(triangular_root(self.problem.known, self.typical, *rows), self.columns)
 
+    def of_prior(self, lift: float) -> Whitening | None:
+        """For criterion D, return coordinates in which the known information is I, or None if it is far from full rank.
+
+        Where it lacks a few directions, as a ridge lacks the intercept, they get this share of typical information.
+        """
+        problem, known = self.problem, self.problem.known
+        if problem.p != 0 or self.target_rank < self.size or not known.any():
+            return None
+        space = RowSpace.of(triangular_root(known), problem.pool.traits.precision, column_norms(self.typical))
+        if (lacking := self.size - space.rank) >= problem.n:
+            return None
+        if lacking:
+            null = space.null / space.scale[:, None]
+            known = np.vstack(
+                [known, math.sqrt(lift) * triangular_root(self.typical @ null) @ (space.null.T * space.scale)]
+            )
+        return self._whitening(triangular_root(known), self.columns)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters that the pool identifies."""
+        return len(self.columns)
+
+    @property
+    def known_rank(self) -> int:
+        """How many directions the prior and the labelled rows identify."""
+        return RowSpace.of(self.problem.known, self.problem.pool.traits.precision, column_norms(self.typical)).rank
+
     def log_value(self, factors: Floats, u: Floats) -> tuple[float, float]:
         """Return log Φ(G M⁻ Gᵀ) for M = known + Σ u_i M_i, and its slack. It is inf if M misses the target.
 
@@ -56,5 +84,5 @@ class Objective:
             condition += float(np.linalg.cond(unit_rows(K)))
         prior_condition = float(np.square(problem.prior_scale[:, None] * T).sum())
         slack = EPS * (256 + 4 * math.sqrt(k) * condition + 8 * k * prior_condition)
-        slack += 2 * problem.pool.traits.error * condition / math.sqrt(len(columns))
+        slack += problem.pool.traits.slack + 2 * problem.pool.traits.error * condition / math.sqrt(len(columns))
         return Whitening(T, inverse, Criterion.of(problem.p, K, self.target_rank), problem.known @ T, slack)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, row_indices
+from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, real_array, row_indices
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits
@@ -18,6 +18,7 @@ from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex, rows_needed
 from cvxbmal.core.linalg.information import flat, psd_roots, triangular_root
 from cvxbmal.core.pools.pool import Pool, as_pool
+from cvxbmal.core.wide import Ridge, Unreached, in_row_space, is_wide, require_holdable
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Problem:
         unavailable: Sorted positions of the rows that may not be picked.
         caps: The most weight each row may take, which may be infinite, or None for 1 each.
         limits: Linear limits on u.
+        unreached: For a pool that was reduced to its row space, the directions that were left out.
     """
 
     pool: Pool
@@ -43,6 +45,7 @@ class Problem:
     unavailable: Ints
     caps: Floats | None = None
     limits: Limits = field(default_factory=Limits)
+    unreached: Unreached | None = None
 
     @staticmethod
     def of(
@@ -50,44 +53,70 @@ class Problem:
         n: float,
         criterion: str | float = "D",
         target: ArrayLike | None = None,
-        prior: ArrayLike | None = None,
+        prior: ArrayLike | Ridge | None = None,
         labelled: ArrayLike | None = None,
+        repeats: Any = 1,
     ) -> "Problem":
         pool = as_pool(pool)
         n_rows, _, k = pool.shape
         name, p = parse_criterion(criterion)
         if name == "I" and target is not None:
             raise InputError("Criterion I sets its own target, the pool's predictions: use A with a target.")
-        used = row_indices([] if labelled is None else labelled, "labelled", n_rows)
+        caps = caps_of(repeats, n_rows)
+        used = row_indices([] if labelled is None else labelled, "labelled", n_rows, distinct=caps is None)
         size = positive_number(n, "n")
         if size < 1:
             raise InputError(f"n must be at least 1, not {size:g}: it is a number of rows.")
-        if size > n_rows - len(used):
-            which = "unlabelled row" if len(used) else "row"
-            raise InputError(
-                f"n={size:.15g} is more than the {counted(n_rows - len(used), which)} in the pool: choose a smaller n."
-            )
-        root = prior_root(prior, k)
+        G, unreached = None if target is None else target_matrix(target, k), None
+        if (ridge := ridge_of(prior, k)) is not None and is_wide(pool, G, ridge):
+            pool, G, ridge, unreached = in_row_space(pool, G, ridge, p, name == "I")
+        require_holdable(pool.shape, ridge is not None)
+        root = prior_root(prior, k) if ridge is None else np.diag(np.sqrt(ridge))
         known = triangular_root(root, flat(pool.take(used))) if len(used) else root
-        G = None if target is None else target_matrix(target, k)
-        return Problem(pool, size, name, p, G, known, np.linalg.norm(root, axis=0), used)
+        scale = np.linalg.norm(root, axis=0) * (ridge is None)
+        return Problem(pool, size, name, p, G, known, scale, np.arange(0), caps, unreached=unreached).without(used)
+
+    def without(self, used: Ints, excluded: Ints | None = None) -> "Problem":
+        """Return the problem in which these sorted uses count towards the caps, and `excluded` rows are shut."""
+        caps, spent = self.caps, used
+        if caps is not None:
+            caps = np.maximum(caps - np.bincount(used, minlength=len(caps)), 0.0) if len(used) else caps
+            spent = np.flatnonzero(caps == 0)
+        problem = replace(self, caps=caps, unavailable=spent if excluded is None else np.union1d(spent, excluded))
+        if self.n > problem.capacity:
+            which = "unlabelled row" if len(used) else "row"
+            held = (
+                counted(problem.n_available, which)
+                if caps is None
+                else f"{problem.capacity:,.0f} uses left of the rows"
+            )
+            raise InputError(
+                f"n={self.n:.15g} is more than the {held} in the pool: choose a smaller n, or raise repeats."
+            )
+        return problem
+
+    @property
+    def capacity(self) -> float:
+        """The most weight that the available rows can take in all."""
+        return self.n_available if self.caps is None else float(np.delete(self.caps, self.unavailable).sum())
 
     def under(self, constraints: Any) -> "Problem":
         """Return the problem with these constraints. Rows that they plainly rule out become unavailable."""
         limits, unavailable = Limits.of(constraints, len(self.pool), self.n, self.pool.traits.labels), self.unavailable
         for source in limits.sources:
-            if hasattr(source, "ruled_out") and (shut := source.ruled_out(self.n, self.unavailable)).size:
+            if hasattr(source, "ruled_out") and (shut := source.ruled_out(self.n, self.unavailable, self.caps)).size:
                 unavailable = np.union1d(unavailable, shut)
-        if (left := len(self.pool) - len(unavailable)) < self.n:
-            raise InfeasibleError(f"The quotas leave {counted(left, 'row')}, but n is {self.n:g}: loosen them.")
-        return replace(self, limits=limits, unavailable=unavailable)
+        problem = replace(self, limits=limits, unavailable=unavailable)
+        if limits and (left := problem.capacity) < self.n * (1 - 1e-12):
+            raise InfeasibleError(f"The quotas leave {counted(int(left), 'row')}, but n is {self.n:g}: loosen them.")
+        return problem
 
     def in_whole_rows(self) -> "Problem":
         """Return the problem without the rows that no sample can afford, though a fraction of one might."""
         if not self.limits or not (dear := self.limits.beyond_reach()).size:
             return self
-        unavailable = np.union1d(self.unavailable, dear)
-        return self if len(self.pool) - len(unavailable) < self.n else replace(self, unavailable=unavailable)
+        problem = replace(self, unavailable=np.union1d(self.unavailable, dear))
+        return self if problem.capacity < self.n else problem
 
     @property
     def n_available(self) -> int:
@@ -99,7 +128,15 @@ class Problem:
     def per_row(self, log_value: float) -> float:
         """Return Φ for M / n, as the paper has it, from log Φ for M."""
         with np.errstate(over="ignore"):
-            return float(np.exp(log_value + np.log(self.n)))
+            return float(np.exp(self.reported(log_value) + np.log(self.n)))
+
+    def reported(self, log_value: float) -> float:
+        """Return log Φ for all of the caller's parameters, from that for those which the solvers see."""
+        return log_value if self.unreached is None else self.unreached.log_value(log_value)
+
+    def slope(self, log_value: float) -> float:
+        """Return the derivative of `reported`."""
+        return 1.0 if self.unreached is None else self.unreached.slope(log_value)
 
     def scaled_weights(self, weights: ArrayLike, name: str) -> Floats:
         """Return u = n·w for a caller's N weights."""
@@ -134,6 +171,31 @@ class Problem:
         return Polytope(caps, self.n, limits.of_rows(indices), limits.lower, limits.upper, limits.reach)
 
 
+def caps_of(repeats: Any, n_rows: int) -> Floats | None:
+    """Return how many times each row may be used, or None for once each."""
+    caps = real_array(repeats, "repeats")
+    if (
+        caps.dtype.kind == "b"
+        or caps.shape not in ((), (n_rows,))
+        or not np.all((caps >= (caps.ndim == 0)) & (caps == np.floor(caps)))
+    ):
+        raise InputError(
+            f"repeats must be a whole number from 1, math.inf, or one such number or 0 for each of {n_rows:,} rows."
+        )
+    return None if np.all(caps == 1) else np.broadcast_to(caps.astype(np.float64), n_rows)
+
+
+def ridge_of(prior: Any, k: int) -> Floats | None:
+    """Return the diagonal of a prior that is a number, or that of a `Ridge`."""
+    if isinstance(prior, Ridge):
+        return np.where(prior.penalised, prior.size, 0.0)
+    if prior is None or np.ndim(prior):
+        return None
+    if isinstance(prior, bool) or (size := float(finite_array(prior, "prior"))) < 0:
+        raise InputError(f"prior must be a matrix, or a number from 0 for that times the identity, not {prior!r}.")
+    return np.full(k, size) if size else None
+
+
 def target_matrix(target: ArrayLike, k: int) -> Floats:
     """Return the target as a (q, k) matrix."""
     given = finite_array(target, "target")
@@ -148,9 +210,9 @@ def target_matrix(target: ArrayLike, k: int) -> Floats:
     return G
 
 
-def prior_root(prior: ArrayLike | None, k: int) -> Floats:
+def prior_root(prior: Any, k: int) -> Floats:
     """Return a matrix whose Gram matrix is the prior."""
-    if prior is None:
+    if prior is None or not np.ndim(prior):
         return np.zeros((0, k))
     matrix = finite_array(prior, "prior")
     if matrix.shape != (k, k):

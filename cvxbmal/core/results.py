@@ -65,11 +65,19 @@ class Solution:
 
     @property
     def gap(self) -> float:
-        return gap(self.log_bound, self.log_value)
+        problem = self.objective.problem
+        return gap(problem.reported(self.log_bound), problem.reported(self.log_value))
 
-    def efficiency(self, log_value: float, slack: float) -> float:
-        """Return the proven efficiency of a design with this value."""
-        return math.exp(min(0.0, self.log_bound - log_value - math.log1p(slack)))
+    def efficiency(self, log_value: float, slack: float, other_bound: float = -math.inf) -> float:
+        """Return the proven efficiency of a sample with this value, by the better of two bounds."""
+        reported = self.objective.problem.reported
+        return math.exp(min(0.0, reported(max(self.log_bound, other_bound)) - reported(log_value + math.log1p(slack))))
+
+    @property
+    def unit(self) -> float:
+        """What turns the solvers' sensitivities and multipliers into falls in the caller's value."""
+        problem = self.objective.problem
+        return problem.n * problem.per_row(self.log_value) * problem.slope(self.log_value)
 
 
 def status_of(reached: float, tol: float, monitor: Monitor) -> Status:
@@ -125,19 +133,20 @@ class Relaxation:
     def sensitivity(self) -> Floats:
         """The paper's φ_p for each of the N rows: the fall in `value` per unit of weight. It takes a scan."""
         problem = self._solution.objective.problem
-        return frozen(all_sensitivities(problem.pool, self._solution.B) * (problem.n * self.value))
+        return frozen(all_sensitivities(problem.pool, self._solution.B) * self._solution.unit)
 
     @property
     def multipliers(self) -> Floats:
         """One for each row of the constraints, in order. Row i's threshold is c + Σ_j multiplier_j · A_ji."""
         problem = self._solution.objective.problem
-        return self._solution.multipliers / problem.limits.scale * (problem.n * self.value)
+        return self._solution.multipliers / problem.limits.scale * self._solution.unit
 
     @property
     def shadow_prices(self) -> Floats:
         """For each row of the constraints, the share by which `value` falls as that limit is loosened by 1."""
         solution = self._solution
-        return solution.objective.problem.limits.shadow_prices(solution.multipliers, solution.use)
+        problem = solution.objective.problem
+        return problem.limits.shadow_prices(solution.multipliers, solution.use) * problem.slope(solution.log_value)
 
     def __repr__(self) -> str:
         return f"Relaxation(value={self.value:.7g}, bound={self.bound:.7g}, gap={self.gap:.1e}, status={self.status!r})"
@@ -155,7 +164,7 @@ def relaxation_of(solution: Solution) -> Relaxation:
         value=value,
         bound=problem.per_row(min(solution.log_bound, solution.log_value)),
         gap=solution.gap,
-        threshold=solution.threshold * problem.n * value,
+        threshold=solution.threshold * solution.unit,
         status=solution.status,
         _solution=solution,
     )
@@ -166,7 +175,7 @@ class Selection:
     """A sample of n rows.
 
     Attributes:
-        indices: Their positions in the pool, sorted and distinct.
+        indices: Their positions in the pool, sorted. A row is listed once for each use.
         value: The criterion with weight 1/n on each. Smaller is better.
         efficiency: A proven lower bound on (best possible value) / `value`, at most 1.
         relaxation: The relaxed problem that the proof comes from.

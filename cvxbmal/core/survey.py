@@ -16,6 +16,8 @@ from cvxbmal.core.pools.scans import Rows, best_rows, checked_sensitivity, pool_
 from cvxbmal.core.problem import Problem
 
 SAMPLE_ROWS = 4096
+# A sample of a wide pool has at most the first number of entries, and a pool with more than the second is sampled.
+_SAMPLE_ENTRIES, _WHOLE_ENTRIES = 1_500_000, 5_000_000
 
 
 def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[Objective, Rows]:
@@ -54,13 +56,15 @@ def _row_space(problem: Problem, root: Floats) -> RowSpace:
 
 def _draw(problem: Problem, whole: bool) -> Rows:
     """Take one random row from each of many equal stretches, so that the pool's order does not matter."""
-    size = max(SAMPLE_ROWS, 40 * problem.pool.shape[2], 2 * problem.rows_needed)
-    if not whole and problem.n_available > 4 * size and problem.pool.traits.held is not None:
+    _, r, k = problem.pool.shape
+    size = max(min(max(SAMPLE_ROWS, 40 * k), _SAMPLE_ENTRIES // (r * k)), 2 * problem.rows_needed)
+    whole = whole or problem.n_available <= max(size, min(4 * max(SAMPLE_ROWS, 40 * k), _WHOLE_ENTRIES // (r * k)))
+    if not whole and problem.pool.traits.held is not None:
         held = np.setdiff1d(problem.pool.traits.held, problem.unavailable)
         if len(held) >= size:
             indices = held[np.arange(size) * len(held) // size]
             return Rows(indices, problem.pool.take(indices))
-    if whole or problem.n_available <= 4 * size:
+    if whole:
         ranks = np.arange(problem.n_available)
     else:
         edges = np.arange(size + 1) * problem.n_available // size
@@ -89,7 +93,8 @@ def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> str:
     n_rows, r, k = problem.pool.shape
     rows = flat(sample.factors)
     if n_rows * r < k and problem.target is None:
-        return f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: add rows or a prior."
+        remedy = "add rows, or pass prior= (a number for a ridge)"
+        return f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: {remedy}."
     if RowSpace.of(triangular_root(unit_rows(rows)), problem.pool.traits.precision).rank > space.rank:
         row = sample.indices[np.abs(rows).max(axis=1).argmax() // r]
         return f"Row {row} of pool is so much larger than the rest that they are lost in rounding: check it."

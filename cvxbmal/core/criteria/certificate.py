@@ -10,13 +10,6 @@ import math
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria.kiefer import Tangent
-
-
-def log_bound(dual: Tangent, prior: Floats, best_total: float) -> float:
-    """Return the log of the bound, given the maximum of Σ u_i φ_i over feasible u, or anything above it."""
-    total = float(np.vdot(dual.B, prior @ dual.B)) + best_total
-    return dual.log_floor - math.log(total) if total > 0 else -math.inf
 
 
 def gap(log_lower: float, log_upper: float) -> float:

@@ -10,12 +10,13 @@ import numbers
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import lapack
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.linalg.information import transform
-from cvxbmal.core.linalg.rank import column_norms
+from cvxbmal.core.linalg.information import information, sensitivity, transform
+from cvxbmal.core.linalg.rank import column_norms, spanning_rows
 
 _EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
 # Up to this many entries of M, the Hessian is kept as their features, however few the rows.
@@ -62,6 +63,27 @@ class Tangent:
     log_value: float
     B: Floats
     log_floor: float
+
+    def log_bound(self, base: Floats, best_total: float) -> float:
+        """Return the log of the bound for M = base + Σ u_i M_i, given the maximum of Σ u_i φ_i or anything above it."""
+        total = float(np.vdot(self.B, base @ self.B)) + best_total
+        return self.log_floor - math.log(total) if total > 0 else -math.inf
+
+
+@dataclass(frozen=True)
+class SwapForm:
+    """What makes a change of rank one exact, by Woodbury's identity. Rows are to be multiplied by each matrix.
+
+    Attributes:
+        nuisance: For D with a target, the whitener of the other parameters, whose determinant divides that of M.
+        B: For A, the sensitivity matrix.
+        degree: For D, the number of parameters of interest.
+    """
+
+    whitener: Floats
+    nuisance: Floats | None = None
+    B: Floats | None = None
+    degree: int = 1
 
 
 @dataclass(frozen=True)
@@ -175,7 +197,7 @@ class Criterion:
         return q * d - q * (q - 1) // 2
 
     def is_sharper_than(self, p: float) -> bool:
-        return self.p > p
+        return self.p > p and len(self.K) > 1
 
     def is_like_e(self, tol: float) -> bool:
         """Whether criterion E would serve as well: Φ_p is within q^(1/p) of it."""
@@ -193,6 +215,79 @@ class Criterion:
         """Return criterion A for the target, together with this small share of all other directions."""
         d = self.K.shape[1]
         return Criterion.of(1.0, np.vstack([self.K / np.abs(self.K).max(), share * np.eye(d)]), d)
+
+    # The next methods are the algebra of M. A criterion of several matrices has its own.
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.K.shape[1]
+
+    def information(self, factors: Floats, weights: Floats) -> Floats:
+        return information(factors, weights)
+
+    def informations(self, factors: Floats) -> Floats:
+        """Return the information of each row."""
+        return factors.mT @ factors
+
+    def sensitivity(self, factors: Floats, B: Floats) -> Floats:
+        return sensitivity(factors, B)
+
+    def paired(self, factors: Floats, dual: Floats) -> Floats:
+        """Return the sensitivities for B Bᵀ = `dual`."""
+        return np.einsum("ira,ira->i", transform(factors, dual), factors)
+
+    def identity(self) -> Floats:
+        return np.eye(self.size)
+
+    def whitener(self, M: Floats) -> Floats | None:
+        return inverse_root(M)
+
+    def has_information(self, whitener: Floats, least: float) -> bool:
+        """Whether M has about this much, or more, in every direction."""
+        return bool(np.abs(whitener).max() ** 2 * least < 1)
+
+    def least_information(self, M: Floats) -> float:
+        return float(scipy.linalg.eigvalsh(M, subset_by_index=(0, 0), check_finite=False)[0])
+
+    def weak_directions(self, M: Floats, most: float) -> Floats:
+        """Return, as a matrix B, the directions in which M has at most this much information."""
+        values, vectors = np.linalg.eigh(M)
+        return vectors[:, values <= most]
+
+    def spanning_rows(self, factors: Floats, M: Floats, least: float) -> Ints:
+        """Return few rows that span all that these do, beside the directions in which M has more than `least`."""
+        values, vectors = np.linalg.eigh(M)
+        return spanning_rows(factors, vectors.T[values > least])
+
+    def swap_form(self, whitener: Floats) -> SwapForm | None:
+        """Return the closed form for swaps of rank one, which D, A and a single contrast have."""
+        q = len(self.K)
+        if self.p == 0 and (self.is_full or q > 1):
+            return SwapForm(whitener, None if self.is_full else self.spectrum(whitener).U[:, q:], degree=q)
+        return SwapForm(whitener, B=replace(self, p=1.0).at(whitener).B) if self.p == 1 or q == 1 else None
+
+    def tangents(self, matrices: Floats, most: float) -> tuple[Floats, Floats, Floats]:
+        """Return `log_value`, B Bᵀ and `log_floor` for a stack of nonsingular M, with B from a p of at most `most`."""
+        q, roots = len(self.K), np.asarray(np.linalg.cholesky(matrices), np.float64)
+        if self.p == 0 and self.is_full:
+            values = self.log_scale - 2 * np.log(np.einsum("ijj->ij", roots)).sum(axis=1) / q
+            inverses = _lower_inverses(roots)
+            return values, inverses.mT @ inverses / q, values
+        inverses = _lower_inverses(roots)
+        J = inverses @ self.K.T
+        if self.p == 1 or q == 1:
+            traces, B = np.einsum("ijk,ijk->i", J, J), inverses.mT @ J
+            values = self.log_scale + np.log(traces / q)
+            return values, B @ B.mT / traces[:, None, None], values
+        V, singular, _ = np.linalg.svd(J, full_matrices=False)
+        logs = 2 * np.log(np.maximum(singular, 1e-300))
+        log_z = min(self.p, most) * (logs - logs[:, :1])
+        log_z -= np.log(np.exp(log_z).sum(axis=1, keepdims=True))
+        B = inverses.mT @ (V * np.exp(np.maximum(log_z, -400) / 2)[:, None])
+        conjugate = 1.0 if math.isinf(self.p) else self.p / (self.p + 1)
+        floors = self.log_scale + math.log(q) + log_power_mean(logs + log_z, conjugate)
+        return self.log_scale + log_power_mean(logs, self.p), B @ B.mT, floors
 
     def smoothed(self, most: float) -> "Criterion":
         """Return the same criterion with p lowered to at most `most`."""
@@ -270,6 +365,15 @@ def inverse_root(M: Floats) -> Floats | None:
     """Return upper triangular W with W Wᵀ = M⁻¹, or None if M is not positive definite."""
     root, failed = lapack.dpotrf(M)
     return None if failed else lapack.dtrtri(root, overwrite_c=True)[0]
+
+
+def _lower_inverses(roots: Floats) -> Floats:
+    """Invert a stack of lower triangular matrices, a row at a time. NumPy would factorise each again."""
+    inverses, pivots = np.zeros_like(roots), 1 / np.einsum("ijj->ij", roots)
+    for j in range(roots.shape[1]):
+        inverses[:, j, :j] = np.einsum("ia,iab->ib", roots[:, j, :j] * -pivots[:, j, None], inverses[:, :j, :j])
+        inverses[:, j, j] = pivots[:, j]
+    return inverses
 
 
 def graded_svd(A: Floats) -> tuple[Floats, Floats]:

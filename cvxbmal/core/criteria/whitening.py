@@ -1,12 +1,13 @@
 """Whitened coordinates, in which raw units do no harm."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.criteria.kiefer import Criterion
+from cvxbmal.core.criteria.kiefer import Criterion, Tangent
 from cvxbmal.core.linalg.information import transform, triangular_root
 
 
@@ -31,6 +32,10 @@ class Whitening:
     @property
     def prior(self) -> Floats:
         return self.known.T @ self.known
+
+    def tangent_of(self, B: Floats) -> Tangent:
+        """Return the tangent with a sensitivity matrix that is in the pool's own coordinates."""
+        return Tangent(math.nan, self.inverse @ B, self.criterion.log_floor(self.inverse @ B))
 
     def whiten(self, factors: Floats) -> Floats:
         return transform(factors, self.T)

@@ -21,6 +21,6 @@ class NamedConstraint(scipy.optimize.LinearConstraint):
         super().__init__(A, lower, upper)
         self.title, self.names = title, names
 
-    def ruled_out(self, n: float, unavailable: Ints) -> Ints:
+    def ruled_out(self, n: float, unavailable: Ints, caps: Floats | None = None) -> Ints:
         """Return the rows that no selection can have, or raise an error if plainly there is no selection."""
         return np.arange(0)

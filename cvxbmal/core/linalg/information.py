@@ -7,10 +7,13 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import EPS, Floats
 from cvxbmal.core.errors import InputError
+from cvxbmal.core.threads import ordered_map
 
 # BLAS multiplies matrices this small in place, without first packing them.
 _TILE = 256
 BLOCK_ENTRIES = 3 << 17
+# A product of rows in memory with this many multiplications is shared among threads.
+_THREADED_WORK = 1e8
 
 Guide = tuple[Floats, Floats]
 """An upper triangular matrix that roughly whitens some rows, and its inverse."""
@@ -40,6 +43,9 @@ def transform(factors: Floats, B: Floats, out: Floats | None = None) -> Floats:
     if tiled:
         B = np.ascontiguousarray(B)
         np.matmul(rows[:tiled].reshape(-1, _TILE, k), B, out=product[:tiled].reshape(-1, _TILE, q))
+    elif out is None and len(rows) * k * q > _THREADED_WORK:
+        spans = [slice(start, start + 2 * _TILE) for start in range(0, len(rows), 2 * _TILE)]
+        tiled = sum(ordered_map(lambda span: len(np.matmul(rows[span], B, out=product[span])), spans, least_each=1))
     np.matmul(rows[tiled:], B, out=product[tiled:])
     return product.reshape(*factors.shape[:2], q)
 
@@ -49,10 +55,14 @@ def sensitivity(factors: Floats, B: Floats) -> Floats:
     width = factors.shape[1] * B.shape[1]
     size = max(1, BLOCK_ENTRIES // width)
     scores, ones = np.empty(len(factors)), np.ones(width)
-    for start in range(0, len(factors), size):
+
+    def fill(start: int) -> None:
         product = transform(factors[start : start + size], B, _scratch.memory if size > 1 else None)
         product = np.square(product, out=product).reshape(-1, width)
         np.matmul(product, ones, out=scores[start : start + size])
+
+    starts, large = range(0, len(factors), size), len(factors) > size and factors.size * B.shape[1] > _THREADED_WORK
+    list(ordered_map(fill, starts, least_each=1) if large else map(fill, starts))
     return scores
 
 

@@ -20,7 +20,9 @@ class MappedPool(Pool):
     def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike], error: float = 0.0) -> None:
         """`error` is the relative error of what the function gives, if that is only an estimate."""
         self._source, self._function = source, function
-        self.traits = replace(source.traits, precision=max(source.traits.precision, error), error=error, root=None)
+        self.traits = replace(
+            source.traits, precision=max(source.traits.precision, error), error=error, root=None, sparse=None
+        )
         first = np.arange(min(2, len(source))) if source.traits.held is None else source.traits.held[:2]
         self._shape = (len(source), *_mapped(function, None, first, source.take(first)).shape[1:])
         require_shape(self._shape)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import EPS, Floats, Ints, real_array
+from cvxbmal.core.arrays import EPS, Floats, Ints, is_sparse, real_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import BLOCK_ENTRIES, psd_roots
 from cvxbmal.core.pools.lazy import dask_partitions, is_dask
@@ -33,18 +33,22 @@ class Traits:
     Attributes:
         precision: The relative rounding error to expect in the entries, which sets what counts as collinear.
         error: How far each column may be from the true one, relatively, if it was only estimated.
+        slack: How far any criterion's value may be from the true one, relatively, for how the rows were made.
         root: The QR factor of all its rows.
         held: The positions of an even sample that `take` can give at no cost, if other rows are slow to read.
         labels: What its rows are called, if they came from a table.
         in_pieces: Whether it is on disk or on a cluster, so that to take scattered rows costs about a scan.
+        sparse: Its rows as a CSR matrix, if they are held so.
     """
 
     precision: float = EPS
     error: float = 0.0
+    slack: float = 0.0
     root: Floats | None = None
     held: Ints | None = None
     labels: RowLabels | None = None
     in_pieces: bool = False
+    sparse: Any = None
 
 
 class Pool:
@@ -52,13 +56,15 @@ class Pool:
 
     Args:
         factors: Rows (N, k) or factors (N, r, k), of any real dtype and memory order.
-            An array or memory map is neither copied nor changed. A Dask array or frame stays where it is.
+            An array or memory map is neither copied nor changed. A Dask array or frame stays where it is, and a
+            SciPy sparse matrix stays sparse.
     """
 
     traits = Traits()
 
     def __new__(cls, factors: Any = None, *_: Any, **__: Any) -> "Pool":
-        return super().__new__(DaskPool if cls is Pool and is_dask(factors) else cls)
+        kind = DaskPool if is_dask(factors) else SparsePool if is_sparse(factors) else Pool
+        return super().__new__(kind if cls is Pool else cls)
 
     def __init__(self, factors: ArrayLike) -> None:
         array = real_array(factors, "pool")
@@ -188,6 +194,20 @@ class DaskPool(Pool):
         return np.concatenate([np.zeros((0, *self.shape[1:])), *parts])[places]
 
 
+class SparsePool(Pool):
+    """A SciPy sparse matrix, of which only a block or the rows in hand are ever dense."""
+
+    def __init__(self, factors: Any) -> None:
+        if factors.ndim != 2 or factors.dtype.kind not in "biuf":
+            raise InputError(f"A sparse pool must hold real numbers (N, k), but has {factors.dtype} {factors.shape}.")
+        require_shape(factors.shape)
+        self._matrix, self._shape = factors.tocsr(), (factors.shape[0], 1, factors.shape[1])
+        self.traits = Traits(precision_of(factors, factors), sparse=self._matrix)
+
+    def _read(self, rows: Any) -> Floats:
+        return self._matrix[rows].astype(np.float64).toarray()[:, None]
+
+
 def block_rows(width: int) -> int:
     """Return how many rows of this many numbers stay in the processor's cache."""
     rows = BLOCK_ENTRIES // width
@@ -205,11 +225,6 @@ def require_shape(shape: tuple[int, ...]) -> None:
     if len(shape) not in (2, 3) or 0 in shape:
         hint = " For a single predictor x, pass x[:, None]." if len(shape) == 1 else ""
         raise InputError(f"pool must have shape (N, k) or (N, r, k), with no side 0, but has {shape}.{hint}")
-    if shape[-1] > MOST_PARAMETERS:
-        raise InputError(
-            f"pool has {shape[-1]:,} columns, and the limit is {MOST_PARAMETERS:,} parameters: "
-            "check that it is not transposed, or use a smaller model."
-        )
 
 
 def as_pool(pool: Pool | ArrayLike) -> Pool:

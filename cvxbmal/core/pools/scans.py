@@ -1,7 +1,9 @@
 """The passes made over a whole pool. Each also finds any NaN or infinity in it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,10 @@ from cvxbmal.core.pools.pool import Pool, require_finite
 
 _JITTER = 2.0**-43
 _TINY = 1e-290
+# With this many columns, a scan prunes its shortlist often, to hold little.
+_WIDE = 100
+# With more than this share of its entries filled, a sparse block is multiplied faster as a dense one.
+_SPARSE_SHARE = 0.08
 
 
 @dataclass(frozen=True)
@@ -62,10 +68,25 @@ def checked_sensitivity(positions: range, factors: Floats, B: Floats) -> Floats:
     return scores
 
 
+def scorer(pool: Pool, B: Floats) -> Callable[[range, Floats], Floats]:
+    """Return the function that gives a block's sensitivities: from the rows as they are stored, if they are sparse."""
+    matrix, B = pool.traits.sparse, np.ascontiguousarray(B)
+    if matrix is None or matrix.nnz > _SPARSE_SHARE * math.prod(matrix.shape):
+        return partial(checked_sensitivity, B=B)
+
+    def score(rows: range, factors: Floats) -> Floats:
+        product = matrix[rows.start : rows.stop : rows.step] @ B
+        scores = np.einsum("ij,ij->i", product, product)
+        return scores if np.isfinite(scores).all() else checked_sensitivity(rows, factors, B)
+
+    return score
+
+
 def all_sensitivities(pool: Pool, B: Floats) -> Floats:
     """Return ‖F_i B‖² for every row."""
     scores = np.empty(len(pool))
-    for rows, part in pool.scan(lambda rows, factors: (rows, checked_sensitivity(rows, factors, B))):
+    score = scorer(pool, B)
+    for rows, part in pool.scan(lambda rows, factors: (rows, score(rows, factors))):
         scores[rows.start : rows.stop] = part
     return scores
 
@@ -118,7 +139,7 @@ def best_rows(
     for stop, part in pool.scan(visit, step, combine, width):
         parts.append(part)
         held += len(part.rows)
-        if held > 3 * count + 20_000:
+        if held > (3 * count + 20_000 if pool.shape[2] < _WIDE else 1.5 * count):
             parts, held = [_best_of(parts, count, skip)], count
             cut = parts[0].ceiling
         monitor.report("Scanning the pool", min(1.0, stop / len(pool)))

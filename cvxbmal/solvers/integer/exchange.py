@@ -1,147 +1,276 @@
-"""Local search: swap one row of the sample for one outside it, for as long as that helps."""
+"""Local search: swap one use of a row for a use of another.
+
+A descent takes the best swap for as long as one helps. Tabu search goes on from there with the best swap even if it
+loses, but may not undo a recent one, so it walks out of the local optimum.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
-from cvxbmal.core.criteria.kiefer import Criterion, inverse_root
-from cvxbmal.core.feasible.limits import EXACT, dense
+from cvxbmal.core.criteria.kiefer import Criterion, SwapForm
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
-from cvxbmal.core.linalg.information import information, sensitivity
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.solvers.integer.swaps import exact_changes, has_closed_form, quadratic_changes
+from cvxbmal.solvers.integer.tables import Room, SwapTable
+from cvxbmal.solvers.relaxed.subproblem import Subproblem
 
-# It lets the search compare singular samples, and climb out of them. No reported value includes it.
-_SEARCH_RIDGE = 1e-10
-_GUIDE_P = 32.0
+# Correctness: it lets the search compare singular samples, and climb out of them. No reported value includes it.
+SEARCH_RIDGE = 1e-10
+# Correctness: a smaller gain in log value may be rounding error, and to take it could cycle.
+_LEAST_GAIN = 1e-11
+
+# The rest only tune speed, and how good a sample is found.
+# Rows whose projections agree to this share are of one kind.
+_SAME = 1e-12
+# With less whitened information than this in some direction, M is too near singular for a table of swaps.
+_LEAST_INFORMATION = 1e-7
+# Single swaps jam against a kink, so they first descend the criterion with p lowered to the first of these.
+# The second is the most p at which swaps are ranked.
+_DESCENT_P, _RANKING_P = 32.0, 128.0
+# A table has at most so many uses that may leave, of which so many are of one row.
+_MOST_SLOTS, _SLOTS_PER_ROW = 256, 4
+# Its entering rows are the best of up to this many pairs, and it has about so many pairs, or at least so many rows.
+_MOST_PAIRS, _TABLE_PAIRS, _LEAST_ENTERING = 1 << 22, 12_000, 200
+# A table is built afresh after so many swaps, or so many if it leaves rows out.
+_SWAPS_PER_TABLE, _SWAPS_PER_PART = 200, 25
+# A removed row may not return, and an added one may not leave, for a number of steps drawn from these ranges.
+_STAY_OUT, _STAY_IN = (2, 12), (1, 4)
+# Without a closed form, this many rows are first tried as leaving, against so many times more as entering.
+_FIRST_WIDTH, _MOST_WIDTH, _ENTERING_PER_LEAVING, _WIDENING = 16, 64, 8, 4
+# The pairs that rank best are then evaluated: at least, at most for each leaving row, and as this work allows for each.
+_LEAST_TRIALS, _TRIALS_PER_ROW, _TRIAL_WORK = 4, 32, 100
+# The work of a step, of each pair in it, and of each multiplication, in about microseconds.
+_STEP_WORK, _PAIR_WORK, _FLOP_WORK = 55.0, 0.004, 1e-4
+# That of evaluating one matrix, for each of its d³.
+_EIGEN_WORK = 5e-3
+
+
+@dataclass
+class _Walk:
+    """A sample on its way, the best that it has been, and the step until which each row must stay out or in."""
+
+    counts: Ints
+    value: float
+    best: Ints
+    best_value: float
+    out_until: Ints
+    in_until: Ints
+    rng: np.random.Generator | None
+    step: int = 0
+    improved_at: int = 0
+
+    def move(self, old: int, new: int, value: float) -> None:
+        self.counts[old] -= 1
+        self.counts[new] += 1
+        self.step, self.value = self.step + 1, value
+        if self.rng is not None:
+            first, second = self.rng.random(2)
+            self.out_until[old] = self.step + _STAY_OUT[0] + int(first * (_STAY_OUT[1] - _STAY_OUT[0]))
+            self.in_until[new] = self.step + _STAY_IN[0] + int(second * (_STAY_IN[1] - _STAY_IN[0]))
+        if value < self.best_value - _LEAST_GAIN:
+            self.best, self.best_value, self.improved_at = self.counts.copy(), value, self.step
 
 
 class Exchange:
-    """A search among whitened candidate rows, on top of the information `base`.
+    """A search among the whitened rows of a subproblem. A sample is the number of uses of each row.
 
     Attributes:
-        region: What the limits leave for these rows. A swap that would break one is not made.
         multipliers: Those of the relaxation. They tell which rows are likely to be worth their charge.
         kinds: A label for each row, shared by rows that are equal.
         work: A rough count of microseconds spent. It depends on the input alone, unlike a clock.
     """
 
-    def __init__(
-        self,
-        factors: Floats,
-        base: Floats,
-        criterion: Criterion,
-        region: CappedSimplex,
-        multipliers: Floats,
-        monitor: Monitor,
-    ) -> None:
-        self.factors, self.criterion, self.monitor = factors, criterion, monitor
-        self.base = base + _SEARCH_RIDGE * np.eye(len(base))
-        self.region, self.multipliers = region, multipliers
-        self.kinds = _kinds(factors, region)
-        self.work = 0.0
-        self._has_copies = self.kinds.max() + 1 < len(factors)
+    def __init__(self, sub: Subproblem, multipliers: Floats, monitor: Monitor) -> None:
+        self.sub, self.multipliers, self.monitor = sub.with_ridge(SEARCH_RIDGE), multipliers, monitor
+        self.caps, self.kinds, self.work = (
+            np.floor(sub.region.caps).astype(np.intp),
+            _kinds(sub.factors, sub.region),
+            0.0,
+        )
+        self._has_copies = self.kinds.max() + 1 < len(self.kinds)
 
-    def information(self, chosen: Bools) -> Floats:
-        return self.base + information(self.factors[chosen])
+    def log_value(self, counts: Ints) -> float:
+        return float(self.sub.criterion.log_values(self.sub.information(counts.astype(np.float64))[None])[0])
 
-    def log_value(self, chosen: Bools) -> float:
-        return float(self.criterion.log_values(self.information(chosen)[None])[0])
+    def descend(self, counts: Ints, good_enough: float, least_share: float = 0.0) -> tuple[Ints, float]:
+        """Return a sample at least as good as this one, and its log value.
 
-    def improve(self, chosen: Bools, good_enough: float, patience: float = 0.0) -> tuple[Bools, float]:
-        """Return a sample at least as good as `chosen`, and its log value.
-
-        Stop at the log value `good_enough`, or when no swap closes the share `patience` of the way to it.
+        Stop at the log value `good_enough`, or when no swap goes `least_share` of the way to it.
         """
-        best = chosen, self.log_value(chosen)
-        # Single swaps jam against a kink, so they descend a smoothed criterion first.
-        if self.criterion.p > _GUIDE_P and len(self.criterion.K) > 1:
-            chosen = self._descend(self.criterion.smoothed(_GUIDE_P), chosen, -np.inf, 0.0)
-            best = min(best, (chosen, self.log_value(chosen)), key=lambda pair: pair[1])
-        chosen = self._descend(self.criterion, chosen, good_enough, patience)
-        return min(best, (chosen, self.log_value(chosen)), key=lambda pair: pair[1])
+        criterion, found = self.sub.criterion, [counts]
+        if criterion.is_sharper_than(_DESCENT_P):
+            found.append(self._walk(criterion.smoothed(_DESCENT_P), counts, -np.inf, 0.0))
+        found.append(self._walk(criterion, found[-1], good_enough, least_share))
+        return min(((each, self.log_value(each)) for each in found[::-1]), key=lambda pair: pair[1])
 
-    def _descend(self, criterion: Criterion, chosen: Bools, good_enough: float, patience: float) -> Bools:
-        chosen, width = chosen.copy(), 16
-        M = self.information(chosen)
-        value = float(criterion.log_values(M[None])[0])
-        for _ in range(100 + 4 * int(np.count_nonzero(chosen))):  # among singular samples, noise can pass for gain
-            if value <= good_enough or self.monitor.out_of_time:
+    def wander(
+        self, counts: Ints, good_enough: float, idle_steps: int, most_work: float, rng: np.random.Generator
+    ) -> tuple[Ints, float]:
+        """Return the best sample of a tabu search, which ends after so many idle steps, or at that work."""
+        found = self._walk(self.sub.criterion, counts, good_enough, 0.0, rng, idle_steps, most_work)
+        return found, self.log_value(found)
+
+    def _walk(
+        self,
+        criterion: Criterion,
+        counts: Ints,
+        good_enough: float,
+        least_share: float,
+        rng: np.random.Generator | None = None,
+        idle_steps: int = 0,
+        most_work: float = np.inf,
+    ) -> Ints:
+        """With no `rng` this is a descent."""
+        never, width = np.zeros((2, len(counts)), dtype=np.intp), _FIRST_WIDTH
+        walk = _Walk(counts.copy(), np.inf, counts, np.inf, never[0], never[1], rng)
+        # Among singular samples, noise can pass for gain without end.
+        most_steps = np.inf if rng is not None else _SWAPS_PER_TABLE + _SLOTS_PER_ROW * counts.sum()
+        while walk.step < most_steps and self.work < most_work and not self.monitor.out_of_time:
+            M = self.sub.information(walk.counts.astype(np.float64))
+            if (whitener := criterion.whitener(M)) is None:
                 break
-            least_gain = max(1e-12, patience * (value - good_enough) if patience else 0.0)
-            swap = self._best_swap(criterion, chosen, M, value - least_gain, width)
-            if swap is None:
+            tangent, before = criterion.smoothed(_RANKING_P).at(whitener), walk.step
+            walk.value = (
+                criterion.at(whitener).log_value if criterion.is_sharper_than(_RANKING_P) else tangent.log_value
+            )
+            if not walk.step or walk.improved_at == walk.step:
+                walk.best_value = walk.value
+            if walk.best_value <= good_enough or walk.step - walk.improved_at > idle_steps:
                 break
-            leaving, entering, M, value, width = swap
-            chosen[leaving], chosen[entering] = False, True
-            self.monitor.report("Exchanging rows")
-        return chosen
-
-    def _best_swap(
-        self, criterion: Criterion, chosen: Bools, M: Floats, to_beat: float, width: int
-    ) -> tuple[int, int, Floats, float, int] | None:
-        """Try the weakest `width` rows against the strongest outsiders, and widen until a swap helps."""
-        m, r, d = self.factors.shape
-        whitener = inverse_root(M)
-        if whitener is None or chosen.all():
-            return None
-        guide = criterion.smoothed(4 * _GUIDE_P)
-        B = guide.at(whitener).B
-        phi = sensitivity(self.factors, B)
-        inside, outside = self._distinct(np.flatnonzero(chosen)), self._distinct(np.flatnonzero(~chosen))
-        if guide is criterion:  # by convexity, only a swap for a row of higher sensitivity can help
-            inside, outside = (
-                inside[phi[inside] < phi[outside].max()],
-                outside[phi[outside] > phi[inside].min()],
-            )
-        scores = self.region.shifted(phi, self.multipliers)
-        singular = np.abs(whitener).max() ** 2 > 1e-3 / _SEARCH_RIDGE
-        exact = has_closed_form(criterion, r) and not singular
-        cost_of_pair = 0.01 + 1e-4 * d if exact else 0.01 + 5e-5 * d * d
-        cost_of_trial = 4 + d**3 / 200
-        self.work += 150 + 1e-4 * m * r * d * d
-
-        while len(inside) and len(outside):
-            leaving, entering = (
-                inside[largest(-scores[inside], width)],
-                outside[largest(scores[outside], 8 * width)],
-            )
-            out, into = self.factors[leaving], self.factors[entering]
-            if exact:
-                changes, trials = exact_changes(criterion, whitener, B, out, into), 1
+            gain = max(_LEAST_GAIN, least_share * (walk.value - good_enough) if least_share else 0.0)
+            phi = self.sub.sensitivity(tangent.B)
+            self.work += 3 * _STEP_WORK + _FLOP_WORK * self.sub.factors.size * self.sub.size
+            regular = self.sub.factors.shape[1] == 1 and criterion.has_information(whitener, _LEAST_INFORMATION)
+            if regular and (form := criterion.swap_form(whitener)) is not None:
+                self._steps_by_table(form, phi, walk, gain, good_enough)
             else:
-                changes = quadratic_changes(guide, whitener, out, into, phi[leaving, None] - phi[entering])
-                trials = max(4, int(min(32 * width, 100 * width / cost_of_trial)))
-            barred = self._barred(chosen, leaving, entering)
-            changes[barred] = np.inf
-            i, j = np.divmod(largest(-changes.ravel(), trials), len(entering))
-            matrices = M + into[j].mT @ into[j] - out[i].mT @ out[i]
-            values = np.where(barred[i, j], np.inf, criterion.log_values(matrices))
-            self.work += 100 + cost_of_pair * changes.size + cost_of_trial * len(i)
-            best = int(values.argmin())
-            if values[best] < to_beat:
-                return leaving[i[best]], entering[j[best]], matrices[best], values[best], max(16, width // 2)
-            seen_all = changes.size == len(inside) * len(outside) and (exact or trials >= changes.size)
-            if seen_all or width >= (64 if not exact else 256 if self.region.n_limits else 1024):
+                width = self._step_by_trial(criterion, M, whitener, phi, walk, gain, width)
+            if walk.step == before:
                 break
-            width *= 4
-        return None
+            self.monitor.report("Exchanging rows")
+        return walk.best
 
-    def _barred(self, chosen: Bools, leaving: Ints, entering: Ints) -> Bools:
-        """Return which swaps would break a limit."""
-        barred, region = np.zeros((len(leaving), len(entering)), dtype=bool), self.region
+    def _sides(self, phi: Floats, walk: _Walk, convex: bool) -> tuple[Ints, Ints]:
+        """Return the rows that may leave and those that may enter, one of each kind."""
+        inside, outside = np.flatnonzero(walk.counts > 0), np.flatnonzero(walk.counts < self.caps)
+        if convex and walk.rng is None and len(inside) and len(outside):  # only a higher sensitivity can then help
+            inside, outside = inside[phi[inside] < phi[outside].max()], outside[phi[outside] > phi[inside].min()]
+        if self._has_copies and walk.rng is None:
+            outside = outside[np.unique(self.kinds[outside], return_index=True)[1]]
+        return inside, outside
+
+    def _steps_by_table(self, form: SwapForm, phi: Floats, walk: _Walk, gain: float, good_enough: float) -> None:
+        inside, outside = self._sides(phi, walk, convex=True)
+        if not (len(inside) and len(outside)):
+            return
+        scores, uses = (
+            self.sub.region.shifted(phi, self.multipliers),
+            np.repeat(inside, np.minimum(walk.counts[inside], _SLOTS_PER_ROW)),
+        )
+        # A descent takes many swaps from one table, so the rows that it starts with must be more.
+        leaving = uses[largest(-scores[uses], _MOST_SLOTS)]
+        size = max(_LEAST_ENTERING, _TABLE_PAIRS // len(leaving), (walk.rng is None) * 2 * len(leaving))
+        outside = outside[largest(scores[outside], _MOST_PAIRS // len(leaving))]
+        if partial := len(outside) > 2 * size:
+            rows, table, room = self._table(form, leaving, outside, walk)
+            merits = self._allowed(table, room, rows, walk)
+            if walk.rng is not None:
+                merits[:, walk.out_until[rows] > walk.step] = np.inf
+            # Each leaving row brings its best partner, so that none is left without one.
+            outside = rows[np.union1d(largest(-merits.min(axis=0), size), merits.argmin(axis=1))]
+        rows, table, room = self._table(form, leaving, outside, walk)
+        for _ in range(_SWAPS_PER_PART if partial and walk.rng is not None else _SWAPS_PER_TABLE):
+            merits = self._allowed(table, room, rows, walk)
+            slot, new = divmod(int(merits.argmin()), len(rows))
+            if walk.rng is not None and (
+                merits[slot, new] == np.inf or walk.value + table.change(merits[slot, new]) >= walk.best_value - gain
+            ):
+                merits[walk.in_until[rows[table.slots]] > walk.step] = merits[:, walk.out_until[rows] > walk.step] = (
+                    np.inf
+                )
+                slot, new = divmod(int(merits.argmin()), len(rows))
+            if merits[slot, new] == np.inf or (
+                (change := table.change(merits[slot, new])) > -gain and walk.rng is None
+            ):
+                break
+            walk.move(rows[table.slots[slot]], rows[new], walk.value + change)
+            if walk.best_value <= good_enough:
+                break
+            if room is not None:
+                room.swap(table.slots[slot], new)
+            table.swap(slot, new)
+
+    def _table(self, form: SwapForm, leaving: Ints, entering: Ints, walk: _Walk) -> tuple[Ints, SwapTable, Room | None]:
+        rows, region = np.union1d(leaving, entering), self.sub.region
+        if walk.rng is not None:  # so that ties are not always won by the same rows
+            walk.rng.shuffle(rows)
+        order = np.argsort(rows)
+        slots, d = order[np.searchsorted(rows[order], leaving)], self.sub.size
+        self.work += _STEP_WORK + _FLOP_WORK * len(rows) * d * (d + len(slots))
+        table = SwapTable(form, self.sub.factors[rows, 0], slots)
+        return rows, table, Room(region, walk.counts, rows) if isinstance(region, Polytope) else None
+
+    def _allowed(self, table: SwapTable, room: Room | None, rows: Ints, walk: _Walk) -> Floats:
+        merits = table.merits()
+        self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (1 + (room is not None))
+        merits[:, walk.counts[rows] >= self.caps[rows]] = np.inf
+        if self._has_copies:
+            np.putmask(merits, self.kinds[rows[table.slots], None] == self.kinds[rows], np.inf)
+        else:
+            merits[np.arange(len(merits)), table.slots] = np.inf
+        if room is not None:
+            np.putmask(merits, room.barred(table.slots), np.inf)
+        return merits
+
+    def _step_by_trial(
+        self, criterion: Criterion, M: Floats, whitener: Floats, phi: Floats, walk: _Walk, gain: float, width: int
+    ) -> int:
+        """Rank pairs to second order, evaluate the best, and widen until a swap helps. Return the next width."""
+        sub, guide = self.sub, criterion.smoothed(_RANKING_P)
+        inside, outside = self._sides(phi, walk, convex=guide is criterion)
+        if walk.rng is not None:
+            inside, outside = inside[walk.in_until[inside] <= walk.step], outside[walk.out_until[outside] <= walk.step]
+        elif self._has_copies:
+            inside = inside[np.unique(self.kinds[inside], return_index=True)[1]]
+        scores, trial_work = sub.region.shifted(phi, self.multipliers), _LEAST_TRIALS + _EIGEN_WORK * M.size * sub.size
+        while len(inside) and len(outside):
+            leaving = inside[largest(-scores[inside], width)]
+            entering = outside[largest(scores[outside], _ENTERING_PER_LEAVING * width)]
+            both = np.concatenate([leaving, entering])
+            features = guide.spectrum(whitener).curvature(sub.factors[both], guide.exponent(np.inf))
+            bends, count = np.vecdot(features, features) / 2, len(leaving)
+            changes = (
+                (phi[leaving] + bends[:count])[:, None]
+                + bends[count:]
+                - phi[entering]
+                - features[:count] @ features[count:].T
+            )
+            barred = self._barred(walk.counts, both, count)
+            changes[barred] = np.inf
+            trials = max(_LEAST_TRIALS, int(width * min(_TRIALS_PER_ROW, _TRIAL_WORK / trial_work)))
+            i, j = np.divmod(largest(-changes.ravel(), trials), len(entering))
+            matrices = (
+                M + criterion.informations(sub.factors[entering[j]]) - criterion.informations(sub.factors[leaving[i]])
+            )
+            values = np.where(barred[i, j], np.inf, criterion.log_values(matrices))
+            self.work += 2 * _STEP_WORK + changes.size * (_PAIR_WORK + _FLOP_WORK * M.size / 2) + trial_work * len(i)
+            best = int(values.argmin())
+            if values[best] < (walk.value - gain if walk.rng is None else np.inf):
+                walk.move(leaving[i[best]], entering[j[best]], values[best])
+                return max(_FIRST_WIDTH, width // 2)
+            if trials >= changes.size == len(inside) * len(outside) or width >= _MOST_WIDTH:
+                break
+            width *= _WIDENING
+        return width
+
+    def _barred(self, counts: Ints, rows: Ints, n_leaving: int) -> Bools:
+        """Return which swaps of the first rows for the others change nothing, or would break a limit."""
+        barred, region = self.kinds[rows[:n_leaving], None] == self.kinds[rows[n_leaving:]], self.sub.region
         if isinstance(region, Polytope):
-            used, out, into = chosen.astype(float) @ region.A, dense(region.A[leaving]), dense(region.A[entering])
-            margin = EXACT / 4 * np.maximum(np.abs(used), 1.0)
-            for sign, room in ((1, region.upper - used + margin), (-1, used - region.lower + margin)):
-                gains, losses = sign * into, sign * out
-                for j in np.flatnonzero(gains.max(axis=0) - losses.min(axis=0) > room):
-                    barred |= gains[:, j] > losses[:, j, None] + room[j]
-                    self.work += 5 + 1e-3 * barred.size
+            barred |= Room(region, counts, rows).barred(np.arange(n_leaving), slice(n_leaving, None))
         return barred
-
-    def _distinct(self, rows: Ints) -> Ints:
-        return rows[np.unique(self.kinds[rows], return_index=True)[1]] if self._has_copies else rows
 
 
 def _kinds(factors: Floats, region: CappedSimplex) -> Ints:
@@ -151,5 +280,5 @@ def _kinds(factors: Floats, region: CappedSimplex) -> Ints:
     keys = region.shifted(keys, np.log(np.arange(region.n_limits) + np.pi))
     order = np.argsort(keys)
     kinds = np.empty(len(keys), dtype=np.intp)
-    kinds[order] = np.cumsum(np.diff(keys[order], prepend=keys[order[0]]) > 1e-12 * np.abs(keys[order]))
+    kinds[order] = np.cumsum(np.diff(keys[order], prepend=keys[order[0]]) > _SAME * np.abs(keys[order]))
     return kinds

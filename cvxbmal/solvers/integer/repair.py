@@ -1,9 +1,11 @@
 """The least change that makes a sample meet its limits, by HiGHS."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy
 
-from cvxbmal.core.arrays import Bools, Floats, Ints, largest
+from cvxbmal.core.arrays import Floats, Ints, largest
 from cvxbmal.core.feasible import highs
 from cvxbmal.core.feasible.limits import EXACT
 from cvxbmal.core.feasible.polytope import Polytope
@@ -25,51 +27,62 @@ _GAP = 0.9
 _LEAST_SECONDS, _MOST_SECONDS, _GRACE_SECONDS = 0.25, 60.0, 1.0
 
 
-def meets(region: Polytope, chosen: Bools) -> bool:
-    return np.count_nonzero(chosen) == round(region.total) and region.violation(chosen.astype(float)) <= EXACT / 2
+def meets(region: Polytope, counts: Ints) -> bool:
+    return counts.sum() == round(region.total) and region.violation(counts.astype(np.float64)) <= EXACT / 2
 
 
 def repaired(
-    region: Polytope, chosen: Bools, costs: Floats, monitor: Monitor, thorough: bool
-) -> tuple[Bools | None, bool]:
-    """Return a sample within the limits, at a low total of `costs` for the rows that change.
+    region: Polytope, counts: Ints, u: Floats, costs: Floats, monitor: Monitor, thorough: bool
+) -> tuple[Ints | None, bool]:
+    """Return a sample within the limits that is near this one. A change costs more, the further it leads from u.
 
     Only the cheapest rows may change at first. If `thorough`, more are let in until all are.
     If there is no sample, return None, and whether it was proved that these rows hold none.
     """
-    if meets(region, chosen):
-        return chosen, False
-    width, sides = _FIRST_WIDTH + region.n_limits, [np.where(side, costs, np.inf) for side in (chosen, ~chosen)]
+    if meets(region, counts):
+        return counts, False
+    rooms = np.array([counts, np.floor(region.caps).astype(np.intp) - counts])
+    sides = np.where(rooms > 0, costs + np.clip([u - counts + 1, counts + 1 - u], 0.0, 1.0), np.inf)
+    width = _FIRST_WIDTH + region.n_limits
     while True:
-        free = np.unique(np.concatenate([*(largest(-side, width) for side in sides), *map(region.bordering, sides)]))
-        fixed, whole = chosen.copy(), len(free) == len(chosen)
-        fixed[free] = False
-        found, proved = _solved(
-            region, fixed, free, chosen[free], costs[free], monitor, _MOST_NODES if whole and thorough else _FEW_NODES
-        )
+        free = np.zeros(rooms.shape, dtype=bool)
+        for side, prices in zip(free, sides, strict=True):
+            side[largest(-prices, width)] = side[region.bordering(prices)] = True
+        whole, (adding, rows) = bool(free[rooms > 0].all()), np.nonzero(free & (rooms > 0))
+        moves = _Moves(rows, 2 * adding - 1, rooms[adding, rows], sides[adding, rows])
+        found, proved = _solved(region, counts, moves, monitor, _MOST_NODES if whole and thorough else _FEW_NODES)
         if found is not None or whole or not thorough or monitor.seconds_left < -_GRACE_SECONDS:
             return found, proved and whole
         width *= _WIDENING
 
 
-def _solved(
-    region: Polytope, fixed: Bools, free: Ints, chosen: Bools, costs: Floats, monitor: Monitor, nodes: int
-) -> tuple[Bools | None, bool]:
-    """Rows on the same side with the same coefficients are one class. Each variable is how many of a class change."""
+@dataclass(frozen=True)
+class _Moves:
+    """The changes that are open: to which rows, in which direction, how many times, and at what cost each."""
+
+    rows: Ints
+    signs: Ints
+    rooms: Ints
+    costs: Floats
+
+
+def _solved(region: Polytope, counts: Ints, moves: _Moves, monitor: Monitor, nodes: int) -> tuple[Ints | None, bool]:
+    """Moves with the same effect on the limits are one class. Each variable is how many of a class are made."""
     lower, upper = (np.append(round(region.total), side) for side in (region.lower, region.upper))
-    C, sample = scipy.sparse.csr_array(region.equations), fixed.copy()
-    sample[free] = chosen
-    changes, used = C[free].T * np.where(chosen, -1.0, 1.0), sample.astype(float) @ C
+    C = scipy.sparse.csr_array(region.equations)
+    changes, used = C[moves.rows].T * moves.signs.astype(np.float64), counts.astype(np.float64) @ C
     keys = np.random.default_rng(0).standard_normal(len(lower)) @ changes
-    order = np.lexsort((costs, keys))
-    _, firsts, sizes = np.unique(keys[order], return_index=True, return_counts=True)
-    ranks, cheapest = np.arange(len(order)) - np.repeat(firsts, sizes), order[firsts]
+    order = np.lexsort((moves.costs, keys))
+    _, firsts, classes = np.unique(keys[order], return_index=True, return_inverse=True)
+    rooms, cheapest = moves.rooms[order], order[firsts]
+    before = np.cumsum(rooms) - rooms
+    before, sizes = before - before[firsts][classes], np.bincount(classes, rooms)
     changes, margin = scipy.sparse.csc_array(changes)[:, cheapest], np.zeros(len(lower))
     missed = np.zeros(len(lower), dtype=bool)
     for attempt, size in enumerate(_MARGINS):
         margin[missed] = size
         found = highs.minimise(
-            costs[cheapest],
+            moves.costs[cheapest],
             sizes,
             changes,
             lower - used + margin,
@@ -81,7 +94,8 @@ def _solved(
         )
         if found.x is None:
             return None, found.infeasible and attempt == 0
-        sample[free[order]] = chosen[order] ^ (ranks < np.repeat(np.round(found.x), sizes))
+        made = np.clip(np.round(found.x)[classes] - before, 0, rooms) * moves.signs[order]
+        sample = counts + np.bincount(moves.rows[order], made, len(counts)).astype(np.intp)
         if meets(region, sample):
             return sample, False
         now = sample.astype(float) @ C

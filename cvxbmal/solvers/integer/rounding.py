@@ -5,24 +5,39 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxbmal.core.arrays import Bools, Floats, Ints, largest
-from cvxbmal.core.criteria.kiefer import Criterion
+from cvxbmal.core.arrays import Floats, Ints, largest
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.polytope import Polytope
-from cvxbmal.core.linalg.information import information, sensitivity, weighted
-from cvxbmal.core.linalg.rank import RowSpace, column_norms
+from cvxbmal.core.linalg.information import sensitivity, weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.results import Solution
 from cvxbmal.solvers.integer.exchange import Exchange
 from cvxbmal.solvers.integer.repair import repaired
-from cvxbmal.solvers.integer.starts import draw, shaken, spanning, top_n
+from cvxbmal.solvers.integer.search import Search
+from cvxbmal.solvers.integer.starts import rounded
+from cvxbmal.solvers.relaxed.subproblem import Subproblem
 
-_MOST_STARTS = 100
-_FRUITLESS_STARTS = 24
-_WORK = 6e5
-_MOST_INTEGERS = 30_000
+# Correctness: unless the search beats the largest weights by this much, both are valued exactly and the better is kept.
+_CLEAR_GAIN = 1e-7
+
+# The rest only tune speed, and how good a sample is found.
+# Rounding moves a sensitivity by a share of about d / n. Rows within this many times that of the threshold are in play.
+_REACH = 4
+# On each side of it there are at least so many, and so many more for each limit.
+_LEAST_IN_PLAY, _IN_PLAY_PER_LIMIT = 64, 4
+# There are at most so many, or so many for each row of the sample, up to the last.
+_USUAL_IN_PLAY, _IN_PLAY_PER_ROW, _MOST_IN_PLAY = 3000, 40, 20_000
+# The search goes on past its first descent with up to so many rows for each parameter, or among so few rows.
+_ROWS_PER_PARAMETER, _FEW_IN_PLAY = 12, 100
+# Where this share of the rows in hand tie with the threshold, as on a grid, all of a pool of so many numbers is in
+# play.
+_TIED_SHARE, _TIE, _MOST_ENTRIES = 0.5, 1e-3, 1e6
+# HiGHS is given at most so many more rows, to find a sample within the limits, and so many of the best are kept.
+_MOST_INTEGERS, _KEPT_ROWS = 30_000, 2000
+# Where the target alone gives no nonsingular sample, every other direction counts by this share.
+_OTHER_DIRECTIONS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,14 +53,14 @@ class Sample:
 def require_enough_rows(objective: Objective) -> None:
     """Raise an error if no n rows could identify the target, on a count of ranks alone."""
     problem = objective.problem
-    known = RowSpace.of(problem.known, problem.pool.traits.precision, column_norms(objective.typical)).rank
+    known = objective.known_rank
     least = math.ceil((objective.target_rank - known) / problem.pool.shape[1])
     if problem.n < least:
         what = counted(objective.target_rank, "parameter" if problem.target is None else "target direction")
         remedy = f" beside the {known} already known" if known else ""
         raise InputError(
             f"n={problem.n:.0f} cannot identify {what}{remedy}: choose at least {least} rows"
-            + ("." if known else ", or pass prior= or labelled=.")
+            + ("." if known else ", or pass prior= (a number for a ridge) or labelled=.")
         )
 
 
@@ -53,81 +68,100 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
     """Return n rows within the limits. They are no worse than the n largest weights, if those are within them."""
     objective, rng = solution.objective, np.random.default_rng(seed)
     n = round(objective.problem.n)
-    sample = _rounded(solution, *_candidates(solution, n), tol, rng, monitor)
+    whole = _with_every_row(solution, n)
+    sample = _rounded(whole or solution, np.arange(len(whole.u)) if whole else _in_play(solution, n), tol, rng, monitor)
     if sample is None:
         solution = _widened(solution, monitor)
-        sample = _rounded(solution, np.arange(0), np.arange(len(solution.u)), tol, rng, monitor)
+        sample = _rounded(solution, np.arange(len(solution.u)), tol, rng, monitor)
     if sample is None or math.isinf(sample.log_value):
         # The best M may be singular with the target only nearly in its range. Then every direction must count.
-        everything = np.arange(len(solution.u))
-        sample = _rounded(solution, everything[:0], everything, tol, rng, monitor, every_direction=True)
+        sample = _rounded(solution, np.arange(len(solution.u)), tol, rng, monitor, every_direction=True)
     if sample is None or math.isinf(sample.log_value):
         cause = "the time limit" if monitor.out_of_time else f"n={n}"
         enough = " and the constraints" if objective.problem.limits else ""
         raise InputError(
             f"No sample that identifies the target was found within {cause}{enough}: raise it, or pass prior= or "
-            f"labelled=." + ("" if enough else f" {counted(len(objective.columns), 'row')} always suffice.")
+            f"labelled=." + ("" if enough else f" {counted(objective.size, 'row')} always suffice.")
         )
     return sample
 
 
+def sample_of(objective: Objective, rows: Rows, counts: Ints) -> Sample:
+    """Return the sample with these uses of the rows, valued exactly."""
+    used = np.flatnonzero(counts)
+    used = used[np.argsort(rows.indices[used])]
+    taken = rows[np.repeat(used, counts[used])]
+    return Sample(
+        taken.indices, taken.factors, *objective.log_value(rows.factors[used], counts[used].astype(np.float64))
+    )
+
+
 def _rounded(
     solution: Solution,
-    fixed: Ints,
     free: Ints,
     tol: float,
     rng: np.random.Generator,
     monitor: Monitor,
     every_direction: bool = False,
 ) -> Sample | None:
-    """Return the `fixed` rows and the best found of the `free`, or None if none were found within the limits."""
+    """Return the best sample found, or None if none was within the limits. Only `free` rows may change."""
     objective, rows, u = solution.objective, solution.rows, solution.u
-    problem, support = objective.problem, np.flatnonzero(u)
-    n, whitening = round(problem.n), objective.whitening(weighted(rows.factors[support], u[support]))
-    base, criterion = whitening.prior + information(whitening.whiten(rows.factors[fixed])), whitening.criterion
+    problem, support, fixed = objective.problem, np.flatnonzero(u), np.round(u).astype(np.intp)
+    n, fixed[free] = round(problem.n), 0
+    held = np.concatenate([free, np.flatnonzero(fixed)])
+    sub = Subproblem.of(objective, objective.whitening(weighted(rows.factors[support], u[support])), rows[held])
+    sub = sub if len(held) == len(free) else sub.restricted(np.arange(len(free)), fixed[held].astype(np.float64))
     if every_direction:
-        criterion = Criterion.of(
-            1.0, np.vstack([criterion.K / np.abs(criterion.K).max(), 1e-3 * np.eye(len(base))]), len(base)
-        )
-    held = np.concatenate([free, fixed])
-    region = problem.region(rows.indices[held]).restricted(
-        np.arange(len(free)), np.repeat([0.0, 1.0], [len(free), len(fixed)])
-    )
-    search = Exchange(whitening.whiten(rows.factors[free]), base, criterion, region, solution.multipliers, monitor)
-    plain = top_n(u[free], solution.scores[free], n - len(fixed))
+        sub = replace(sub, criterion=sub.criterion.of_every_direction(_OTHER_DIRECTIONS))
+    exchange = Exchange(sub, solution.multipliers, monitor)
+    plain = rounded(u[free], solution.scores[free], exchange.caps, n - int(fixed.sum()))
     # How far a row is from the threshold, in units of what rounding moves a score by.
-    distance = np.abs(solution.scores[free] - solution.threshold) * n * n / len(base)
-    good_enough = -np.inf if every_direction else solution.log_bound + tol
-    found = _search(search, plain, u[free], distance, good_enough, n <= 12 * len(base) or len(free) <= 100, rng)
+    distance = np.abs(solution.scores[free] - solution.threshold) * n * n / sub.size
+    search = Search(exchange, u[free], distance, -np.inf if every_direction else solution.log_bound + tol, rng)
+    found = search.best(plain, thorough=n <= _ROWS_PER_PARAMETER * sub.size or len(free) <= _FEW_IN_PLAY)
     if found is None:
         return None
 
-    def sample(chosen: Bools) -> Sample:
-        which = np.concatenate([fixed, free[chosen]])
-        taken = rows[which[np.argsort(rows.indices[which])]]
-        return Sample(taken.indices, taken.factors, *objective.log_value(taken.factors, np.ones(n)))
+    def sample(counts: Ints) -> Sample:
+        return sample_of(objective, rows, fixed + np.bincount(free, counts, len(u)).astype(np.intp))
 
     samples = [sample(found)]
-    if (every_direction or not samples[0].log_value < search.log_value(plain) - 1e-7) and (found != plain).any():
+    if (every_direction or not samples[0].log_value < exchange.log_value(plain) - _CLEAR_GAIN) and (
+        found != plain
+    ).any():
         samples.append(sample(plain))
     allowed = [each for each in samples if not problem.limits.broken(each.indices).any()]
     return min(allowed, key=lambda each: each.log_value, default=None)
 
 
-def _candidates(solution: Solution, n: int) -> tuple[Ints, Ints]:
-    """Return the rows that are surely chosen, and those in play: the fractional and the near-threshold.
-
-    Rounding moves a sensitivity by a share of about d / n, so a row much further away cannot cross.
-    """
+def _in_play(solution: Solution, n: int) -> Ints:
+    """Return the rows with fractional weights, and those near enough to the threshold to cross it."""
     u, excess, problem = solution.u, solution.scores - solution.threshold, solution.objective.problem
-    reach = 4 * len(solution.objective.columns) / n * (1 / n if problem.limits else solution.threshold)
-    full, empty = np.flatnonzero(u >= 1), np.flatnonzero(u <= 0)
-    in_play = (u > 0) & (u < 1)
+    reach = _REACH * solution.objective.size / n * (1 / n if problem.limits else solution.threshold)
+    caps = problem.simplex(solution.rows.indices).caps
+    full, empty, in_play = np.flatnonzero(u >= caps), np.flatnonzero(u <= 0), (u > 0) & (u < caps)
+    least = _LEAST_IN_PLAY + _IN_PLAY_PER_LIMIT * len(problem.limits)
+    most = min(max(_USUAL_IN_PLAY, _IN_PLAY_PER_ROW * n), _MOST_IN_PLAY)
     for side, distance in ((full, excess[full]), (empty, -excess[empty])):
-        least = 64 + 4 * len(problem.limits)
-        count = np.clip(np.count_nonzero(distance <= reach), least, min(max(3000, 40 * n), 20_000))
-        in_play[side[largest(-distance, int(count))]] = True
-    return full[~in_play[full]], np.flatnonzero(in_play)
+        in_play[side[largest(-distance, int(np.clip(np.count_nonzero(distance <= reach), least, most)))]] = True
+    return np.flatnonzero(in_play)
+
+
+def _with_every_row(solution: Solution, n: int) -> Solution | None:
+    """Return the solution on the whole pool, if that is small and its scores do not tell the rows apart."""
+    problem, held = solution.objective.problem, solution.rows.indices
+    tied = np.mean(np.abs(solution.scores - solution.threshold) < _TIE / n) > _TIED_SHARE
+    if not tied or n > _ROWS_PER_PARAMETER * solution.objective.size or math.prod(problem.pool.shape) > _MOST_ENTRIES:
+        return None
+    indices = np.concatenate([held, np.setdiff1d(problem.available(), held)])
+    return _on_rows(solution, indices, np.append(solution.u, np.zeros(len(indices) - len(held))))
+
+
+def _on_rows(solution: Solution, indices: Ints, u: Floats) -> Solution:
+    problem = solution.objective.problem
+    rows = Rows(indices, problem.pool.take(indices))
+    scores = problem.region(indices).shifted(sensitivity(rows.factors, solution.B), solution.multipliers)
+    return replace(solution, rows=rows, u=u, scores=scores)
 
 
 def _widened(solution: Solution, monitor: Monitor) -> Solution:
@@ -137,7 +171,9 @@ def _widened(solution: Solution, monitor: Monitor) -> Solution:
     whole = len(others) <= _MOST_INTEGERS
     indices = np.concatenate([held, others if whole else others[:: 1 + len(others) // _MOST_INTEGERS]])
     u = np.append(solution.u, np.zeros(len(indices) - len(held)))
-    found, proved = repaired(problem.polytope(indices), top_n(u, u, round(problem.n)), np.zeros(len(u)), monitor, True)
+    region: Polytope = problem.polytope(indices)
+    start = rounded(u, u, np.floor(region.caps).astype(np.intp), round(problem.n))
+    found, proved = repaired(region, start, u, np.zeros(len(u)), monitor, thorough=True)
     if found is None:
         limits = problem.limits
         named = limits.listed(range(len(limits)))
@@ -147,47 +183,6 @@ def _widened(solution: Solution, monitor: Monitor) -> Solution:
                 "Loosen one of these."
             )
         raise InputError(f"No sample with {named} was found, though one may exist: loosen one of these a little.")
-    kept = found | (u > 0)
-    kept[largest(solution.scores, 2000)] = True
-    rows = Rows(indices[kept], problem.pool.take(indices[kept]))
-    scores = problem.region(rows.indices).shifted(sensitivity(rows.factors, solution.B), solution.multipliers)
-    return replace(solution, rows=rows, u=found[kept].astype(np.float64), scores=scores)
-
-
-def _search(
-    search: Exchange,
-    plain: Bools,
-    u: Floats,
-    distance: Floats,
-    good_enough: float,
-    small: bool,
-    rng: np.random.Generator,
-) -> Bools | None:
-    """Exchange from the better of two roundings and, where n is small, from many more starts."""
-
-    def within_limits(chosen: Bools, thorough: bool = False) -> Bools | None:
-        if not isinstance(search.region, Polytope):
-            return chosen
-        search.work += 1e4
-        return repaired(search.region, chosen, 0.1 + np.where(chosen, u, 1 - u) + distance, search.monitor, thorough)[0]
-
-    size = int(np.count_nonzero(plain))
-    start = within_limits(
-        min(plain, spanning(search, draw(search, u, size, rng), u), key=search.log_value), thorough=True
-    )
-    if start is None:
-        return None
-    best, value = search.improve(start, good_enough, 0.0 if small else 2e-4)
-    fruitless = 0
-    for attempt in range(_MOST_STARTS if small else 0):
-        if value <= good_enough or fruitless == _FRUITLESS_STARTS or search.monitor.out_of_time:
-            break
-        if search.work > _WORK:
-            break
-        search.monitor.report("Trying other starts")
-        start = within_limits(spanning(search, shaken(best, rng) if attempt % 2 else draw(search, u, size, rng), u))
-        found, found_value = (best, value) if start is None else search.improve(start, good_enough)
-        fruitless = 0 if found_value < value - 1e-10 else fruitless + 1
-        if found_value < value:
-            best, value = found, found_value
-    return best
+    kept = (found > 0) | (u > 0)
+    kept[largest(solution.scores, _KEPT_ROWS)] = True
+    return _on_rows(solution, indices[kept], found[kept].astype(np.float64))

@@ -1,47 +1,62 @@
-"""Samples from which to start the exchange."""
+"""Samples from which to start the exchange. A sample is the number of uses of each row."""
 
 import numpy as np
 
-from cvxbmal.core.arrays import Bools, Floats
-from cvxbmal.core.linalg.information import triangular_root
-from cvxbmal.core.linalg.rank import spanning_rows
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.solvers.integer.exchange import Exchange
 
+# These only tune how good a start is.
+# With less whitened information than this in some direction, a sample is singular.
+_LEAST_INFORMATION = 1e-8
+# In making it nonsingular, a row outside it counts this much less, and one with no weight that much less again.
+_OUTSIDER = 1e-3
+# A shake moves from 2 uses up to this many more than a third of them.
+_MORE_MOVED = 4
 
-def top_n(u: Floats, phi: Floats, n: int) -> Bools:
+
+def top_n(u: Floats, phi: Floats, n: int) -> Ints:
     """Return the paper's rounding: the n largest weights, with ties going to the higher sensitivity."""
-    chosen = np.zeros(len(u), dtype=bool)
-    chosen[np.lexsort((-phi, -u))[:n]] = True
-    return chosen
+    counts = np.zeros(len(u), dtype=np.intp)
+    counts[np.lexsort((-phi, -u))[:n]] = 1
+    return counts
 
 
-def draw(search: Exchange, u: Floats, size: int, rng: np.random.Generator) -> Bools:
-    """Draw with inclusion probabilities u. Equal rows stand together, so each kind gets its share."""
-    order = np.argsort(rng.permutation(len(u))[search.kinds], kind="stable")
-    hits = np.diff(np.floor(np.cumsum(u[order]) + rng.random()), prepend=0.0) > 0
-    priority = u.copy()
+def rounded(u: Floats, ranks: Floats, caps: Ints, size: int) -> Ints:
+    """Return the whole part of each weight, and one more for the largest remainders. With caps of 1 it is `top_n`."""
+    whole = np.maximum(np.minimum(np.floor(u).astype(np.intp), caps - 1), 0)
+    return whole + top_n(np.where(caps > 0, u - whole, -1.0), ranks, size - int(whole.sum()))
+
+
+def draw(search: Exchange, u: Floats, size: int, rng: np.random.Generator) -> Ints:
+    """Round each weight up or down at random, without bias. Equal rows stand together, so each kind gets its share."""
+    order, whole = (
+        np.argsort(rng.permutation(len(u))[search.kinds], kind="stable"),
+        np.minimum(np.floor(u), search.caps - 1),
+    )
+    hits = np.diff(np.floor(np.cumsum((u - whole)[order]) + rng.random()), prepend=0.0) > 0
+    priority = u - whole
     priority[order[hits]] += 2
-    return top_n(priority, u, size)
+    return whole.astype(np.intp) + top_n(priority, u, size - int(whole.sum()))
 
 
-def shaken(chosen: Bools, rng: np.random.Generator) -> Bools:
-    """Return the sample with a few of its rows swapped at random."""
-    inside, outside = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-    count = min(len(inside), len(outside), int(rng.integers(2, 4 + len(inside) // 3)))
-    moved = chosen.copy()
-    moved[rng.choice(inside, count, replace=False)] = False
-    moved[rng.choice(outside, count, replace=False)] = True
+def shaken(counts: Ints, caps: Ints, rng: np.random.Generator) -> Ints:
+    """Return the sample with a few of its uses moved at random."""
+    inside, outside = np.flatnonzero(counts > 0), np.flatnonzero(counts < caps)
+    moves, moved = min(len(inside), len(outside), int(rng.integers(2, _MORE_MOVED + len(inside) // 3))), counts.copy()
+    moved[rng.choice(inside, moves, replace=False)] -= 1
+    moved[rng.choice(outside, moves, replace=False)] += 1
     return moved
 
 
-def spanning(search: Exchange, chosen: Bools, u: Floats) -> Bools:
+def spanning(search: Exchange, counts: Ints, u: Floats) -> Ints:
     """Return the sample if it is nonsingular, or else one that spans the most and shares the rest."""
-    if np.linalg.eigvalsh(search.information(chosen))[0] > 1e-8:
-        return chosen
-    values, vectors = np.linalg.eigh(search.base)
-    known = triangular_root(vectors.T[values > 1e-8])
-    preference = np.sqrt(np.where(chosen, 1.0, 1e-3 * (u + 1e-3)))
-    priority = chosen.astype(float)
-    essential = spanning_rows(search.factors * preference[:, None, None], known)
-    priority[essential] = 2 + np.arange(len(essential))[::-1]
-    return top_n(priority, u, int(np.count_nonzero(chosen)))
+    sub, size = search.sub, int(counts.sum())
+    if sub.least_information(counts.astype(np.float64)) > _LEAST_INFORMATION:
+        return counts
+    preference = np.sqrt(np.where(counts > 0, 1.0, _OUTSIDER * (np.minimum(u, 1) + _OUTSIDER)))
+    essential = sub.criterion.spanning_rows(sub.factors * preference[:, None, None], sub.base, _LEAST_INFORMATION)[
+        :size
+    ]
+    found = np.bincount(essential, minlength=len(u))
+    others = np.repeat(np.arange(len(u)), np.maximum(counts - found, 0))
+    return found + np.bincount(others[np.argsort(-u[others], kind="stable")[: size - len(essential)]], minlength=len(u))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria.certificate import gap, log_bound
+from cvxbmal.core.criteria.certificate import gap
 from cvxbmal.core.criteria.kiefer import Tangent
 from cvxbmal.core.linalg.information import information, weighted
 from cvxbmal.core.monitor import Monitor
@@ -46,7 +46,7 @@ def certify(
         scores = phi - problem.limits.shift(multipliers) if problem.limits else phi
         best_total = region.maximum(scores[available]) + region.allowance(multipliers)
         dual = Tangent(log_value, B, whitening.criterion.log_floor(B))
-        bound = log_bound(dual, whitening.prior, best_total) - math.log1p(whitening.slack)
+        bound = dual.log_bound(whitening.prior, best_total) - math.log1p(whitening.slack)
         return Solution(
             objective=objective,
             rows=rows,

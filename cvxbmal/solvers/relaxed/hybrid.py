@@ -13,12 +13,12 @@ import math
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats
-from cvxbmal.core.criteria.certificate import gap, log_bound, stretch
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.criteria.certificate import gap, stretch
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
-from cvxbmal.core.pools.scans import Rows, Shortlist, best_rows, checked_sensitivity
+from cvxbmal.core.pools.scans import Rows, Shortlist, best_rows, scorer
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution, status_of
 from cvxbmal.solvers.relaxed.feasibility import with_feasible_rows
@@ -124,11 +124,26 @@ def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int 
     rank = int(expected + 2 * math.sqrt(expected)) + _RANK_MARGIN
     floor = -math.inf if rank >= n_sampled else float(np.partition(stage.state.scores[:n_sampled], -rank)[-rank])
     skip = np.sort(np.concatenate([problem.unavailable, stage.rows.indices[stage.kept]]))
-    B, charges = stage.B, problem.limits.shift(stage.state.multipliers) if problem.limits else None
+    return scan_for_best(problem, stage.B, stage.state.multipliers, count, skip, monitor, floor, step)
+
+
+def scan_for_best(
+    problem: Problem,
+    B: Floats,
+    multipliers: Floats,
+    count: int,
+    skip: Ints,
+    monitor: Monitor,
+    floor: float = -math.inf,
+    step: int = 1,
+) -> Shortlist:
+    """Return the rows whose sensitivity, less what the limits charge them, is highest."""
+    phi, charges = scorer(problem.pool, B), problem.limits.shift(multipliers) if problem.limits else None
 
     def score(rows: range, factors: Floats) -> Floats:
-        phi = checked_sensitivity(rows, factors, B)
-        return phi if charges is None else phi - charges[rows.start : rows.stop : rows.step]
+        return (
+            phi(rows, factors) if charges is None else phi(rows, factors) - charges[rows.start : rows.stop : rows.step]
+        )
 
     return best_rows(problem.pool, score, count, skip, monitor, floor=floor, step=step)
 
@@ -147,7 +162,7 @@ def _bound_after_scan(stage: Stage, found: Shortlist) -> float:
 
 def _with_slack(stage: Stage, best_total: float) -> float:
     best_total += stage.sub.region.allowance(stage.state.multipliers)
-    return log_bound(stage.state.tangent, stage.sub.base, best_total) - math.log1p(stage.whitening.slack)
+    return stage.state.tangent.log_bound(stage.sub.base, best_total) - math.log1p(stage.whitening.slack)
 
 
 def _finish(stage: Stage, bound: float, tol: float, monitor: Monitor, scans: int) -> Solution:

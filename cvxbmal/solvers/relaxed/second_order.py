@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats
-from cvxbmal.core.criteria.kiefer import inverse_root
-from cvxbmal.core.linalg.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.interior import Interior
 from cvxbmal.solvers.relaxed.newton import EASY_P, newton_path
@@ -67,10 +65,10 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
 
 def _leaned_on(sub: Subproblem, state: Iterate) -> Bools:
     """Return the rows whose weight looks like 0, but which are so long that it still carries much of M."""
-    whitener = inverse_root(sub.information(state.u))
+    whitener = sub.criterion.whitener(sub.information(state.u))
     if whitener is None:
         return np.zeros(len(state.u), dtype=bool)
-    return (state.snapped == 0) & (state.u * sensitivity(sub.factors, whitener) > _ESSENTIAL_LEVERAGE)
+    return (state.snapped == 0) & (state.u * sub.sensitivity(whitener) > _ESSENTIAL_LEVERAGE)
 
 
 def _feasible(sub: Subproblem, state: Iterate) -> Iterate | None:

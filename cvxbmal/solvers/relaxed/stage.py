@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints, largest
 from cvxbmal.core.criteria.whitening import Whitening
-from cvxbmal.core.linalg.information import flat, sensitivity, weighted
+from cvxbmal.core.linalg.information import flat, weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, Shortlist
@@ -57,7 +57,7 @@ class Stage:
         whitening = objective.whitening()
         sub = Subproblem.of(objective, whitening, sample, scale)
         # The whitening makes a typical design the identity, so this is the paper's start, from uniform weights.
-        phi = sensitivity(sub.factors, whitening.criterion.smoothed(1.0).at(np.eye(len(sub.base))).B)
+        phi = sub.sensitivity(sub.criterion.smoothed(1.0).at(sub.criterion.identity()).B)
         start = initial_weights(sub, phi, np.zeros(sub.region.n_limits), len(sample))
         state = solve_in_memory(sub, *start, phi, tol, monitor)
         return Stage(objective, sample, whitening, sub, state, np.arange(len(sample)), scale, state.iterations)
@@ -75,7 +75,7 @@ class Stage:
         whitening = objective.whitening(weighted(rows.factors[start > 0], start[start > 0]))
         sub = Subproblem.of(objective, whitening, rows, 1.0)
         start, multipliers = projected(sub.region, start, np.zeros(sub.region.n_limits))
-        if np.linalg.eigvalsh(sub.information(start))[0] < _LEAST_INFORMATION:
+        if sub.least_information(start) < _LEAST_INFORMATION:
             return None
         state = solve_in_memory(sub, start, 0 * multipliers, start, tol, monitor)
         return Stage(objective, rows, whitening, sub, state, np.arange(len(rows)), 1.0, state.iterations)

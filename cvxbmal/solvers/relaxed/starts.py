@@ -6,8 +6,6 @@ from cvxbmal.core.arrays import TINY, Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
-from cvxbmal.core.linalg.information import flat, sensitivity
-from cvxbmal.core.linalg.rank import spanning_rows
 from cvxbmal.solvers.relaxed.subproblem import Subproblem, spread_of
 
 # Correctness: with less whitened information than this in some direction, the limits leave the model unidentified.
@@ -28,8 +26,8 @@ _MILD_PENALTY, _STRICT_PENALTY = 1e3, 1e5
 _ANCHOR_SHARE = 0.05
 # There are this many of them, and this many more for each parameter.
 _ANCHORS, _ANCHORS_PER_PARAMETER = 40, 4
-# They suffice if their singular values are within this ratio.
-_WELL_SPREAD = 1e-2
+# They suffice if their least information is this share of their most.
+_WELL_SPREAD = 1e-4
 # Its multiples fall evenly between 0 and 1, in step with no period.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -42,20 +40,18 @@ def initial_weights(sub: Subproblem, phi: Floats, multipliers: Floats, among: in
     step = _FIRST_STEP * region.caps.max() / spread_of(phi, phi)
     u, multipliers = projected(region, step * phi, step * multipliers)
     # While some direction has little information, move weight to the rows that have most of it.
-    for _ in range(len(sub.base) + 2):
-        values, vectors = np.linalg.eigh(sub.information(u))
-        if values[0] > _ENOUGH_INFORMATION:
+    for _ in range(sub.size + 2):
+        if (least := sub.least_information(u)) > _ENOUGH_INFORMATION:
             break
-        weak = np.sqrt(
-            sensitivity(sub.factors, vectors[:, values <= max(_HARDLY_ANY / _WEAK_BAND, _WEAK_BAND * values[0])])
-        )
+        most = max(_HARDLY_ANY / _WEAK_BAND, _WEAK_BAND * least)
+        weak = np.sqrt(sub.sensitivity(sub.criterion.weak_directions(sub.information(u), most)))
         weak /= max(weak.max(), TINY)
-        if values[0] < _HARDLY_ANY and isinstance(region, Polytope):  # only the linear programme is sure to find any
+        if least < _HARDLY_ANY and isinstance(region, Polytope):  # only the linear programme is sure to find any
             other = projected(region, region.elastic(weak * weak, _MILD_PENALTY)[0], 0 * multipliers)[0]
         else:
             other = projected(region, u + region.caps.max() * weak, 0 * multipliers)[0]
         u = (u + other) / 2
-    if np.linalg.eigvalsh(sub.information(u))[0] < _NO_INFORMATION:
+    if sub.least_information(u) < _NO_INFORMATION:
         raise UnidentifiedError
     return u, multipliers / step
 
@@ -92,11 +88,9 @@ def _anchored(sub: Subproblem, phi: Floats, among: int) -> Floats:
 
 def _anchors(sub: Subproblem, among: int) -> Ints:
     """Return a few of the first `among` rows, spread evenly, that span what all the rows do."""
-    d = len(sub.base)
-    spread = np.unique(
-        (np.arange(min(among, _ANCHORS + _ANCHORS_PER_PARAMETER * d)) * _GOLDEN % 1 * among).astype(np.intp)
-    )
-    singular = np.linalg.svd(flat(sub.factors[spread]), compute_uv=False)
-    if len(singular) == d and singular[-1] > _WELL_SPREAD * singular[0]:
+    count = min(among, _ANCHORS + _ANCHORS_PER_PARAMETER * sub.size)
+    spread = np.unique((np.arange(count) * _GOLDEN % 1 * among).astype(np.intp))
+    M = sub.criterion.information(sub.factors[spread], np.ones(len(spread)))
+    if sub.criterion.least_information(sub.base + M) > _WELL_SPREAD * M.max():
         return spread
-    return np.union1d(spread, spanning_rows(sub.factors, np.zeros((0, d))))
+    return np.union1d(spread, sub.criterion.spanning_rows(sub.factors, sub.base, _ENOUGH_INFORMATION))

@@ -1,13 +1,12 @@
 """The relaxed problem on rows that are in memory and whitened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
-from cvxbmal.core.criteria.certificate import gap, log_bound
-from cvxbmal.core.criteria.kiefer import Criterion, Spectrum, Tangent, inverse_root
+from cvxbmal.core.criteria.certificate import gap
+from cvxbmal.core.criteria.kiefer import Criterion, Spectrum, Tangent
 from cvxbmal.core.criteria.whitening import Whitening
 from cvxbmal.core.feasible.simplex import CappedSimplex
-from cvxbmal.core.linalg.information import information, sensitivity
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
 
@@ -32,27 +31,38 @@ class Subproblem:
     def information(self, u: Floats) -> Floats:
         support = u.nonzero()[0]
         if 2 * len(support) > len(u):
-            return self.base + information(self.factors, u)
-        return self.base + information(self.factors.take(support, axis=0), u[support])
+            return self.base + self.criterion.information(self.factors, u)
+        return self.base + self.criterion.information(self.factors.take(support, axis=0), u[support])
+
+    @property
+    def size(self) -> int:
+        return self.criterion.size
+
+    def sensitivity(self, B: Floats) -> Floats:
+        return self.criterion.sensitivity(self.factors, B)
+
+    def least_information(self, u: Floats) -> float:
+        return self.criterion.least_information(self.information(u))
+
+    def with_ridge(self, ridge: float) -> "Subproblem":
+        return replace(self, base=self.base + ridge * self.criterion.identity())
 
     def evaluate(self, u: Floats) -> Tangent | None:
         return self.criterion.evaluate(self.information(u))
 
     def spectrum(self, u: Floats) -> Spectrum | None:
-        whitener = inverse_root(self.information(u))
+        whitener = self.criterion.whitener(self.information(u))
         return None if whitener is None else self.criterion.spectrum(whitener)
 
     def price(self, u: Floats, tangent: Tangent, multipliers: Floats, snapped: Floats | None = None) -> "Iterate":
         """Return the iterate with these weights, this tangent of them, and these multipliers of the limits."""
-        return self.repriced(
-            u, u if snapped is None else snapped, tangent, sensitivity(self.factors, tangent.B), multipliers
-        )
+        return self.repriced(u, u if snapped is None else snapped, tangent, self.sensitivity(tangent.B), multipliers)
 
     def repriced(self, u: Floats, snapped: Floats, tangent: Tangent, phi: Floats, multipliers: Floats) -> "Iterate":
         scores = self.region.shifted(phi, multipliers)
         level = self.region.threshold(scores)
         best_total = self.region.dual_value(scores, level) + self.region.allowance(multipliers)
-        reached = gap(log_bound(tangent, self.base, best_total), tangent.log_value)
+        reached = gap(tangent.log_bound(self.base, best_total), tangent.log_value)
         return Iterate(u, snapped, tangent, phi, multipliers, scores, level, reached)
 
     def restricted(self, free: Ints, u: Floats) -> "Subproblem":

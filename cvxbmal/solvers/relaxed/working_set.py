@@ -27,6 +27,8 @@ _SMOOTH_P, _SMOOTHED_GAP = 8.0, 1e-3
 _CORE_PER_PARAMETER = 100
 # The band on each side of the threshold has this many rows, and this many more for each parameter.
 _BAND, _BAND_PER_PARAMETER = 60, 12
+# For many parameters, the core has at most the first of these more, and the band the second beyond the rows needed.
+_MOST_CORE, _MOST_BAND = 5000, 600
 # A round aims at this share of the goal, or at cutting the gap by these factors, whichever is easier.
 _AIM, _GRADIENT_FALL, _INTERIOR_FALL = 0.8, 10, 100
 # A round of gradient steps that reaches its aim uses up this share of its steps' cost, and at least this much, of the
@@ -54,21 +56,22 @@ def solve_in_memory(
 
     A long list of rows is first solved on its best part, as judged by `phi`, which is often enough.
     """
-    size, iterations = 2 * sub.region.rows_needed + _CORE_PER_PARAMETER * len(sub.base), 0
+    size, iterations = 2 * sub.region.rows_needed + min(_CORE_PER_PARAMETER * sub.size, _MOST_CORE), 0
     if 2 * size < len(u):
         core = u > 0
         core[largest(sub.region.shifted(phi, multipliers), size)] = True
         rows = np.flatnonzero(core)
-        part = _first_order(sub.restricted(rows, u), u[rows], multipliers, tol, monitor)
+        part = first_order(sub.restricted(rows, u), u[rows], multipliers, tol, monitor)
         u, multipliers, iterations = _merged(u, rows, part.u), part.multipliers, part.iterations
         state = sub.price(u, part.tangent, multipliers)
     if not iterations or state.gap > max(tol, 2 * part.gap):
-        state = _first_order(sub, u, multipliers, tol, monitor)
+        state = first_order(sub, u, multipliers, tol, monitor)
     state = replace(state, iterations=iterations + state.iterations)
     return state if state.gap <= tol else _second_order(sub, state, tol, monitor)
 
 
-def _first_order(sub: Subproblem, u: Floats, multipliers: Floats, tol: float, monitor: Monitor) -> Iterate:
+def first_order(sub: Subproblem, u: Floats, multipliers: Floats, tol: float, monitor: Monitor) -> Iterate:
+    """Take gradient steps on a band of rows, until the gap on all is within `tol` or they no longer pay."""
     smooth = replace(sub, criterion=sub.criterion.smoothed(_SMOOTH_P))
     sharp = sub.criterion.is_sharper_than(_SMOOTH_P)
     goal = max(tol, _SMOOTHED_GAP) if sharp else tol
@@ -108,7 +111,7 @@ def _second_order(sub: Subproblem, state: Iterate, tol: float, monitor: Monitor)
         wanted = _free_rows(sub, state)
         if state.gap < pruned_at / _PRUNING_FALL:  # between such gains the free set only grows, so it cannot cycle
             pruned_at, free = state.gap, wanted
-            free[largest(np.where(state.snapped == 0, state.u, 0.0), 2 * len(sub.base))] = True
+            free[largest(np.where(state.snapped == 0, state.u, 0.0), 2 * sub.size)] = True
         elif not (wanted & ~free).any():
             idle += 1
         free = free | wanted
@@ -155,7 +158,7 @@ def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
 
 def _affordable_steps(sub: Subproblem, m: int) -> int:
     """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
-    d, features = len(sub.base), min(sub.criterion.n_features, max(FEW_FEATURES, 2 * m * sub.factors.shape[1]))
+    d, features = sub.size, min(sub.criterion.n_features, max(FEW_FEATURES, 2 * m * sub.factors.shape[1]))
     newton_step = m * features * (min(m, features) + _FEATURE_OVERHEAD) + _NEWTON_OVERHEAD
     gradient_step = 4 * m * sub.factors.shape[1] * d * d + _GRADIENT_OVERHEAD
     return int(_NEWTON_STEPS * newton_step / gradient_step)
@@ -166,7 +169,7 @@ def _free_rows(sub: Subproblem, state: Iterate) -> Bools:
     caps, u, phi = sub.region.caps, state.snapped, state.scores
     free = fractional(u, caps)
     full = np.flatnonzero(u >= caps)
-    width = _BAND + _BAND_PER_PARAMETER * len(sub.base)
+    width = _BAND + min(_BAND_PER_PARAMETER * sub.size, _MOST_BAND + sub.region.rows_needed)
     width += 2 * (sub.region.n_limits + int(np.count_nonzero(phi[full] < state.level)))
     free[full[largest(-phi[full], width)]] = True
     free[largest(np.where(u > 0, -np.inf, phi), width)] = True

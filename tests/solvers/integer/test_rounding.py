@@ -3,7 +3,7 @@ import pytest
 
 import cvxbmal as bm
 from cvxbmal.core.criteria.kiefer import Criterion, inverse_root
-from cvxbmal.solvers.integer.swaps import exact_changes
+from cvxbmal.solvers.integer.tables import SwapTable
 from tests.reference import kiefer, logistic_pool, random_case
 
 
@@ -31,6 +31,11 @@ def test_closed_form_swaps(p, q):
     inside, outside, G = rng.standard_normal((6, 1, 4)), rng.standard_normal((5, 1, 4)), rng.standard_normal((q, 4))
     M = (inside.mT @ inside).sum(axis=0)
     criterion = Criterion.of(p, G, q)
-    swapped = M - (inside.mT @ inside)[:, None] + outside.mT @ outside
-    found = exact_changes(criterion, inverse_root(M), criterion.evaluate(M).B, inside, outside)
-    assert found == pytest.approx(np.log(kiefer(swapped, G, p) / kiefer(M, G, p)))
+    rows = np.concatenate([inside, outside])
+    table = SwapTable(criterion.swap_form(inverse_root(M)), rows[:, 0], np.arange(6))
+    for slot, new in ((0, 6), (3, 9), (0, 0), (2, 10)):
+        swapped = M - (rows.mT @ rows)[table.slots, None] + outside.mT @ outside
+        found = np.vectorize(table.change)(table.merits()[:, 6:])
+        assert found == pytest.approx(np.log(kiefer(swapped, G, p) / kiefer(M, G, p)))
+        M = M - rows[table.slots[slot]].T @ rows[table.slots[slot]] + rows[new].T @ rows[new]
+        table.swap(slot, new)

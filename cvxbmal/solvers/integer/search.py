@@ -1,0 +1,82 @@
+"""The course of the search for a good sample: its starts, and its budget of work, which a seed alone fixes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.solvers.integer.exchange import Exchange
+from cvxbmal.solvers.integer.repair import repaired
+from cvxbmal.solvers.integer.starts import draw, shaken, spanning
+
+# These only tune speed, and how good a sample is found. Work is in about microseconds.
+# A lone descent stops when no swap goes this share of the way to the bound.
+_LEAST_SHARE = 2e-4
+# The most work in all, and that of one repair.
+_WORK, _REPAIR_WORK = 4e5, 1e4
+# Where so many rows for each use tie, as on a grid, better samples are rare but real. The search then uses all its
+# work, and so much more for each such row.
+_TIES_PER_USE, _TIE, _WORK_PER_TIE = 1.5, 0.05, 40.0
+# Elsewhere it ends after so many starts in a row that gain nothing.
+_FRUITLESS_STARTS = 6
+# A tabu search ends after so many steps for each use without a new best, and so many times more where rows tie.
+_IDLE_STEPS_PER_USE, _LEAST_IDLE_STEPS, _MORE_IF_TIED = 2, 20, 10
+# What a repair pays for any change, beside the distance of the row from the threshold.
+_LEAST_COST = 0.1
+# A start is fruitful if it lowers the log value by more than this.
+_LEAST_GAIN = 1e-10
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search from the relaxed weights u.
+
+    Attributes:
+        distance: How far each row is from the threshold, in units of what rounding moves a score by.
+        good_enough: The log value at which the bound is reached.
+    """
+
+    exchange: Exchange
+    u: Floats
+    distance: Floats
+    good_enough: float
+    rng: np.random.Generator
+
+    def best(self, plain: Ints, thorough: bool) -> Ints | None:
+        """Descend from the better of two roundings. If `thorough`, go on by tabu search, from many starts."""
+        exchange, size = self.exchange, int(plain.sum())
+        start = self._within_limits(min(plain, self._drawn(size), key=exchange.log_value), thorough=True)
+        if start is None:
+            return None
+        best, value = exchange.descend(start, self.good_enough, 0.0 if thorough else _LEAST_SHARE)
+        ties = int(np.count_nonzero(self.distance < _TIE))
+        tied = ties > max(_TIES_PER_USE * size, 1) and len(np.unique(np.round(self.distance, 2))) < len(self.u) / 4
+        most_work = _WORK + tied * _WORK_PER_TIE * ties
+        idle = max(_LEAST_IDLE_STEPS, _IDLE_STEPS_PER_USE * size) * (_MORE_IF_TIED if tied else 1)
+        start, fruitless = best, 0
+        while thorough and size and value > self.good_enough and exchange.work < most_work:
+            if exchange.monitor.out_of_time or fruitless == _FRUITLESS_STARTS * (_MORE_IF_TIED if tied else 1):
+                break
+            fruitless += 1
+            if start is not None:
+                found, found_value = exchange.wander(start, self.good_enough, idle, most_work, self.rng)
+                if found_value < value - _LEAST_GAIN:
+                    best, value, fruitless = *exchange.descend(found, self.good_enough), 0
+            other = (
+                spanning(exchange, shaken(best, exchange.caps, self.rng), self.u)
+                if fruitless % 2
+                else self._drawn(size)
+            )
+            start = self._within_limits(other) if value > self.good_enough else None
+        return best
+
+    def _drawn(self, size: int) -> Ints:
+        return spanning(self.exchange, draw(self.exchange, self.u, size, self.rng), self.u)
+
+    def _within_limits(self, counts: Ints, thorough: bool = False) -> Ints | None:
+        exchange = self.exchange
+        if not isinstance(region := exchange.sub.region, Polytope):
+            return counts
+        exchange.work += _REPAIR_WORK
+        return repaired(region, counts, self.u, _LEAST_COST + self.distance, exchange.monitor, thorough)[0]

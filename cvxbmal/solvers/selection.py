@@ -1,0 +1,100 @@
+"""From a problem to a sample and its proof: relax, round, and bound."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxbmal.core.arrays import DEFAULT_TOL
+from cvxbmal.core.errors import ConvergenceWarning, floor_to
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.objective import Objective
+from cvxbmal.core.pools.scans import Rows
+from cvxbmal.core.problem import Problem
+from cvxbmal.core.results import Solution, warn_if_short
+from cvxbmal.core.survey import survey
+from cvxbmal.solvers.integer.branching import prove
+from cvxbmal.solvers.integer.rank_bound import rank_aware_bound
+from cvxbmal.solvers.integer.rounding import Sample, require_enough_rows, round_to_sample
+from cvxbmal.solvers.relaxed import hybrid
+
+# These only tune speed. They apply where no `tol` is given, and the gap that was reached is always reported.
+# With up to so many parameters and limits, the usual tolerance costs little.
+_FEW_PARAMETERS, _FEW_LIMITS = 32, 50
+# With more, rounding loses about (d / n)² or more, and the first gap is this share of that, within these ends.
+_SHARE_OF_GUESS, _LEAST_GAP, _MOST_GAP = 0.04, 3e-5, 1e-3
+# Under a kinked criterion rounding loses about d / n, and the first gap is this share of that, up to the second.
+_KINKED_P, _SHARE_IF_KINKED, _MOST_IF_KINKED = 16.0, 0.05, 5e-3
+# If the gap then proves to be over this share of the whole loss, it is closed to the second.
+_MOST_OF_LOSS, _SHARE_OF_LOSS = 0.5, 0.1
+
+
+@dataclass(frozen=True)
+class Proved:
+    """A sample, the relaxation behind it, and the best log bound on any sample."""
+
+    sample: Sample
+    solution: Solution
+    log_bound: float
+    tol: float
+
+    @property
+    def efficiency(self) -> float:
+        return self.solution.efficiency(self.sample.log_value, self.sample.slack, self.log_bound)
+
+
+def best_sample(problem: Problem, tol: float | None, seed: int, monitor: Monitor, exact: bool = False) -> Proved:
+    objective, first_rows = survey(problem.in_whole_rows(), monitor)
+    require_enough_rows(objective)
+    gap = tol or (DEFAULT_TOL if exact else _first_gap(objective))
+    solution = hybrid.solve(objective, first_rows, gap, monitor)
+    sample = round_to_sample(solution, tol or DEFAULT_TOL, seed, monitor)
+    found = _bounded(solution, sample, first_rows, gap, tol is None, monitor)
+    if exact and found.efficiency < 1 - gap:
+        sample, bound = prove(found.solution, sample, gap, monitor)
+        found = Proved(sample, found.solution, max(bound, found.log_bound), gap)
+    problem.pool.confirm(sample.indices, sample.factors)
+    return found
+
+
+def proof_for(problem: Problem, rows: Rows, monitor: Monitor) -> Proved:
+    """Return the proof for a sample that was chosen elsewhere."""
+    objective, first_rows = survey(problem.in_whole_rows(), monitor)
+    gap = _first_gap(objective)
+    sample = Sample(rows.indices, rows.factors, *objective.log_value(rows.factors, np.ones(len(rows))))
+    return _bounded(hybrid.solve(objective, first_rows, gap, monitor), sample, first_rows, gap, True, monitor)
+
+
+def _first_gap(objective: Objective) -> float:
+    problem = objective.problem
+    if objective.size <= _FEW_PARAMETERS and len(problem.limits) <= _FEW_LIMITS:
+        return DEFAULT_TOL
+    if problem.p > _KINKED_P:
+        return min(_SHARE_IF_KINKED * objective.size / problem.n, _MOST_IF_KINKED)
+    return min(max(_SHARE_OF_GUESS * (objective.size / problem.n) ** 2, _LEAST_GAP), _MOST_GAP)
+
+
+def _bounded(solution: Solution, sample: Sample, first_rows: Rows, gap: float, free: bool, monitor: Monitor) -> Proved:
+    """`free` is whether the gap may be changed."""
+    if math.isinf(sample.log_value):
+        return Proved(sample, solution, -math.inf, gap)
+    loss, short = sample.log_value - solution.log_bound, solution.log_value - solution.log_bound
+    if free and gap > DEFAULT_TOL and short > max(_MOST_OF_LOSS * loss, DEFAULT_TOL) and not monitor.out_of_time:
+        closer = hybrid.solve(
+            solution.objective, first_rows, max(_SHARE_OF_LOSS * (loss - short), DEFAULT_TOL), monitor, solution
+        )
+        solution = max(solution, closer, key=lambda each: (each.gap <= gap, each.log_bound))
+        solution = replace(solution, status="optimal") if solution.gap <= gap else solution
+    return Proved(sample, solution, rank_aware_bound(solution, sample, DEFAULT_TOL if free else gap, monitor), gap)
+
+
+def warn_if_unproved(found: Proved, exact: bool, stacklevel: int) -> None:
+    if not exact:
+        warn_if_short(found.solution, found.tol, stacklevel + 1)
+    elif found.efficiency < 1 - found.tol - 2 * found.sample.slack:
+        message = (
+            "The search stopped before the sample was proved best. Its efficiency of at least "
+            f"{floor_to(found.efficiency, 6):.6f} still holds: raise time_limit or tol to finish."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
