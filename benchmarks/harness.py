@@ -23,6 +23,14 @@ def logistic_pool(n_rows: int, k: int, seed: int = 0) -> np.ndarray:
     return rows
 
 
+def embeddings(n_rows: int = 20_000, k: int = 384) -> np.ndarray:
+    """Rows of length 1 in 50 clusters, with column j scaled by 1/√j."""
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((n_rows, k)) + rng.standard_normal((50, k))[rng.integers(50, size=n_rows)]
+    rows /= np.sqrt(np.arange(1, k + 1))
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 def one_pass(pool: np.ndarray) -> None:
     """The unit of cost: ‖x B‖² for every row, in chunks of 4,096, on one thread."""
     B = np.random.default_rng(0).standard_normal((pool.shape[1],) * 2)

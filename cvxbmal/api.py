@@ -131,21 +131,27 @@ def efficiency(
         raise InputError(f"Row {shared[0]} is in both indices and labelled: list only the new rows in indices.")
     with running(None, progress) as monitor:
         problem = Problem.of(pool, len(rows), criterion, target, prior, used, repeats).under(constraints)
-        if problem.caps is not None:
-            distinct, uses = np.unique(rows, return_counts=True)
-            for row in distinct[uses > problem.caps[distinct]][:1]:
-                raise InputError(f"Row {row} is used more often than repeats allows: raise it, or change the sample.")
-        return efficiency_for(problem, rows, monitor)
+        return efficiency_for(problem, allowed_rows(problem, rows), monitor)
 
 
-def efficiency_for(problem: Problem, rows: Ints, monitor: Monitor) -> float:
+def allowed_rows(problem: Problem, rows: Ints, first_row: int = 0) -> Rows:
+    """Return the rows of a sample, which must keep to the caps and the limits."""
+    distinct, uses = np.unique(rows, return_counts=True)
+    for row in distinct[uses > (1 if problem.caps is None else problem.caps[distinct])][:1]:
+        raise InputError(
+            f"Row {row + first_row} is used more often than repeats allows: raise it, or change the sample."
+        )
     limits = problem.limits
     for j in np.flatnonzero(limits.broken(rows))[:1]:
         raise InputError(
             f"The sample breaks the constraints: {limits.names[j]} is {amount(limits.use(rows)[j])}, but must be "
             f"{limits.wording(j)}. Change the sample, or leave that constraint out."
         )
-    found = proof_for(problem, Rows(rows, problem.pool.take(rows)), monitor)
+    return Rows(rows, problem.pool.take(rows))
+
+
+def efficiency_for(problem: Problem, rows: Rows, monitor: Monitor) -> float:
+    found = proof_for(problem, rows, monitor)
     warn_if_short(found.solution, found.tol, stacklevel=4)
     return 0.0 if math.isinf(found.sample.log_value) else found.efficiency
 

@@ -19,10 +19,14 @@ def running(
     time_limit: float | None = None, progress: bool | Report | None = False, trace: Trace | None = None
 ) -> Iterator[Monitor]:
     """Set up one long call: its clock, its progress report and its threads."""
-    if time_limit is not None and time_limit not in (0, math.inf):
-        time_limit = positive_number(time_limit, "time_limit")
     with reporting(progress) as report, single_threaded_blas():
-        yield Monitor(time_limit, report, trace)
+        yield Monitor(seconds_of(time_limit), report, trace)
+
+
+def seconds_of(time_limit: float | None) -> float | None:
+    return (
+        time_limit if time_limit is None or time_limit in (0, math.inf) else positive_number(time_limit, "time_limit")
+    )
 
 
 @contextmanager

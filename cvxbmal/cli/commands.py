@@ -40,17 +40,28 @@ assist_option = click.option(
     multiple=True,
     help="A column, known for every row, that predicts the response. May repeat.",
 )
+ridge_option = click.option(
+    "--ridge",
+    type=float,
+    metavar="SIZE",
+    help="A prior on each coefficient, such as 1. It allows more terms than rows.",
+)
+run_options = combined(
+    click.option("--repeats", metavar="R", help="The most times that a row may be used, or 'any'. [default: 1]"),
+    click.option("--existing", type=PATH, metavar="FILE", help="Runs already made, as a table of predictor values."),
+)
+standardize_option = click.option(
+    "--standardize/--no-standardize",
+    default=True,
+    help="Judge precision, and apply any ridge, on terms scaled to variance 1, or in the table's own units.",
+)
 labels_option = click.option(
     "--labels", type=PATH, metavar="BATCH", multiple=True, help="A batch file with responses filled in. May repeat."
 )
 aim_options = combined(
     click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I or Kiefer's p."),
     click.option("--target", metavar="TERM", multiple=True, help="Estimate only this term well. May repeat."),
-    click.option(
-        "--standardize/--no-standardize",
-        default=True,
-        help="Judge precision on terms scaled to variance 1, or in the table's own units. D and I do not depend on it.",
-    ),
+    standardize_option,
 )
 limit_options = combined(
     click.option(
@@ -99,6 +110,10 @@ def demo(**options: Any) -> int | None:
 @labels_option
 @aim_options
 @limit_options
+@ridge_option
+@run_options
+@click.option("--exact", is_flag=True, help="Search until the batch is proved best. Ctrl-C keeps the best so far.")
+@click.option("--time-limit", type=float, metavar="S", help="Stop searching after so many seconds.")
 @seed_option
 @click.option("-o", "--output", type=PATH, metavar="BATCH.csv", help="Write the chosen rows, ready for labelling.")
 @click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page that explains the choice.")
@@ -118,12 +133,14 @@ def select(**options: Any) -> int | None:
     metavar="BATCH",
     multiple=True,
     required=True,
-    help="A file whose `row` column lists the sample, counting from 1. May repeat.",
+    help="A file whose `row` column lists the sample, counting from 1, or a table of predictor values. May repeat.",
 )
 @model_options
 @labels_option
 @aim_options
 @limit_options
+@ridge_option
+@run_options
 @table_options
 def score(**options: Any) -> int | None:
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
@@ -136,6 +153,8 @@ def score(**options: Any) -> int | None:
 @assist_option
 @labels_option
 @click.option("--penalize", is_flag=True, help="Add a weak prior, for when the predictors separate the responses.")
+@ridge_option
+@standardize_option
 @table_options
 def fit(**options: Any) -> int | None:
     """Fit the model to the labelled rows of TABLE."""
@@ -177,6 +196,8 @@ def evaluate(**options: Any) -> int | None:
 @labels_option
 @aim_options
 @limit_options
+@ridge_option
+@run_options
 @seed_option
 @table_options
 def crosscheck(**options: Any) -> int | None:

@@ -23,8 +23,10 @@ def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **op
         raise InputError("A cross-check of a table needs the batch size: pass -n N.")
     else:
         with opened(table, Options(**options)) as work:
-            require_rows(work.state, n)
-            problem = work.required_plan().problem(n, work.constraints(work.state.unavailable))
+            if work.repeats == 1:
+                require_rows(work.state, n)
+            plan = work.required_plan()
+            problem = plan.problem(n, work.constraints(plan.unavailable), plan.is_wide)
             results = {table.name: harness.check_problem(problem, None, work.monitor)}
         say_notes(work.notes)
     passed = all(result.passed for result in results.values())

@@ -19,7 +19,7 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
             raise InputError(
                 "No row has a response: pass --labels, or name the response on the left of ~ in --formula."
             )
-        found, _, warnings, gains = fitted(work.state, work.monitor, penalize)
+        found, _, warnings, gains = fitted(work.state, work.monitor, penalize, work.options.standardize)
     say_notes(work.notes)
     if as_json:
         series = {"coefficients": found.coefficients, "standard_errors": found.standard_errors, **found.intervals()}
@@ -28,6 +28,7 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
         say_json(facts | more | {"notes": [*work.notes, *found.notes]})
     else:
         how = "weighted by how they were drawn, with sandwich errors" if found.weighted else "by maximum likelihood"
+        how += ", with a ridge" * bool(work.options.ridge)
         how = "weighted and assisted, with sandwich errors" if gains else how
         say(f"Fitted the {work.state.outcome.name} model to {counted(found.n, 'labelled row')}, {how}.\n\n{found!r}")
         for gain in gains:

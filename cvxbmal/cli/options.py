@@ -1,6 +1,7 @@
 """The options that commands share, and the study that they describe."""
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -10,14 +11,17 @@ import click
 from click.core import ParameterSource
 
 from cvxbmal.cli.cluster import connected
-from cvxbmal.core.arrays import Ints
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.progress import running
 from cvxbmal.study.labelling import with_batch_file
 from cvxbmal.study.responses import Outcome
+from cvxbmal.study.selection.choosing import with_runs
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.runs import matrix_of_runs
+from cvxbmal.study.selection.scoring import plan_before
 from cvxbmal.study.selection.targets import wanted_parameters
 from cvxbmal.study.state import State
 from cvxbmal.tables.files import open_table
@@ -56,6 +60,9 @@ class Options:
     standardize: bool = True
     quota: tuple[str, ...] = ()
     budget: tuple[str, ...] = ()
+    ridge: float | None = None
+    repeats: str | None = None
+    existing: Path | None = None
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -82,6 +89,21 @@ class Work:
     def criterion(self) -> str | float:
         return criterion_of(self.options.criterion)
 
+    @property
+    def repeats(self) -> float:
+        text = (self.options.repeats or "1").strip().lower()
+        if text not in ("any", "inf") and not (text.isdecimal() and int(text)):
+            raise InputError(f"--repeats must be a whole number from 1, or 'any', not {self.options.repeats!r}.")
+        return math.inf if text in ("any", "inf") else int(text)
+
+    def runs(self, path: Path) -> Floats:
+        reading = {"decimal": self.options.decimal, "encoding": self.options.encoding, "first_row": 1}
+        return matrix_of_runs(path, self.table, self.state.matrix, self.notes, **reading)
+
+    def with_runs(self, plan: Plan | None, kind: str = "optimal", exact: bool = False) -> Plan | None:
+        existing = None if self.options.existing is None else self.runs(self.options.existing)
+        return with_runs(plan, kind, self.repeats, existing, exact, self.notes)
+
     def constraints(self, unavailable: Ints) -> list[Any]:
         if not (self.options.quota or self.options.budget):
             return []
@@ -96,8 +118,11 @@ class Work:
             wanted_parameters(self.state.matrix, self.state.blank_model(), target)  # a typo should not wait a round
         return plan
 
-    def required_plan(self) -> Plan:
-        if (plan := self.plan()) is None:
+    def required_plan(self, before: Ints | None = None) -> Plan:
+        """Return the plan, as it stood before any of these rows were labelled."""
+        if (plan := self.plan()) is not None and before is not None:
+            plan = plan_before(self.state, plan, before)
+        if (plan := self.with_runs(plan)) is None:
             raise InputError(f"A {self.options.family} model needs coefficients for this: pass --labels with a pilot.")
         return plan
 
@@ -121,7 +146,9 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
             on_dask=options.scheduler is not None,
             monitor=monitor,
         )
-        state = State.of(table, options.formula, outcome, options.exclude, monitor).assisted_by(options.assist)
+        state = State.of(table, options.formula, outcome, options.exclude, monitor, options.ridge).assisted_by(
+            options.assist
+        )
         work = Work(table, state, options, monitor, list(state.notes))
         for labels in options.labels:
             state = with_batch_file(state, labels, options.decimal, work.notes)

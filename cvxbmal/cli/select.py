@@ -1,25 +1,32 @@
 """`cvxbmal select` and `cvxbmal score`."""
 
+import contextlib
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cvxbmal.api import efficiency_for
+from cvxbmal.api import allowed_rows, efficiency_for
 from cvxbmal.cli import summary
 from cvxbmal.cli.options import Options, Work, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
-from cvxbmal.core.arrays import Ints
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.progress import seconds_of
 from cvxbmal.study.rounds import draw_of
 from cvxbmal.study.selection.choosing import Choice, choose
 from cvxbmal.study.selection.plan import Plan
-from cvxbmal.study.selection.scoring import plan_before
+from cvxbmal.study.selection.scoring import efficiency_of_runs
 from cvxbmal.study.selection.usage import usage_of
 from cvxbmal.tables.batches.layout import batch_bytes
 from cvxbmal.tables.batches.output import check_destination, write_whole
-from cvxbmal.tables.batches.returned import read_batch
+from cvxbmal.tables.batches.returned import NoRowColumnError, read_batch
 
 
 def select(
@@ -27,6 +34,8 @@ def select(
     n: int,
     robust: bool,
     pilot: bool,
+    exact: bool,
+    time_limit: float | None,
     seed: int,
     output: Path | None,
     report: Path | None,
@@ -40,14 +49,16 @@ def select(
     if output is not None and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
         raise InputError(f"A batch is written as CSV, which spreadsheets open: pass -o {output.with_suffix('.csv')}.")
     for path in filter(None, (output, report)):
-        check_destination(path, [table, *options["labels"]], force)
+        check_destination(path, [table, *options["labels"], *filter(None, [options["existing"]])], force)
     if output is not None and report is not None and output.resolve() == report.resolve():
         raise InputError(f"-o and --report both name {output}: give each its own file.")
     with opened(table, Options(**options)) as work:
         state = work.state
-        plan = work.plan() if not pilot or state.can_forecast_a_pilot else None
-        kind, constraints = "pilot" if pilot else "robust" if robust else "optimal", work.constraints(state.unavailable)
-        choice = choose(state, plan, kind, n, seed, work.notes, constraints)
+        kind = "pilot" if pilot else "robust" if robust else "optimal"
+        plan = work.with_runs(work.plan() if not pilot or state.can_forecast_a_pilot else None, kind, exact)
+        constraints = work.constraints(state.unavailable if plan is None else plan.unavailable)
+        with _searching(work, time_limit, exact):
+            choice = choose(state, plan, kind, n, seed, work.notes, constraints, exact=exact)
         batch, worth = choice.batch, choice.worth()
         bounds = choice.limits
         used = usage_of(bounds, batch.indices, choice.selection)
@@ -73,6 +84,26 @@ def select(
         say(f"Wrote {report}.")
 
 
+@contextlib.contextmanager
+def _searching(work: Work, time_limit: float | None, exact: bool) -> Iterator[None]:
+    """Keep the clock for the search alone. In an exact one, the first Ctrl-C only makes the time run out."""
+    before, catching = signal.getsignal(signal.SIGINT), exact and threading.current_thread() is threading.main_thread()
+
+    def stop(*_: Any) -> None:
+        work.monitor.allow(0.0)
+        signal.signal(signal.SIGINT, before)
+
+    work.monitor.allow(seconds_of(time_limit))
+    if catching:
+        signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        work.monitor.allow(None)
+        if catching:
+            signal.signal(signal.SIGINT, before)
+
+
 def _write_report(
     path: Path, work: Work, choice: Choice, lines: list[summary.Line], force: bool, batch: Path | None
 ) -> None:
@@ -89,16 +120,51 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
     with opened(table, Options(**options)) as work:
         state = work.state
-        sections = [each for path in batches for each in read_batch(path, work.table, state.outcome.column, work.notes)]
-        rows = np.unique(np.concatenate([each.rows for each in sections]))
-        plan = plan_before(state, work.required_plan(), rows)
-        found = efficiency_for(plan.problem(len(rows), work.constraints(plan.unavailable)), rows, work.monitor)
+        rows, runs = _listed(work, batches)
+        plan, n = work.required_plan(before=rows), len(rows) + len(runs)
+        X = np.vstack([state.matrix.take(rows), runs])
+        repeated = len(np.unique(X if len(runs) else rows, axis=0)) < n or n > state.matrix.n_usable
+        if repeated and work.options.repeats is None:
+            work.notes.append("The design repeats a run, so it was compared with those that may repeat any.")
+            plan = replace(plan, repeats=math.inf)
+        constraints = work.constraints(plan.unavailable)
+        if len(runs):
+            if constraints:
+                work.notes.append("The limits hold for the designs that it was compared with. It was not checked.")
+            found = efficiency_of_runs(plan, X, constraints)
+        else:
+            problem = plan.problem(n, constraints, plan.is_wide)
+            found = efficiency_for(problem, allowed_rows(problem, rows, first_row=1), work.monitor)
     say_notes(work.notes)
     if as_json:
         say_json(_facts(work, plan, rows, found))
         return
-    say(f"Scored {counted(len(rows), 'row')} of the {state.matrix.n_usable:,} in {Path(work.table.name).name}.")
-    say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(work, found, len(rows), plan)]))
+    scored = (
+        f"{counted(n, 'run')} against the rows"
+        if len(runs)
+        else f"{counted(n, 'row')} of the {state.matrix.n_usable:,}"
+    )
+    say(f"Scored {scored} in {Path(work.table.name).name}.")
+    say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(work, found, n, plan)]))
+
+
+def _listed(work: Work, paths: tuple[Path, ...]) -> tuple[Ints, Floats]:
+    """Return the sorted uses of the table's rows that the files list, and the model matrix of their other runs."""
+    once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, len(work.state.matrix.names)))]
+    for path in paths:
+        try:
+            sections = read_batch(path, work.table, work.state.outcome.column, work.notes, work.repeats > 1)
+        except NoRowColumnError as error:
+            try:
+                runs.append(work.runs(path))
+            except InputError as other:
+                raise InputError(f"{error} Or it may hold the predictors' values, but {other}") from None
+            continue
+        for section in sections:
+            repeats = np.array([draw.repeats or work.repeats > 1 for draw in section.draws])
+            once.append(section.rows[~repeats])
+            again.append(section.rows[repeats])
+    return np.sort(np.concatenate([np.unique(np.concatenate(once)), *again])), np.vstack(runs)
 
 
 def _facts(work: Work, plan: Plan | None, rows: Ints, efficiency: float | None) -> dict[str, Any]:

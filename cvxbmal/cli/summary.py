@@ -10,14 +10,14 @@ from cvxbmal.cli.terminal import at_least
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.core.feasible.limits import Limits, amount
-from cvxbmal.study.rounds import Batch
+from cvxbmal.study.rounds import Batch, draw_of
 from cvxbmal.study.selection.choosing import Choice
 from cvxbmal.study.selection.forecasts import typical_ratio
 from cvxbmal.study.selection.plan import Plan
 
 Line = tuple[str, str]
 
-_MOST_SHOWN = 30
+_MOST_SHOWN, _MOST_FOR_EXACT = 30, 30
 _AIMS = {
     "D": "the smallest joint confidence region",
     "A": "the smallest average variance",
@@ -34,7 +34,10 @@ def aligned(lines: list[Line]) -> str:
 def headline(work: Work, batch: Batch) -> str:
     matrix, labelled = work.state.matrix, len(work.state.data.rows)
     noun = "unlabelled row" if labelled else "usable row" if len(matrix.missing) else "row"
-    among = counted(matrix.n_usable - labelled, noun)
+    if draw_of(batch).repeats:
+        rows = f"{len(np.unique(batch.indices)):,} of the {counted(matrix.n_usable, 'row')}"
+        return f"Chose {counted(len(batch), 'run')}, at {rows} in {Path(work.table.name).name}."
+    among = counted(work.state.n_unlabelled, noun)
     return f"{_HOW[batch.kind]} {len(batch):,} of the {among} in {Path(work.table.name).name}."
 
 
@@ -45,8 +48,12 @@ def parameter_names(work: Work, plan: Plan | None) -> list[str]:
 def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     names, (criterion, _) = parameter_names(work, plan), parse_criterion(work.criterion)
     lines = [("Model", f"{work.state.outcome.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
-    if plan is not None and len(plan.X):
-        lines.append(("Labelled", f"{counted(len(plan.X), 'row')} already"))
+    if ridge := work.state.matrix.ridge:
+        lines.append(("Ridge", f"{ridge:g} on each {'standardised ' * work.options.standardize}term"))
+    if plan is not None and len(plan.used):
+        lines.append(("Labelled", f"{counted(len(plan.used), 'row')} already"))
+    if plan is not None and len(plan.X) > len(plan.used):
+        lines.append(("Existing", counted(len(plan.X) - len(plan.used), "run")))
     aim = _AIMS.get(criterion, "the smallest power mean of the variances")
     targets = work.options.target or (
         ["the slopes"] if work.state.outcome.name == "ordinal" and criterion != "I" else []
@@ -63,15 +70,20 @@ def of_efficiency(work: Work, efficiency: float, n: int, plan: Plan) -> list[Lin
     lines = [("Efficiency", f"at least {at_least(efficiency)} of the best possible {among} (certified)")]
     if efficiency < 0.99 and n < 5 * len(plan.model.theta):
         lines.append(("", "With so few rows per parameter the proof is loose: the truth may be much higher."))
+        if n <= _MOST_FOR_EXACT and not plan.matrix.ridge:
+            lines.append(("", "`select --exact` searches for a tight one."))
     return lines
 
 
 def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
     batch, plan, n = choice.batch, choice.plan, len(choice.batch)
     lines = of_model(work, plan, aimed=batch.kind != "pilot")
-    if plan is not None and batch.efficiency is not None and worth is not None:
+    if plan is not None and batch.efficiency is not None:
         lines += of_efficiency(work, batch.efficiency, n, plan)
-        lines.append(("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"))
+        if worth is not None:
+            lines.append(
+                ("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds")
+            )
         lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
     elif plan is not None and batch.kind == "robust":
         comparable = all(each.is_random for each in work.state.rounds)

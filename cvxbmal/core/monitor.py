@@ -14,7 +14,7 @@ class Monitor:
     def __init__(
         self, time_limit: float | None = None, report: Report | None = None, trace: Trace | None = None
     ) -> None:
-        self._deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        self.allow(time_limit)
         self._report, self._trace = report, trace
 
     @property
@@ -24,6 +24,10 @@ class Monitor:
     @property
     def out_of_time(self) -> bool:
         return self.seconds_left <= 0
+
+    def allow(self, seconds: float | None) -> None:
+        """Let the time run out after so many seconds from now, or never."""
+        self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
 
     def report(self, stage: str, done: float | None = None) -> None:
         if self._report is not None:

@@ -56,7 +56,9 @@ class Problem:
         prior: ArrayLike | Ridge | None = None,
         labelled: ArrayLike | None = None,
         repeats: Any = 1,
+        in_hand: Floats | None = None,
     ) -> "Problem":
+        """`in_hand` is a root of information that comes from outside the pool."""
         pool = as_pool(pool)
         n_rows, _, k = pool.shape
         name, p = parse_criterion(criterion)
@@ -68,11 +70,16 @@ class Problem:
         if size < 1:
             raise InputError(f"n must be at least 1, not {size:g}: it is a number of rows.")
         G, unreached = None if target is None else target_matrix(target, k), None
-        if (ridge := ridge_of(prior, k)) is not None and is_wide(pool, G, ridge):
-            pool, G, ridge, unreached = in_row_space(pool, G, ridge, p, name == "I")
+        in_hand = np.zeros((0, k)) if in_hand is None else in_hand
+        others = in_hand if G is None else np.vstack([in_hand, G])
+        if (ridge := ridge_of(prior, k)) is not None and is_wide(pool, others, ridge):
+            pool, others, ridge, unreached = in_row_space(pool, others, ridge, p, name == "I")
+            in_hand = others[: len(in_hand)]
+            G, unreached = (None, unreached) if G is None else (others[len(in_hand) :], None)
         require_holdable(pool.shape, ridge is not None)
         root = prior_root(prior, k) if ridge is None else np.diag(np.sqrt(ridge))
-        known = triangular_root(root, flat(pool.take(used))) if len(used) else root
+        known = np.vstack([in_hand, flat(pool.take(used))]) if len(used) else in_hand
+        known = triangular_root(root, known) if len(known) else root
         scale = np.linalg.norm(root, axis=0) * (ridge is None)
         return Problem(pool, size, name, p, G, known, scale, np.arange(0), caps, unreached=unreached).without(used)
 

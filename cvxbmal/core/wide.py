@@ -52,9 +52,9 @@ class Unreached:
         )
 
 
-def is_wide(pool: Pool, target: Floats | None, ridge: Floats) -> bool:
+def is_wide(pool: Pool, others: Floats, ridge: Floats) -> bool:
     n_rows, r, _ = pool.shape
-    return n_rows * r + (0 if target is None else len(target)) < min(int(np.count_nonzero(ridge)), MOST_DIMENSIONS)
+    return n_rows * r + len(others) < min(int(np.count_nonzero(ridge)), MOST_DIMENSIONS)
 
 
 def require_holdable(shape: tuple[int, int, int], has_ridge: bool) -> None:
@@ -72,15 +72,14 @@ def require_holdable(shape: tuple[int, int, int], has_ridge: bool) -> None:
 
 
 def in_row_space(
-    pool: Pool, target: Floats | None, ridge: Floats, p: float, predicts: bool
-) -> tuple[Pool, Floats | None, Floats, Unreached | None]:
-    """Return the pool, target and ridge in coordinates that span the rows and the target, and what those leave out."""
+    pool: Pool, others: Floats, ridge: Floats, p: float, predicts: bool
+) -> tuple[Pool, Floats, Floats, Unreached]:
+    """Return the pool, some other rows and the ridge in coordinates that span them, and what those leave out."""
     (n_rows, r, k), size, free = pool.shape, float(ridge.max()), np.flatnonzero(ridge == 0)
-    G = np.zeros((0, k)) if target is None else target
-    # The target is scaled like the rows, so that neither is lost in the other's rounding.
+    # The others are scaled like the pool's rows, so that neither is lost in the other's rounding.
     first = flat(pool.take(pool.even_sample(8)))
-    lengths = np.linalg.norm(G, axis=1) / (np.linalg.norm(first, axis=1).max() or 1.0)
-    G = G / np.where(lengths > 0, lengths, 1.0)[:, None]
+    lengths = np.linalg.norm(others, axis=1) / (np.linalg.norm(first, axis=1).max() or 1.0)
+    G = others / np.where(lengths > 0, lengths, 1.0)[:, None]
     step = max(1, _BLOCK_ENTRIES // (r * k))
     starts = [*range(0, n_rows, step), *[n_rows] * bool(len(G))]
 
@@ -107,6 +106,5 @@ def in_row_space(
     error = 16 * EPS * math.sqrt(len(gram)) * largest / size
     reduced.traits = replace(reduced.traits, labels=pool.traits.labels, slack=error + pool.traits.error)
     ridge = np.append(np.zeros(len(free)), np.full(rank, size))
-    if target is not None:
-        return reduced, rows[n_rows * r :] * lengths[:, None], ridge, None
-    return reduced, None, ridge, Unreached(1 - d / k, -math.inf if predicts else -math.log(size), p)
+    unreached = Unreached(1 - d / k, -math.inf if predicts else -math.log(size), p)
+    return reduced, rows[n_rows * r :] * lengths[:, None], ridge, unreached

@@ -62,7 +62,7 @@ class Family(ABC):
         """Return the standard deviation of the outcomes at this mean, up to the dispersion."""
         return np.ones_like(mean)
 
-    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
+    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats, spare: float) -> float:
         return 1.0
 
     def model_information(self, observed: Floats, expected: Floats) -> Floats:

@@ -62,11 +62,10 @@ class _Glm(Family):
         level = self._link(np.full(len(y), np.average(y, weights=weights)))
         return np.linalg.lstsq(X.T @ X, X.T @ level)[0].astype(np.float64)
 
-    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
-        """Pearson's estimate."""
+    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats, spare: float) -> float:
+        """Pearson's estimate, on `spare` degrees of freedom."""
         if not self.has_dispersion:
             return 1.0
-        spare = len(y) - len(theta)
         squares = np.average(self._slopes(X @ theta, y)[0] ** 2, weights=weights)
         return float(squares * len(y) / spare) if spare > 0 else np.nan
 
@@ -142,12 +141,12 @@ class Poisson(_Glm):
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         return rng.poisson(np.exp(X @ theta)).astype(np.float64)
 
-    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> float:
+    def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats, spare: float) -> float:
         """Pearson's estimate where it is clearly above 1, and otherwise 1.
 
         A squared Pearson residual has variance 2 + 1/μ, so the test is against a χ² with that spread.
         """
-        mean, shares, spare = np.maximum(np.exp(X @ theta), 1e-12), weights / weights.sum(), len(y) - len(theta)
+        mean, shares = np.maximum(np.exp(X @ theta), 1e-12), weights / weights.sum()
         if spare < 1:
             return 1.0
         found = float(shares @ ((y - mean) ** 2 / mean)) * len(y) / spare

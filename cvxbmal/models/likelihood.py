@@ -24,7 +24,8 @@ class Maximum:
     observed: Floats
     expected: Floats
     dispersion: float
-    penalty: Floats | None = None
+    penalty: Floats | None
+    effective_parameters: float
 
     def covariance(self) -> Floats:
         """The usual covariance, which is right if the model is and the weights are 1."""
@@ -66,8 +67,12 @@ def maximise(family: Family, X: Floats, y: Floats, weights: Floats, penalty: Flo
         step = whitener @ ((weights @ scores - ridge @ theta) @ whitener)
         if steps and np.abs(step).max() <= 1e-9 * (1 + np.abs(theta).max()):
             theta, factors = theta + step, family.factors(theta, X)
-            expected, dispersion = information(factors, weights) + ridge, family.dispersion(theta, X, y, weights)
-            return Maximum(family, theta, weights, scores, factors, observed + ridge, expected, dispersion, penalty)
+            expected = information(factors, weights) + ridge
+            used = len(theta) - (0.0 if penalty is None else float(np.trace(np.linalg.solve(expected, penalty))))
+            dispersion = family.dispersion(theta, X, y, weights, len(y) - used)
+            return Maximum(
+                family, theta, weights, scores, factors, observed + ridge, expected, dispersion, penalty, used
+            )
         for _ in range(50):
             if (then := height(theta + step)) >= now - 1e-11 * abs(now):
                 break

@@ -1,14 +1,16 @@
 """Taking the responses of a batch file into a study."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.state import State
 from cvxbmal.tables.batches.labels import read_labels
-from cvxbmal.tables.batches.layout import GIVEN, RESPONSE, STAMP
+from cvxbmal.tables.batches.layout import GIVEN, RESPONSE, STAMP, Draw
 from cvxbmal.tables.batches.returned import Section, read_batch
 
 
@@ -24,7 +26,11 @@ def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[s
                 for draw in dict.fromkeys(section.draws):
                     mine = np.array([section.draws[j] == draw for j in places], dtype=bool)
                     state = state.with_values(
-                        draw, rows[places[mine]], section.probabilities[places[mine]], values[mine]
+                        draw,
+                        rows[places[mine]],
+                        section.probabilities[places[mine]],
+                        values[mine],
+                        section.uses[places[mine]],
                     )
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
@@ -33,8 +39,9 @@ def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[s
             f"{path} does not record how {counted(given, 'row')} came to be chosen (in a {STAMP!r} column), "
             "so they do not count as a random sample."
         )
-    listed = np.unique(np.concatenate([section.rows for section in sections]))
-    blank, others = len(np.setdiff1d(listed, state.data.rows)), [repr(name) for each in sections for name in each.added]
+    listed = {key for each in sections for key in _keys(each.draws, each.rows, each.uses)}
+    held = {key for each in state.rounds for key in _keys([each.draw] * len(each.rows), each.rows, each.uses)}
+    blank, others = len(listed - held), [repr(name) for each in sections for name in each.added]
     if blank == len(listed):
         name = repr(next(iter(sections[0].named), RESPONSE))
         aside = f" If they are in {listing(others)}, move them, or put that name on the left of ~." if others else ""
@@ -42,6 +49,11 @@ def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[s
     if blank:
         notes.append(f"{counted(blank, 'row')} of {path} had no response, and stayed unlabelled.")
     return state
+
+
+def _keys(draws: list[Draw], rows: Ints, uses: Ints) -> Iterator[tuple[Draw | None, int, int]]:
+    """Return what tells runs apart: the row, and where it may repeat, the batch and the use."""
+    return zip((draw if draw.repeats else None for draw in draws), rows.tolist(), uses.tolist(), strict=True)
 
 
 def _responses(

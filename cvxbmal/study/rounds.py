@@ -19,7 +19,7 @@ class Batch:
     """Rows to label.
 
     Attributes:
-        indices: Their positions in the table, sorted.
+        indices: Their positions in the table, sorted. A row is listed once for each use.
         kind: "pilot" (uniformly at random), "optimal", or "robust" (at random, with optimised probabilities).
         efficiency: For an optimal batch, a proven lower bound on its efficiency if the model holds. Else None.
         standard_errors: A forecast for the fit to these rows and those already labelled. NaN where the
@@ -36,6 +36,7 @@ class Batch:
     notes: tuple[str, ...]
     _number: int
     _table: Any = field(compare=False)
+    _repeats: bool = False
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -46,7 +47,7 @@ class Batch:
 
 
 def draw_of(batch: Batch) -> Draw:
-    return Draw(batch.kind, batch._number, len(batch))
+    return Draw(batch.kind, batch._number, len(batch), batch._repeats)
 
 
 def table_behind(batch: Batch) -> Any:
@@ -55,16 +56,21 @@ def table_behind(batch: Batch) -> Any:
 
 @dataclass(frozen=True)
 class Round:
-    """The rows of one draw that have a response, with their rows X of the model matrix."""
+    """The rows of one draw that have a response, with their rows X of the model matrix, and which use each is."""
 
     draw: Draw
     rows: Ints
     probabilities: Floats
     values: Values
     X: Floats
+    uses: Ints
 
     def __getitem__(self, which: Ints) -> "Round":
-        return Round(self.draw, self.rows[which], self.probabilities[which], self.values[which], self.X[which])
+        return Round(self.draw, *(column[which] for column in self.columns))
+
+    @property
+    def columns(self) -> tuple[Any, ...]:
+        return self.rows, self.probabilities, self.values, self.X, self.uses
 
     @property
     def is_random(self) -> bool:
@@ -72,15 +78,22 @@ class Round:
 
 
 def joined(rounds: Sequence[Round], draw: Draw = GIVEN) -> Round:
-    columns = zip(*((each.rows, each.probabilities, each.values, each.X) for each in rounds), strict=True)
+    columns = zip(*(each.columns for each in rounds), strict=True)
     return Round(draw, *map(np.concatenate, columns))
 
 
 def with_round(rounds: Sequence[Round], new: Round, outcome: Outcome) -> tuple[Round, ...]:
-    """Return the rounds, in order, with more labels. A row labelled twice belongs to the first batch that drew it."""
+    """Return the rounds, in order, with more labels. A row labelled twice belongs to the first batch that drew it.
+
+    In a batch that allows repeats, each use is a run of its own, whatever other batches hold.
+    """
     kept = []
     for old in rounds:
-        _, here, there = np.intersect1d(old.rows, new.rows, return_indices=True)
+        later = max(old.draw, new.draw, key=lambda draw: draw.number)
+        if later.repeats and old.draw != new.draw:
+            kept.append(old)
+            continue
+        _, here, there = np.intersect1d(old.rows + 1j * old.uses, new.rows + 1j * new.uses, return_indices=True)
         for j in outcome.differ(old.values[here], new.values[there])[:1]:
             raise InputError(
                 f"Row {old.rows[here[j]] + outcome.first_row} has two responses, {as_text(old.values[here[j]])!r} and "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxbmal.core.arrays import Floats, Ints, is_member
+from cvxbmal.core.arrays import Floats, Ints, is_member, positive_number
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
@@ -25,7 +25,7 @@ from cvxbmal.study.rounds import Round, joined, with_round
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.targets import Target, guessed, target_of
 from cvxbmal.tables.batches.labels import read_labels
-from cvxbmal.tables.batches.layout import GIVEN, Draw
+from cvxbmal.tables.batches.layout import GIVEN, Draw, uses_of
 from cvxbmal.tables.dtypes import as_text, is_numeric
 from cvxbmal.tables.table import Table, stacked
 
@@ -47,12 +47,20 @@ class State:
     assistant: Assistant | None = None
 
     @staticmethod
-    def of(table: Table, formula: str | None, outcome: Outcome, exclude: Sequence[str], monitor: Monitor) -> "State":
+    def of(
+        table: Table,
+        formula: str | None,
+        outcome: Outcome,
+        exclude: Sequence[str],
+        monitor: Monitor,
+        ridge: float | None = None,
+    ) -> "State":
+        ridge = positive_number(ridge, "ridge") if ridge is not None and ridge != 0 else 0.0
         notes = list(table.notes)
         parsed = parse(formula, table, exclude, notes)
         if parsed.transform is not None and outcome.is_categorical:
             raise InputError(f"An {outcome.name} model needs a plain column on the left of ~: name it alone.")
-        matrix = model_matrix_of(table, parsed, outcome.name == "ordinal", notes, monitor)
+        matrix = model_matrix_of(table, parsed, outcome.name == "ordinal", notes, monitor, ridge)
         if outcome.name == "ordinal" and len(matrix.names) < 2:
             raise InputError("An ordinal model needs a predictor: add one to the formula.")
         outcome = replace(outcome, column=parsed.response, transform=parsed.transform, first_row=table.first_row)
@@ -84,12 +92,12 @@ class State:
         """`probabilities` is None for rows that were not drawn at random."""
         places, values = self.outcome.read(responses, rows)
         chances = np.ones(len(values)) if probabilities is None else probabilities[places]
-        return self.with_values(draw, rows[places], chances, values)
+        return self.with_values(draw, rows[places], chances, values, uses_of(rows)[places] if draw.repeats else None)
 
-    def with_values(self, draw: Draw, rows: Ints, chances: Floats, values: Values) -> "State":
+    def with_values(self, draw: Draw, rows: Ints, chances: Floats, values: Values, uses: Ints | None = None) -> "State":
         """Add responses that have been checked."""
         self.require_predictors(rows)
-        new = Round(draw, rows, chances, values, self.matrix.take(rows))
+        new = Round(draw, rows, chances, values, self.matrix.take(rows), np.ones_like(rows) if uses is None else uses)
         return replace(self, rounds=with_round(self.rounds, new, self.outcome))
 
     def require_predictors(self, rows: Ints) -> None:
@@ -101,12 +109,18 @@ class State:
 
     @cached_property
     def data(self) -> Round:
-        empty = Round(GIVEN, np.arange(0), np.zeros(0), np.zeros(0), np.zeros((0, len(self.matrix.names))))
+        empty = Round(
+            GIVEN, np.arange(0), np.zeros(0), np.zeros(0), np.zeros((0, len(self.matrix.names))), np.arange(0)
+        )
         return joined([empty, *self.rounds])
 
     @cached_property
     def unavailable(self) -> Ints:
-        return np.sort(np.concatenate([self.matrix.missing, self.data.rows]))
+        return np.union1d(self.matrix.missing, self.data.rows)
+
+    @property
+    def n_unlabelled(self) -> int:
+        return len(self.matrix.pool) - len(self.unavailable)
 
     @property
     def is_weighted(self) -> bool:
@@ -154,7 +168,7 @@ class State:
         """Return how the assisting columns change the chances of the next robust draw, if they do."""
         if self.assistant is None:
             return None
-        found = self.predictor(plan.model, weights)
+        found = "the model has a ridge" if self.matrix.ridge else self.predictor(plan.model, weights)
         if isinstance(found, Predictor):
             reweighting = Reweighting(found, plan.sensitivity_matrix(plan.criterion, plan.G))
             if reweighting.changes_anything:
@@ -184,11 +198,13 @@ class State:
         """
         parse_criterion(criterion)
         weights = self.weights(monitor) if weights is None and coefficients is None else weights
-        model = self._model(coefficients, self.outcome.family().is_local or callable(target), weights, notes)
+        model = self._model(
+            coefficients, self.outcome.family().is_local or callable(target), weights, notes, standardize
+        )
         if model is None:
             return None
         G = self.target(model, criterion, target, standardize)
-        return Plan(self.matrix, model, self.data.X, self.unavailable, monitor, criterion, G)
+        return Plan(self.matrix, model, self.data.X, self.data.rows, monitor, criterion, G, standardize)
 
     def blank_model(self) -> Model:
         """Return the model with its names and zero coefficients. It has the given levels, or else two."""
@@ -203,7 +219,9 @@ class State:
             return self.matrix.names[self.outcome.name == "ordinal" :]
         return self.blank_model().names
 
-    def _model(self, coefficients: Any, needed: bool, weights: Floats | None, notes: list[str]) -> Model | None:
+    def _model(
+        self, coefficients: Any, needed: bool, weights: Floats | None, notes: list[str], standardize: bool
+    ) -> Model | None:
         matrix, outcome, blank = self.matrix, self.outcome, self.blank_model()
         if coefficients is not None:
             if outcome.is_categorical and outcome.levels is None:
@@ -217,12 +235,12 @@ class State:
         if not self.rounds or weights is None:
             return None if needed else blank
         try:
-            model = estimate(matrix, outcome, self.data, weights, penalised=False)[0]
+            model = estimate(matrix, outcome, self.data, weights, False, standardize)[0]
         except NoEstimateError as error:
             if not needed:
                 return blank
             if not blank.family.is_local:
                 raise
-            model = estimate(matrix, outcome, self.data, weights, penalised=True)[0]
+            model = estimate(matrix, outcome, self.data, weights, True, standardize)[0]
             notes.append(f"{error.cause}. The batch was designed at a penalised fit ({PENALTY}).")
         return model if model.dispersion > 0 else replace(model, dispersion=1.0)

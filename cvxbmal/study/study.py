@@ -21,7 +21,8 @@ from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.inference import fitted
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.rounds import Batch, draw_of, table_behind
-from cvxbmal.study.selection.choosing import choose
+from cvxbmal.study.selection.choosing import choose, with_runs
+from cvxbmal.study.selection.runs import matrix_of_runs
 from cvxbmal.study.selection.targets import Target
 from cvxbmal.study.state import State
 from cvxbmal.tables.batches.layout import GIVEN
@@ -45,6 +46,8 @@ class Study:
         exclude: Columns to leave out of the model.
         assist: Columns, known for every row, that help to predict the response. They sharpen robust batches and
             fits to random rows, and do not change what is estimated.
+        ridge: Prior information of this size on each coefficient but the intercept, for choosing and fitting alike.
+            It allows more terms than rows.
     """
 
     def __init__(
@@ -57,11 +60,12 @@ class Study:
         levels: Sequence[object] | None = None,
         exclude: str | Sequence[str] = (),
         assist: str | Sequence[str] | None = None,
+        ridge: float | None = None,
         progress: bool | Report = False,
     ) -> None:
         outcome = Outcome.of(family, link, levels)
         with running(None, progress) as monitor:
-            self._state = state_of(table, formula, outcome, exclude, monitor).assisted_by(assist)
+            self._state = state_of(table, formula, outcome, exclude, monitor, ridge).assisted_by(assist)
         announce(self.notes)
 
     @property
@@ -71,7 +75,7 @@ class Study:
     @property
     def labelled(self) -> Ints:
         """The sorted positions of the rows that have a response."""
-        return frozen(np.sort(self._state.data.rows))
+        return frozen(np.unique(self._state.data.rows))
 
     def pilot(self, n: int, seed: int = 0) -> Batch:
         """Draw n unlabelled rows uniformly at random."""
@@ -90,6 +94,10 @@ class Study:
         coefficients: ArrayLike | Mapping[str, float] | None = None,
         constraints: Constraints = (),
         standardize: bool = True,
+        repeats: ArrayLike = 1,
+        existing: Any = None,
+        exact: bool = False,
+        time_limit: float | None = None,
         seed: int = 0,
         progress: bool | Report = False,
     ) -> Batch:
@@ -104,12 +112,19 @@ class Study:
             coefficients: A guess to design at, by name or in order, in place of a fit to the labelled rows.
             constraints: Limits on the new rows, with an entry for each row of the table. A random batch
                 can honour only a `quota` on one grouping.
-            standardize: Whether named terms are judged as if scaled to variance 1, or in the table's units.
+            standardize: Whether named terms are judged, and any ridge applied, as if they were scaled to variance 1.
+            repeats: The most times that a row may be used, in all rounds: a number, one for each row, or `math.inf`.
+            existing: Runs already made, as a table of the predictors' values or the path of one.
+            exact: Search until the batch is proved best, or until `time_limit` seconds have passed.
         """
         notes: list[str] = []
-        with running(None, progress) as monitor:
-            plan = self._state.plan(monitor, notes, criterion, target, coefficients, standardize)
-            batch = choose(self._state, plan, "robust" if robust else "optimal", n, seed, notes, constraints).batch
+        state, kind = self._state, "robust" if robust else "optimal"
+        assert state.table is not None
+        runs = None if existing is None else matrix_of_runs(existing, state.table, state.matrix, notes)
+        with running(time_limit, progress) as monitor:
+            plan = state.plan(monitor, notes, criterion, target, coefficients, standardize)
+            plan = with_runs(plan, kind, repeats, runs, exact, notes)
+            batch = choose(state, plan, kind, n, seed, notes, constraints, exact=exact).batch
         announce(batch.notes)
         return batch
 
@@ -132,13 +147,14 @@ class Study:
         )
         return labelled
 
-    def fit(self, *, penalize: bool = False) -> Fit:
+    def fit(self, *, penalize: bool = False, standardize: bool = True) -> Fit:
         """Fit the labelled rows by maximum likelihood, weighted if any batch was robust.
 
         `penalize` adds a weak prior, which gives finite estimates where the predictors separate the responses.
+        `standardize` is whether any ridge is on the standardised terms, as in `select`.
         """
         with running() as monitor:
-            found = fitted(self._state, monitor, penalize)
+            found = fitted(self._state, monitor, penalize, standardize)
         announce(found.warnings)
         return found.fit
 
@@ -151,18 +167,26 @@ class Study:
 
 
 def state_of(
-    source: Any, formula: str | None, outcome: Outcome, exclude: str | Sequence[str], monitor: Monitor
+    source: Any,
+    formula: str | None,
+    outcome: Outcome,
+    exclude: str | Sequence[str],
+    monitor: Monitor,
+    ridge: float | None = None,
 ) -> State:
     table = (
         open_table(Path(source), monitor=monitor)
         if isinstance(source, str | os.PathLike)
         else table_of(source, monitor)
     )
-    return State.of(table, formula, outcome, [exclude] if isinstance(exclude, str) else exclude, monitor)
+    return State.of(table, formula, outcome, [exclude] if isinstance(exclude, str) else exclude, monitor, ridge)
 
 
 def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
+    repeated = len(np.unique(rows)) < len(rows)
     if isinstance(responses, Mapping):
+        if repeated:
+            raise InputError("The batch uses a row more than once: give responses as a list, with one for each use.")
         if strangers := set(responses) - set(rows.tolist()):
             raise InputError(f"responses has row {strangers.pop()!r}, which is not in the batch: remove it.")
         responses = [responses.get(row) for row in rows.tolist()]

@@ -1,15 +1,13 @@
 """Checks of the weights against other solvers, and against enumeration. Each returns a residual."""
 
-import itertools
 import math
 
 import numpy as np
 
 from cvxbmal.core.criteria.kiefer import inverse_root
 from cvxbmal.core.results import Solution
+from cvxbmal.solvers.selection import best_sample
 from cvxbmal.verify.evidence import Evidence, Skip
-
-_MOST_SAMPLES = 5000
 
 
 def feasibility(e: Evidence) -> float:
@@ -46,15 +44,11 @@ def _converged(solver: str, e: Evidence) -> Solution:
 
 
 def enumeration(e: Evidence) -> float:
-    """By how much the best of all samples beats either bound."""
-    problem, n = e.problem, round(e.problem.n)
-    if n != problem.n:
-        raise Skip("n is not a whole number")
-    if min(n, problem.n_available - n) > 20 or math.comb(problem.n_available, n) * n > 20 * _MOST_SAMPLES:
-        raise Skip("there are too many samples to list")
-    factors, samples = problem.pool.take(e.open), map(list, itertools.combinations(range(len(e.open)), n))
-    allowed = (sample for sample in samples if not problem.limits.broken(e.open[sample]).any())
-    best = min((e.objective.log_value(factors[sample], np.ones(n))[0] for sample in allowed), default=math.inf)
-    if math.isinf(best):
-        raise Skip("no sample of n rows identifies the target")
-    return max(0.0, e.audited.log_bound - best, e.hybrid.log_bound - best)
+    """By how much the best of all samples beats any bound."""
+    return max(0.0, *(bound - e.enumerated for bound in (e.audited.log_bound, e.hybrid.log_bound)))
+
+
+def exact_search(e: Evidence) -> float:
+    """How far the exact search's sample is from the best of all, or its bound from that sample."""
+    best, found = e.enumerated, best_sample(e.problem, None, 0, e.monitor, exact=True)
+    return max(abs(found.sample.log_value - best), 1 - found.efficiency, found.log_bound - best)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations, combinations_with_replacement
 from typing import TypeVar
 
 import numpy as np
@@ -28,6 +29,7 @@ _TOL = 1e-8
 _MOST_CONIC_ENTRIES = 4e5
 _MOST_PAPER_ENTRIES = 2e6
 _CONIC_SECONDS = 60
+_MOST_LISTED_ROWS = 100_000
 
 
 class Skip(Exception):
@@ -88,6 +90,30 @@ class Evidence:
         """φ less what the limits charge, for the `open` rows."""
         return self.region.shifted(self.phi[self.open], self.audited.multipliers)
 
+    @cached_property
+    def enumerated(self) -> float:
+        """The log value of the best of all samples."""
+        problem, n, m = self.problem, round(self.problem.n), len(self.open)
+        if n != problem.n:
+            raise Skip("n is not a whole number")
+        once = problem.caps is None
+        places = m if once else m + n - 1
+        if min(n, places - n) > 20 or math.comb(places, n) * n > _MOST_LISTED_ROWS:
+            raise Skip("there are too many samples to list")
+        factors, listing = problem.pool.take(self.open), combinations if once else combinations_with_replacement
+        best = min(
+            (
+                self.objective.log_value(factors[sample], np.ones(n))[0]
+                for sample in map(list, listing(range(m), n))
+                if np.all(np.bincount(sample, minlength=m) <= self.region.caps)
+                and not problem.limits.broken(self.open[sample]).any()
+            ),
+            default=math.inf,
+        )
+        if math.isinf(best):
+            raise Skip("no sample of n rows identifies the target")
+        return best
+
     def solution(self, solver: str) -> Solution:
         """Return the answer of "paper", "clarabel" or "scs"."""
         if solver not in self.solutions:
@@ -125,6 +151,8 @@ class Evidence:
         problem = self.problem
         if problem.p != 0 or problem.target is not None or problem.known.any() or problem.limits:
             raise Skip("it is stated for criterion D, with no target, prior or constraints")
+        if problem.caps is not None:
+            raise Skip("it is stated for rows that are used at most once")
 
     @cached_property
     def rows(self) -> Floats:

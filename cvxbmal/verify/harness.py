@@ -45,6 +45,7 @@ CHECKS: dict[str, tuple[Callable[[Evidence], float], float]] = {
     "Corollary 3: Algorithm 3 descends to the optimum": (optimality.algorithm3_converges, _VALUE),
     "sensitivity matches finite differences": (optimality.finite_differences, 1e-6),
     "no enumerated sample beats the bound": (agreement.enumeration, 1e-10),
+    "the exact search finds the enumerated best": (agreement.exact_search, _VALUE),
 }
 
 
@@ -90,6 +91,7 @@ def crosscheck(
     target: ArrayLike | None = None,
     prior: ArrayLike | None = None,
     constraints: Constraints = (),
+    repeats: ArrayLike = 1,
     weights: ArrayLike | None = None,
     progress: bool | Report = False,
 ) -> Crosscheck:
@@ -98,7 +100,7 @@ def crosscheck(
     The solution is the hybrid's, or `weights`: N numbers from anywhere, which should sum to 1. The other
     arguments are those of `relax`.
     """
-    problem = Problem.of(pool, n, criterion, target, prior).under(constraints)
+    problem = Problem.of(pool, n, criterion, target, prior, repeats=repeats).under(constraints)
     u = None if weights is None else problem.scaled_weights(weights, "weights")
     with running(None, progress) as monitor:
         return check_problem(problem, u, monitor)

@@ -9,9 +9,9 @@ from cvxbmal.core.linalg.information import sensitivity, transform
 from cvxbmal.verify.evidence import Evidence, History, Skip
 
 
-def complementarity(u: Floats, phi: Floats, c: float) -> float:
-    """Return the most that one row would gain by going to 0 if its φ is below c, or to 1 if above."""
-    return float(np.maximum(u * (c - phi), (1 - u) * (phi - c)).max(initial=0.0))
+def complementarity(u: Floats, phi: Floats, c: float, caps: Floats | float = 1.0) -> float:
+    """Return the most that one row would gain by going to 0 if its φ is below c, or to its cap if above."""
+    return float(np.maximum(u * (c - phi), (caps - u) * (phi - c)).max(initial=0.0))
 
 
 def disorder(u: Floats, phi: Floats) -> float:
@@ -31,7 +31,7 @@ def ordering(e: Evidence) -> float:
 
 def trichotomy(e: Evidence) -> float:
     """Corollary 2. Under limits, each row's threshold is shifted by what they charge it."""
-    return complementarity(e.u[e.open], e.scores, e.audited.threshold)
+    return complementarity(e.u[e.open], e.scores, e.audited.threshold, e.region.caps)
 
 
 def slackness(e: Evidence) -> float:
@@ -54,7 +54,7 @@ def leverage_ordering(e: Evidence) -> float:
 def leverage_trichotomy(e: Evidence) -> float:
     """Corollary 1."""
     scores = _leverages(e)
-    return complementarity(e.u[e.open], scores, e.region.threshold(scores))
+    return complementarity(e.u[e.open], scores, e.region.threshold(scores), e.region.caps)
 
 
 def _leverages(e: Evidence) -> Floats:

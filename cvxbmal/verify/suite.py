@@ -24,6 +24,7 @@ def problems(seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
         "target": {"pool": rows, "n": 20, "target": rng.standard_normal((2, 4))},
         "prior": {"pool": rows, "n": 15, "prior": 10 * root.T @ root},
         "enumerable": {"pool": rows[:11, :3], "n": 4},
+        "enumerable, with repeats": {"pool": rows[:7, :3], "n": 5, "repeats": [1, 2, 3, 1, 2, np.inf, 2]},
         "quota": {"pool": rows, "n": 20, "constraints": [quota(groups, {0: 12}, {1: 3})]},
         "quota that fixes every count": {"pool": rows, "n": 21, "constraints": [quota(groups, 7)]},
         "quotas and a budget": {

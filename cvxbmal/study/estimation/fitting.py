@@ -9,6 +9,7 @@ from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.linalg.rank import independent_in_order
 from cvxbmal.core.pools.pool import MOST_PARAMETERS
+from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.models.family import Family
 from cvxbmal.models.likelihood import Maximum, maximise
 from cvxbmal.study.estimation.separation import separating_levels, separating_terms
@@ -43,7 +44,7 @@ class Model:
 
 
 def estimate(
-    matrix: ModelMatrix, outcome: Outcome, data: Round, weights: Floats, penalised: bool
+    matrix: ModelMatrix, outcome: Outcome, data: Round, weights: Floats, penalised: bool, standardize: bool = True
 ) -> tuple[Model, Maximum]:
     """Return the model at its maximum likelihood. The `Maximum` is for the whitened matrix."""
     y, levels = outcome.coded(data.values, data.rows)
@@ -57,13 +58,12 @@ def estimate(
         )
     X, parameters = data.X @ matrix.whitener, family.parameters(matrix.names, levels)
     P = family.parameter_map(matrix.whitener)
-    if len(parameters) > MOST_PARAMETERS:
-        raise InputError(
-            f"The model has {len(parameters):,} parameters, and the limit is {MOST_PARAMETERS:,}: trim it."
-        )
+    if len(parameters) > (most := MOST_DIMENSIONS if matrix.ridge else MOST_PARAMETERS):
+        raise InputError(f"The model has {len(parameters):,} parameters, and the limit is {most:,}: trim it.")
     penalty = None
-    if penalised:
-        root = _prior_scales(matrix)[[column for _, column in parameters], None] / _PRIOR_SD * P
+    if penalised or matrix.ridge:
+        scales = np.hypot(penalised * _prior_scales(matrix) / _PRIOR_SD, matrix.ridge_roots(standardize))
+        root = scales[[column for _, column in parameters], None] * P
         penalty = root.T @ root
     else:
         _require_identified(matrix, data.X[counts])

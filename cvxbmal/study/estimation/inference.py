@@ -26,21 +26,23 @@ class Fitted(NamedTuple):
     gains: list[str]
 
 
-def fitted(state: State, monitor: Monitor, penalised: bool = False) -> Fitted:
+def fitted(state: State, monitor: Monitor, penalised: bool = False, standardize: bool = True) -> Fitted:
     matrix, outcome, data = state.matrix, state.outcome, state.data
     if not state.rounds:
         raise InputError("No row has a response yet: label a batch first.")
     if penalised and not outcome.family().is_local:
         raise InputError(f"A penalty is the remedy for separation, which a {outcome.name} model cannot have.")
     weights = state.weights(monitor)
-    model, found = estimate(matrix, outcome, data, weights, penalised)
+    model, found = estimate(matrix, outcome, data, weights, penalised, standardize)
     if np.isnan(model.dispersion):
         raise NoEstimateError(f"{len(data.rows)} rows leave no residuals to measure error by", "label more.")
     kinds = np.repeat([each.draw.kind for each in state.rounds], [len(each.rows) for each in state.rounds])
-    testable = not state.is_weighted and not penalised and {"pilot", "optimal"} <= set(kinds)
+    testable = not state.is_weighted and found.penalty is None and {"pilot", "optimal"} <= set(kinds)
     p_value = disagreement(found, kinds == "pilot") if testable else None
     spread = uncertainty_of(found, model.family.parameter_map(matrix.whitener), state.is_weighted)
     said = [*notes.about_estimate(found, penalised, p_value), *notes.about_labels(state.rounds, data, outcome)]
+    if matrix.ridge:
+        said.insert(0, notes.about_ridge(found, matrix.ridge, standardize, state.is_weighted))
     gains: list[str] = []
     if state.assistant is not None:
         model, spread = _with_assistance(state, model, found, spread, weights, said, gains)
@@ -63,6 +65,8 @@ def _with_assistance(
     """Return the assisted estimate, or else the one given, with the reason."""
     if len(weights) == state.matrix.n_usable:
         why = "every row is labelled"
+    elif state.matrix.ridge:
+        why = "the fit has a ridge"
     elif not state.is_sampled:
         why = "some labelled rows were not drawn at random, and have no chances to weight by. Use robust batches"
     elif isinstance(predictor := state.predictor(model, weights), str):

@@ -33,6 +33,14 @@ def about_estimate(found: Maximum, penalised: bool, p_value: float | None) -> It
         )
 
 
+def about_ridge(found: Maximum, ridge: float, standardize: bool, weighted: bool) -> str:
+    errors = "leave out that bias" if weighted or is_overdispersed(found) else "take the ridge as a true prior"
+    return (
+        f"The estimates are shrunk towards 0 by a ridge of {ridge:g} on the {'standardised ' * standardize}terms, to "
+        f"{found.effective_parameters:.1f} effective parameters of {len(found.theta):,}. The standard errors {errors}."
+    )
+
+
 def about_labels(rounds: Sequence[Round], data: Round, outcome: Outcome) -> Iterator[str]:
     numbers = {each.draw.number for each in rounds}
     if absent_rounds := sorted(set(range(1, min(max(numbers), 100))) - numbers):

@@ -29,7 +29,7 @@ def uncertainty_of(found: Maximum, P: Floats, weighted: bool) -> Uncertainty:
     """`P` takes the whitened parameters to the user's."""
     covariance = found.sandwich() if weighted or is_overdispersed(found) else found.covariance()
     estimated = found.family.has_dispersion or is_overdispersed(found)
-    return Uncertainty(P @ covariance @ P.T, len(found.weights) - len(P) if estimated else np.inf)
+    return Uncertainty(P @ covariance @ P.T, len(found.weights) - found.effective_parameters if estimated else np.inf)
 
 
 def disagreement(found: Maximum, pilot: Bools) -> float | None:

@@ -18,6 +18,7 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.pool import MOST_PARAMETERS
 from cvxbmal.core.pools.scans import uniform_by_row
+from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix import functions
 from cvxbmal.study.matrix.encoding import Levels
 from cvxbmal.study.matrix.factors import Factor, States, evaluated
@@ -178,5 +179,6 @@ def require_small(terms: Sequence[Term], levels: Levels, most: int = MOST_PARAME
         blame = f", {sizes[largest]:,} of them from {name_of(largest)!r}" if sizes[largest] > 1 else ""
         raise InputError(
             f"The model has about {size:,} parameters{blame}, and the limit is {most:,}: leave out or regroup terms."
+            + f" With a ridge it is {MOST_DIMENSIONS:,}." * (most < size <= MOST_DIMENSIONS)
         )
     return size

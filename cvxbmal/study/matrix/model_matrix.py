@@ -12,8 +12,9 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, counted, listing, suggest
 from cvxbmal.core.linalg.information import block_root, guide_for, triangular_root
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pools.pool import Pool, block_rows
+from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool, block_rows
 from cvxbmal.core.pools.scans import Rows, pool_root
+from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix import streaming
 from cvxbmal.study.matrix.collinearity import independent_terms
 from cvxbmal.study.matrix.columns import lone_levels
@@ -25,16 +26,20 @@ from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table
 
 _MOST_ENTRIES_IN_MEMORY = 2e8
+_WHITENING_RIDGE = 1e-3
+# Under a ridge, a term that varies by less than this share of its size is constant.
+_CONSTANT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """A matrix with independent columns, and a row for each row of the table.
+    """A matrix with a row for each row of the table. Its columns are independent, unless there is a ridge.
 
     Attributes:
         missing: The sorted positions of the rows that lack a predictor. Their rows of the matrix are zero.
         root: Upper triangular R, with RᵀR the mean of x xᵀ over the other rows.
         predictors: The table's columns that it was made from.
+        ridge: The prior information on each coefficient but the intercept.
     """
 
     pool: Pool
@@ -42,6 +47,7 @@ class ModelMatrix:
     root: Floats
     encoding: Encoding
     predictors: list[str]
+    ridge: float = 0.0
 
     @cached_property
     def names(self) -> list[str]:
@@ -61,7 +67,20 @@ class ModelMatrix:
     @cached_property
     def whitener(self) -> Floats:
         """T such that the columns of X·T are uncorrelated, with mean square 1. It keeps an intercept as it is."""
-        return scipy.linalg.solve_triangular(self.root, np.eye(len(self.root)))
+        root = self.root
+        if self.ridge:  # the columns may be dependent, so they are only made less correlated
+            root = triangular_root(root, _WHITENING_RIDGE * np.diag(self.spreads))
+            root = root * np.sign(root.diagonal())[:, None]
+        return scipy.linalg.solve_triangular(root, np.eye(len(root)))
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """The standard deviation of each term, or its root mean square if there is no intercept."""
+        return np.linalg.norm(self.root[self.has_intercept :], axis=0)
+
+    def ridge_roots(self, standardize: bool) -> Floats:
+        """Return the root of the ridge's information on each coefficient, in the table's units."""
+        return np.sqrt(self.ridge) * (self.spreads if standardize else np.arange(len(self.root)) >= self.has_intercept)
 
     @cached_property
     def standardiser(self) -> Floats:
@@ -69,7 +88,7 @@ class ModelMatrix:
 
         Without an intercept to take up their means, they are only scaled, to mean square 1.
         """
-        S = np.diag(np.linalg.norm(self.root[self.has_intercept :], axis=0))
+        S = np.diag(self.spreads)
         if self.has_intercept:
             S[0] = self.root[0]
         return S
@@ -89,7 +108,7 @@ def _unspaced(name: str) -> str:
 
 
 def model_matrix_of(
-    table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor
+    table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor, ridge: float = 0.0
 ) -> ModelMatrix:
     used, coded = set(columns_in(formula.terms)), any(factor.code for factor in factors_in(formula.terms))
     columns = [name for name in table.columns if name in used]
@@ -112,8 +131,8 @@ def model_matrix_of(
     if not held:
         learner.require_row_by_row(states)
     levels = learner.levels(states, frame)
-    size = require_small(terms, levels)
-    _require_rows(len(rows) if held else len(table), size)
+    size = require_small(terms, levels, MOST_DIMENSIONS if ridge else MOST_PARAMETERS)
+    _require_rows(len(rows) if held else len(table), size, ridge)
     if held and coded and size * len(table) > _MOST_ENTRIES_IN_MEMORY:
         replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)
     encoding = Encoding.of(terms, states, levels, rows if coded else rows.head(), table.first_row)
@@ -123,28 +142,42 @@ def model_matrix_of(
     usable = len(table) - len(found.missing)
     if len(found.missing):
         notes.append(f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps)}).")
-    _require_rows(usable, len(encoding.names))
+    _require_rows(usable, len(encoding.names), ridge)
     notes += lone_levels(frame) if whole else []
     if single := encoding.empty_terms():
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
     root, sample = found.root, found.sample
-    kept = independent_terms(encoding, root / np.sqrt(usable), rows, notes)
+    kept = (
+        _varying(encoding, root, notes) if ridge else independent_terms(encoding, root / np.sqrt(usable), rows, notes)
+    )
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")
-    if len(kept) < len(root):
+    if len(kept) < root.shape[1]:
         encoding, root = replace(encoding, kept=kept), triangular_root(root[:, kept])
         sample = Rows(sample.indices, sample.factors[:, :, kept])
     pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
-    root = root * np.sign(root.diagonal())[:, None]
+    root = np.pad(root, ((0, len(kept) - len(root)), (0, 0)))
+    root = root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
     pool.traits = replace(pool.traits, root=root, labels=table.labels)
-    return ModelMatrix(pool, found.missing, root / np.sqrt(usable), encoding, columns)
+    return ModelMatrix(pool, found.missing, root / np.sqrt(usable), encoding, columns, ridge)
 
 
-def _require_rows(usable: int, size: int) -> None:
-    if usable < size:
+def _require_rows(usable: int, size: int, ridge: float) -> None:
+    if usable < size and not ridge:
         raise InputError(
-            f"The table's {counted(usable, 'usable row')} cannot identify {size} parameters: use a smaller model."
+            f"The table's {counted(usable, 'usable row')} cannot identify {size} parameters: use a smaller model, "
+            "or a ridge (--ridge 1, or ridge=1)."
         )
+
+
+def _varying(encoding: Encoding, root: Floats, notes: list[str]) -> list[int]:
+    """Return the intercept and the terms that can be standardised."""
+    intercept = () in encoding.terms
+    kept = np.linalg.norm(root[intercept:], axis=0) > _CONSTANT * np.linalg.norm(root, axis=0)
+    kept[0] |= intercept
+    if not kept.all():
+        notes.append(f"Dropped {listing([repr(name) for name in np.array(encoding.names)[~kept].tolist()])}: constant.")
+    return np.flatnonzero(kept).tolist()
 
 
 def _plain_and_long(table: Table, columns: list[str]) -> bool:

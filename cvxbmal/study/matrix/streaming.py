@@ -13,8 +13,9 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Combine, Result, merged
-from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool, Traits, block_rows
+from cvxbmal.core.pools.pool import Pool, Traits, block_rows
 from cvxbmal.core.pools.scans import Rows, uniform_by_row
+from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix.columns import words
 from cvxbmal.study.matrix.encoding import Encoding
 from cvxbmal.tables.dtypes import is_numeric
@@ -44,7 +45,7 @@ def representative_rows(table: Table, columns: list[str], monitor: Monitor) -> p
         for _, column in frame.items():
             keep[np.flatnonzero(column.notna())[:1]] = True
             if not is_numeric(column):
-                keep[np.flatnonzero(~column.duplicated())[: MOST_PARAMETERS + 2]] = keep[words(column)[:1]] = True
+                keep[np.flatnonzero(~column.duplicated())[: MOST_DIMENSIONS + 2]] = keep[words(column)[:1]] = True
         return frame[keep]
 
     return table.reduce(

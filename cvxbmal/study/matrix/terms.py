@@ -19,7 +19,7 @@ _Terms = dict[frozenset[Factor], Term]
 _PLACEHOLDER = "_cvxbmal{}_"
 _OPERATORS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda", "True", "False", "None"}
 # Some terms may yet be taken away, or left out as unfit, so an expansion is stopped only well past the limit.
-_MOST_TERMS = 2 * MOST_PARAMETERS
+_MOST_TERMS = 3 * MOST_PARAMETERS
 
 
 def name_of(term: Term) -> str:

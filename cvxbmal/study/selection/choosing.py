@@ -1,14 +1,14 @@
 """The three ways to choose a batch: at random, optimally, and robustly."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cvxbmal.api import select_for
-from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, skipping, whole_number
-from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.arrays import Floats, Ints, skipping, whole_number
+from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.core.feasible.limits import Constraints, Limits
 from cvxbmal.core.linalg.information import flat
 from cvxbmal.core.monitor import Monitor
@@ -37,7 +37,7 @@ class Choice:
 
     def worth(self) -> float | None:
         """Return how many random rows an optimal batch is worth."""
-        if self.plan is None or self.selection is None or self.factors is None:
+        if self.plan is None or self.selection is None or self.factors is None or self.plan.is_wide:
             return None
         return random_rows_worth(self.plan, solution_of(self.selection.relaxation).objective, self.factors)
 
@@ -50,17 +50,20 @@ def choose(
     seed: int,
     notes: list[str],
     constraints: "Constraints | Limits" = (),
-    tol: float = DEFAULT_TOL,
+    tol: float | None = None,
+    exact: bool = False,
 ) -> Choice:
     """Return a batch of that kind, or a pilot if there is no plan."""
     n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
-    require_rows(state, n)
+    repeats = kind == "optimal" and plan is not None and plan.caps is not None
+    if not repeats:
+        require_rows(state, n)
     number = 1 + max((each.draw.number for each in state.rounds), default=0)
     rng, pool = np.random.default_rng([seed, number]), state.matrix.pool
     limits = Limits.of(constraints, len(pool), n, pool.traits.labels)
 
     def batch(rows: Ints, kind: str, errors: pd.Series, chances: Floats | None, proof: float | None = None) -> Batch:
-        return Batch(frozen(rows), kind, proof, errors, chances, tuple(notes), number, state.table)
+        return Batch(frozen(rows), kind, proof, errors, chances, tuple(notes), number, state.table, repeats)
 
     if plan is None or kind == "pilot":
         if kind != "pilot":
@@ -85,9 +88,9 @@ def choose(
                 "no chances to weight by. Choose a robust batch to gain from them."
             )
         _require_enough(plan, n)
-        selection = select_for(plan.problem(n, limits), tol, seed, plan.monitor)
+        selection = select_for(plan.problem(n, limits, plan.is_wide), tol, seed, plan.monitor, exact)
         held = solution_of(selection.relaxation).rows
-        factors = held.factors[held.places(selection.indices)]
+        factors = plan.pool.take(selection.indices) if plan.is_wide else held.factors[held.places(selection.indices)]
         chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
         return Choice(chosen, plan, limits, factors, selection)
 
@@ -106,11 +109,37 @@ def choose(
     found, chances = drawing.draw(n, rng)
     chosen = batch(found.indices, kind, pd.Series(), frozen(chances))
     ahead = replace(
-        state, rounds=(*state.rounds, Round(draw_of(chosen), found.indices, chances, np.zeros(n), found.factors[:, 0]))
+        state,
+        rounds=(
+            *state.rounds,
+            Round(draw_of(chosen), found.indices, chances, np.zeros(n), found.factors[:, 0], np.ones(n, np.intp)),
+        ),
     )
     left = 1.0 if reweighting is None else reweighting.unexplained * reweighting(ahead.data.rows, ahead.data.X) ** 2
     errors = plan.weighted_errors(ahead.data.X, ahead.weights(plan.monitor), left)
     return Choice(replace(chosen, standard_errors=errors), plan, limits, is_assisted=reweighting is not None)
+
+
+def with_runs(
+    plan: Plan | None, kind: str, repeats: Any, existing: Floats | None, exact: bool, notes: list[str]
+) -> Plan | None:
+    """Return the plan with the options that only an optimal batch can honour."""
+    asked = {
+        "repeats": np.any(np.asarray(repeats) != 1),
+        "existing runs": existing is not None,
+        "an exact search": exact,
+    }
+    if named := [name for name, given in asked.items() if given]:
+        if kind != "optimal":
+            raise InputError(
+                f"A {kind} batch is drawn at random, and each of its rows stands once for others in the table. So it "
+                f"cannot take {listing(named)}: leave that out, or choose an optimal batch."
+            )
+        if plan is None:
+            notes.append(f"The pilot takes no account of {listing(named)}.")
+    if plan is None:
+        return None
+    return replace(plan, repeats=repeats, X=plan.X if existing is None else np.vstack([plan.X, existing]))
 
 
 def _uniform(state: State, n: int, quota: "Quota | None", rng: np.random.Generator) -> tuple[Ints, Floats]:
@@ -140,8 +169,7 @@ def _lone_quota(state: State, n: int, limits: Limits, drawer: str, instead: str,
 
 
 def require_rows(state: State, n: int) -> None:
-    skipped, labelled = len(state.matrix.missing), len(state.data.rows)
-    available = state.matrix.n_usable - labelled
+    skipped, labelled, available = len(state.matrix.missing), len(state.data.rows), state.n_unlabelled
     if not available:
         raise InputError(
             "Every row already has a response, so none is left to choose. To choose as if none had, leave the response "
@@ -150,12 +178,13 @@ def require_rows(state: State, n: int) -> None:
     if n > available:
         rows = counted(available, "unlabelled row" if labelled else "row")
         aside = f" ({skipped:,} more lack a predictor)" if skipped else ""
-        raise InputError(f"n={n} is more than the {rows} of the table{aside}: choose fewer.")
+        raise InputError(f"n={n} is more than the {rows} of the table{aside}: choose fewer, or allow repeats.")
 
 
 def _require_enough(plan: Plan, n: int) -> None:
     wanted = len(plan.model.theta) if plan.G is None else len(plan.G)
-    if not len(plan.X) and plan.pool.shape[1] == 1 and n < wanted:
+    if not (len(plan.X) or plan.matrix.ridge) and plan.pool.shape[1] == 1 and n < wanted:
         raise InputError(
-            f"n={n} cannot identify {wanted} parameters: choose at least {wanted} rows, or a smaller model."
+            f"n={n} cannot identify {wanted} parameters: choose at least {wanted} rows, a smaller model, "
+            "or a ridge (--ridge 1, or ridge=1)."
         )

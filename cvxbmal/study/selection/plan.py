@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,9 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import pool_root
-from cvxbmal.core.problem import Problem
+from cvxbmal.core.problem import Problem, caps_of
 from cvxbmal.core.survey import target_rank
+from cvxbmal.core.wide import Ridge
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.study.estimation.fitting import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
@@ -30,17 +32,32 @@ class Plan:
     """A model at known coefficients, with what is to be estimated and what is labelled already.
 
     Attributes:
-        X: The model matrix of the labelled rows.
-        unavailable: Those rows, and the ones that lack a predictor.
+        X: The model matrix of the labelled rows, and of any runs from outside the table.
+        used: The position of each use of a row so far.
+        standardize: Whether any ridge is on the standardised terms.
+        repeats: The most uses of each row, those so far included.
     """
 
     matrix: ModelMatrix
     model: Model
     X: Floats
-    unavailable: Ints
+    used: Ints
     monitor: Monitor
     criterion: str | float = "D"
     G: Floats | None = None
+    standardize: bool = True
+    repeats: Any = 1
+
+    @cached_property
+    def caps(self) -> Floats | None:
+        return caps_of(self.repeats, len(self.pool))
+
+    @cached_property
+    def unavailable(self) -> Ints:
+        """The rows that are used up, or lack a predictor."""
+        caps = self.caps
+        spent = self.used if caps is None else np.flatnonzero(np.bincount(self.used, minlength=len(caps)) >= caps)
+        return np.union1d(self.matrix.missing, spent)
 
     @cached_property
     def pool(self) -> Pool:
@@ -55,13 +72,37 @@ class Plan:
 
     @cached_property
     def known(self) -> Floats:
-        return triangular_root(flat(self.factors(self.X)))
+        return triangular_root(flat(self.factors(self.X)), self._ridge_root)
 
-    def problem(self, n: int, constraints: "Constraints | Limits" = ()) -> Problem:
-        problem = Problem.of(self.pool, n, self.criterion, self.G)
-        return replace(problem, known=self.known if len(self.X) else problem.known, unavailable=self.unavailable).under(
-            constraints
-        )
+    @property
+    def _ridge_root(self) -> Floats:
+        if not self.matrix.ridge:
+            return np.zeros((0, len(self.model.theta)))
+        return np.diag(self.matrix.ridge_roots(self.standardize)[[column for _, column in self.model.parameters]])
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has so few rows that it is solved faster in the space that they span."""
+        n_rows, r, k = self.pool.shape
+        return bool(self.matrix.ridge) and (n_rows + len(self.X)) * r < k - 1
+
+    def problem(self, n: int, constraints: "Constraints | Limits" = (), in_row_space: bool = False) -> Problem:
+        if in_row_space:
+            problem = self._in_ridge_units(n)
+        else:
+            problem = Problem.of(self.pool, n, self.criterion, self.G, repeats=self.repeats)
+            problem = replace(problem, known=self.known) if len(self.X) or self.matrix.ridge else problem
+        return problem.without(np.sort(self.used), self.unavailable).under(constraints)
+
+    def _in_ridge_units(self, n: int) -> Problem:
+        """Return the problem for the coefficients on which the ridge is the same."""
+        k = len(self.model.theta)
+        S = self.model.family.parameter_map(self.matrix.standardiser) if self.standardize else np.eye(k)
+        P, G = np.linalg.inv(S).astype(np.float64), None if self.G is None or np.array_equal(self.G, S) else self.G
+        pool = Pool(transform(self.pool.take(np.arange(len(self.pool))), P))
+        pool.traits = replace(pool.traits, labels=self.pool.traits.labels)
+        prior, in_hand = Ridge(self.matrix.ridge, self._ridge_root.diagonal() > 0), flat(self.factors(self.X)) @ P
+        return Problem.of(pool, n, self.criterion, None if G is None else G @ P, prior, None, self.repeats, in_hand)
 
     @cached_property
     def average(self) -> Floats:
@@ -76,11 +117,16 @@ class Plan:
 
     def sensitivity_matrix(self, criterion: str | float, G: Floats | None) -> Floats:
         name, p = parse_criterion(criterion)
-        space = RowSpace.of(self.average, self.pool.traits.precision)
-        G = self.average if name == "I" else np.eye(len(self.average)) if G is None else G
+        average = (
+            triangular_root(self.average, self._ridge_root / math.sqrt(self.matrix.n_usable))
+            if self.matrix.ridge
+            else self.average
+        )
+        space = RowSpace.of(average, self.pool.traits.precision)
+        G = self.average if name == "I" else np.eye(len(self.model.theta)) if G is None else G
         if not space.contains(G):
             raise InputError("At these coefficients the table holds no information on part of the model: check them.")
-        T = whitening_maps(self.average, space.columns)[0]
+        T = whitening_maps(average, space.columns)[0]
         B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
         return T @ B
 
@@ -101,6 +147,8 @@ class Plan:
         P = self.model.family.parameter_map(self.matrix.whitener)
         factors = transform(self.factors(X), P)
         bread = information(factors, weights)
+        if self.matrix.ridge:
+            bread += weights.mean() * information((self._ridge_root @ P)[:, None])
         if np.linalg.cond(bread) > 1e13:
             return self._series(np.full(len(P), np.inf))
         spread = P @ np.linalg.inv(bread)

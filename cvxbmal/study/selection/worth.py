@@ -17,7 +17,7 @@ from cvxbmal.study.selection.plan import Plan
 _MOST_DRAWS, _LEAST_DRAWS = 51, 3
 # About how many multiplications the draws may take in all.
 _WORK = 3e8
-_MOST_ROWS = 20_000
+_MOST_ROWS, _MOST_GAIN = 20_000, 10**6
 # Within this share the draws only confirm the average, which has no noise.
 _AGREEMENT = 0.12
 
@@ -25,7 +25,7 @@ _AGREEMENT = 0.12
 def random_rows_worth(plan: Plan, objective: Objective, factors: Floats) -> float:
     reached = objective.log_value(factors, np.ones(len(factors)))[0]
     available = len(plan.pool) - len(plan.unavailable)
-    average = _by_average(plan, objective, reached, available)
+    average = _by_average(plan, objective, reached, available if plan.caps is None else _MOST_GAIN * len(factors))
     held, rng = plan.pool.traits.held, np.random.default_rng(0)
     if held is None:
         rows = skipping(rng.choice(available, min(available, _MOST_ROWS), replace=False), plan.unavailable)
@@ -33,7 +33,12 @@ def random_rows_worth(plan: Plan, objective: Objective, factors: Floats) -> floa
         rows = np.setdiff1d(held, plan.unavailable)
     _, r, k = plan.pool.shape
     draws = min(_MOST_DRAWS, int(_WORK / (k * k * (4 * average * r + 15 * k))))
-    if not 0 < average < available or draws < _LEAST_DRAWS or (len(rows) < available and 5 * average > len(rows)):
+    if (
+        plan.caps is not None
+        or not 0 < average < available
+        or draws < _LEAST_DRAWS
+        or (len(rows) < available and 5 * average > len(rows))
+    ):
         return average
     whitening = objective.whitening()
     whitened = whitening.whiten(plan.pool.take(rows))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from cvxbmal.core.arrays import Floats, Ints
@@ -16,16 +17,18 @@ from cvxbmal.tables.table import Table
 ROW, STAMP, RESPONSE = "row", "cvxbmal", "response"
 
 _STAMP = re.compile(r"v1 (pilot|optimal|robust) round=(\d{1,9}) size=([1-9]\d{0,14})(?: p=(\d(?:\.\d+)?(?:e-\d+)?))?")
+_REPEATS_STAMP = re.compile(r"v2 optimal round=(\d{1,9}) size=([1-9]\d{0,14}) use=([1-9]\d{0,14})")
 _FORMULA_START = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
 class Draw:
-    """How a batch was chosen: its kind, its place among the rounds, and how many rows it had."""
+    """How a batch was chosen: its kind, its place among the rounds, its size, and whether rows may repeat."""
 
     kind: str
     number: int
     size: int
+    repeats: bool = False
 
 
 GIVEN = Draw("given", 0, 0)
@@ -42,6 +45,8 @@ def batch_bytes(table: Table, rows: Ints, draw: Draw, probabilities: Floats | No
             ]
     stamp = f"v1 {draw.kind} round={draw.number} size={draw.size}"
     columns[STAMP] = [stamp] * len(rows) if probabilities is None else [f"{stamp} p={p:.10g}" for p in probabilities]
+    if draw.repeats:  # any other batch stays in the older format, which more versions can read
+        columns[STAMP] = [f"v2 optimal round={draw.number} size={draw.size} use={use}" for use in uses_of(rows)]
     columns[response_header(response)] = [""] * len(rows)
     stream = io.StringIO()
     csv.writer(stream).writerows([list(columns), *zip(*columns.values(), strict=True)])
@@ -49,10 +54,20 @@ def batch_bytes(table: Table, rows: Ints, draw: Draw, probabilities: Floats | No
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
-def read_stamp(text: str, row: int, path: str) -> tuple[Draw, float]:
+def uses_of(rows: Ints) -> Ints:
+    """Return which use of its row each entry is, from 1."""
+    order, uses = np.argsort(rows, kind="stable"), np.empty_like(rows)
+    uses[order] = 1 + np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
+    return uses
+
+
+def read_stamp(text: str, row: int, path: str) -> tuple[Draw, float, int]:
+    """Return the draw, the row's chance, and which use of the row this is. In format 1 that is always the first."""
     if not (stamp := folded(text)):
-        return GIVEN, 1.0
-    if re.match(r"v(?!1 )\d+ ", stamp):
+        return GIVEN, 1.0, 1
+    if found := _REPEATS_STAMP.fullmatch(stamp):
+        return Draw("optimal", int(found[1]), int(found[2]), repeats=True), 1.0, int(found[3])
+    if re.match(r"v(?!1 |2 optimal )\d+ ", stamp):
         raise InputError(f"{path} is in batch format {stamp.split()[0][1:]}, which is newer: upgrade cvxbmal.")
     found = _STAMP.fullmatch(stamp)
     if found is None or (found[1] == "optimal") != (found[4] is None) or not 0 < float(found[4] or 1) <= 1:
@@ -60,7 +75,7 @@ def read_stamp(text: str, row: int, path: str) -> tuple[Draw, float]:
             f"In {path}, the {STAMP!r} cell of row {row + 1} has been changed to {text!r}. "
             "It records how the row was chosen: restore it from the original batch."
         )
-    return Draw(found[1], int(found[2]), int(found[3])), float(found[4] or 1)
+    return Draw(found[1], int(found[2]), int(found[3])), float(found[4] or 1), 1
 
 
 def as_arrow(cells: Sequence[str]) -> pa.ChunkedArray:

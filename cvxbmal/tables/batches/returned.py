@@ -9,7 +9,17 @@ import numpy as np
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.tables.batches.copies import same_cells
-from cvxbmal.tables.batches.layout import RESPONSE, ROW, STAMP, Draw, as_arrow, copy_header, read_stamp, response_header
+from cvxbmal.tables.batches.layout import (
+    GIVEN,
+    RESPONSE,
+    ROW,
+    STAMP,
+    Draw,
+    as_arrow,
+    copy_header,
+    read_stamp,
+    response_header,
+)
 from cvxbmal.tables.files import read_contents, requested, table_from
 from cvxbmal.tables.formats.text import text_records
 from cvxbmal.tables.formats.workbook import sheet_records
@@ -33,6 +43,7 @@ class Section:
     Attributes:
         rows: The rows of the table that they are about, counted from 0.
         probabilities: The chance that each had, which is 1 if it was not drawn at random.
+        uses: Which use of its row each is.
         named: The cells of each column that has the name of the response.
         added: The cells of each other column that did not come from the table, if any is filled.
         marks: The decimal marks that the copied cells and the separator leave possible.
@@ -41,13 +52,19 @@ class Section:
     rows: Ints
     draws: list[Draw]
     probabilities: Floats
+    uses: Ints
     named: dict[str, list[str]]
     added: dict[str, list[str]]
     marks: str
 
 
-def read_batch(path: Path, table: Table, response: str | None, notes: list[str]) -> list[Section]:
-    """Return the sections of a batch file, having checked the cells that it repeats."""
+def read_batch(
+    path: Path, table: Table, response: str | None, notes: list[str], repeats: bool = False
+) -> list[Section]:
+    """Return the sections of a batch file, having checked the cells that it copies.
+
+    With `repeats`, a row may be listed twice though no stamp says so.
+    """
     records, separator = _records(path, notes)
     starts = [j for j, record in enumerate(records) if _is_header(record, first=True)][:1]
     if not starts:
@@ -57,7 +74,7 @@ def read_batch(path: Path, table: Table, response: str | None, notes: list[str])
     starts += [j for j in range(starts[0] + 1, len(records)) if _is_header(records[j], first=False)]
     if len(starts) > 1:
         notes.append(f"{path} repeats its header, so it was read as {len(starts)} batches.")
-    reader = _Reader(str(path), table, response, separator, notes)
+    reader = _Reader(str(path), table, response, separator, notes, repeats)
     spans = zip(starts, [*starts[1:], len(records)], strict=True)
     sections = [reader.section(records[start], records[start + 1 : stop]) for start, stop in spans]
     if not any(len(section.rows) for section in sections):
@@ -102,6 +119,7 @@ class _Reader:
     response: str | None
     separator: str
     notes: list[str]
+    repeats: bool
 
     def section(self, header: Record, records: Sequence[Record]) -> Section:
         names = [cell.strip() for cell in header.cells]
@@ -129,11 +147,12 @@ class _Reader:
             read_stamp(text, row, self.path)
             for text, row in zip(columns.get(stamp_name or "", [""] * len(rows)), rows, strict=True)
         ]
-        self._require_once(rows, [draw for draw, _ in stamps])
+        self._require_once(rows, stamps)
         return Section(
             rows,
-            [draw for draw, _ in stamps],
-            np.array([chance for _, chance in stamps]),
+            [draw for draw, _, _ in stamps],
+            np.array([chance for _, chance, _ in stamps]),
+            np.array([use for _, _, use in stamps], dtype=np.intp),
             {name: columns[name] for name in answers},
             {name: columns[name] for name in free if any(map(str.strip, columns[name]))},
             self._marks([cell for name in copies.values() for cell in columns[name]]),
@@ -220,13 +239,14 @@ class _Reader:
             f"{self.path} has none of the table's columns, so it could not be checked against {self.table.name}."
         )
 
-    def _require_once(self, rows: Ints, draws: list[Draw]) -> None:
+    def _require_once(self, rows: Ints, stamps: list[tuple[Draw, float, int]]) -> None:
         """A row that was left blank in one round may be drawn again in another."""
         seen = set()
-        for pair in zip(rows.tolist(), draws, strict=True):
-            if pair in seen:
-                raise InputError(f"{self.path} lists row {pair[0] + 1} more than once: keep one line for each row.")
-            seen.add(pair)
+        for row, (draw, _, use) in zip(rows.tolist(), stamps, strict=True):
+            if (row, draw, use) in seen and not (self.repeats and draw == GIVEN):
+                each = "use of a row, with its own stamp" if draw.repeats else "row"
+                raise InputError(f"{self.path} lists row {row + 1} more than once: keep one line for each {each}.")
+            seen.add((row, draw, use))
 
     def _marks(self, copied: list[str]) -> str:
         if self.separator == "typed":

@@ -1,0 +1,60 @@
+"""Runs that are given by their predictors' values, and need not be rows of the table."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.errors import InputError, counted, listing, suggest
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.tables.dtypes import as_text, is_numeric
+from cvxbmal.tables.files import open_table
+from cvxbmal.tables.frames import table_of
+from cvxbmal.tables.reading.cells import folded
+from cvxbmal.tables.table import Table
+
+
+def matrix_of_runs(source: Any, table: Table, matrix: ModelMatrix, notes: list[str], **reading: Any) -> Floats:
+    """Return the runs' rows of the model matrix, with the levels and scaling of the table."""
+    is_file = isinstance(source, str | os.PathLike)
+    runs = open_table(Path(source), keep_case=True, **reading) if is_file else table_of(source)
+    where = str(source) if is_file else "existing"
+    notes += [f"In {where}: {note}" for note in runs.notes]
+    names = {folded(name): name for name in runs.columns} | {name: name for name in runs.columns}
+    found = {name: names.get(name, names.get(folded(name))) for name in matrix.predictors}
+    for name in [name for name, title in found.items() if title is None][:1]:
+        raise InputError(f"{where} has no column {name!r}, which the model needs. {suggest(name, runs.columns)}")
+    given, rows = runs.read(list(dict.fromkeys(map(str, found.values())))), np.arange(len(runs))
+    numbered = rows + table.first_row
+    try:
+        columns = {name: _like(given[title], table, name, numbered) for name, title in found.items()}
+        X, lacking = matrix.encoding.matrix(rows, pd.DataFrame(columns, rows))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if lacking.any():
+        raise InputError(
+            f"{where} lacks a predictor in {counted(int(lacking.sum()), 'row')}, the first being row "
+            f"{numbered[lacking][0]}: fill it in, or remove the run."
+        )
+    return X
+
+
+def _like(cells: pd.Series, table: Table, name: str, rows: Any) -> pd.Series:
+    """Return the cells as the table would hold them. A few runs may have been typed otherwise than all its rows."""
+    cells, sample = cells.reset_index(drop=True), table.take(np.arange(1), [name])[name]
+    if is_numeric(sample) and sample.dtype.kind != "b":
+        numbers = cells if is_numeric(cells) else pd.to_numeric(cells.astype(object), errors="coerce")
+        for j in np.flatnonzero(numbers.isna() & cells.notna())[:1]:
+            raise InputError(f"In row {rows[j]}, {name} is {as_text(cells[j])!r}, but must be a number: correct it.")
+        return numbers
+    levels = pd.concat(list(table.scan(lambda _, frame: frame[name].dropna().drop_duplicates(), [name])))
+    known = {folded(as_text(level)): level for level in levels} | {as_text(level): level for level in levels}
+    texts = [None if pd.isna(cell) else as_text(cell) for cell in cells]
+    matched = [None if text is None else known.get(text, known.get(folded(text))) for text in texts]
+    for j in [j for j, text in enumerate(texts) if text is not None and matched[j] is None][:1]:
+        listed = listing([repr(text) for text in dict.fromkeys(map(as_text, levels))])
+        raise InputError(f"In row {rows[j]}, {name} is {texts[j]!r}, but its levels are {listed}: correct the cell.")
+    return pd.Series(matched, dtype=object if None in matched else sample.dtype)
