@@ -90,9 +90,9 @@ def _with_memory(report: Report, name: str, X: np.ndarray, n: int, most_seconds:
 
 
 def kinked(report: Report) -> None:
-    seconds, chosen = timed(partial(bm.select, logistic_pool(20_000, 40), 500, "E"), 1)
+    seconds, chosen = timed(partial(bm.select, np.random.default_rng(0).standard_normal((20_000, 40)), 500, "E"), 1)
     measured = f"{seconds:.1f} s, certified {chosen.efficiency:.4f}, value {chosen.value:.6g}"
-    report.row("N = 2e4, k = 40, n = 500, E", measured, "3.2 s", seconds <= 3.2)
+    report.row("N = 2e4, k = 40, n = 500, E", measured, "3.2 s, 0.89", seconds <= 3.2 and chosen.efficiency >= 0.89)
 
 
 def spacing(report: Report) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from cvxbmal.core.arrays import EPS, Floats, Ints
 from cvxbmal.core.criteria.kiefer import Criterion
 from cvxbmal.core.criteria.whitening import Whitening, whitening_maps
-from cvxbmal.core.linalg.information import triangular_root, weighted
+from cvxbmal.core.linalg.information import times, triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace, column_norms, unit_rows
 from cvxbmal.core.problem import Problem
 
@@ -76,7 +76,7 @@ class Objective:
     def _whitening(self, root: Floats, columns: Ints) -> Whitening:
         problem, k = self.problem, root.shape[1]
         T, inverse = whitening_maps(root, columns)
-        K = self.G @ T
+        K = times(self.G, T)
         # Errors in rows and in the target grow with the condition number; those in a prior, which
         # arrives as a Gram matrix, grow with its square.
         condition = float(np.linalg.norm(column_norms(root)[:, None] * T))
@@ -85,4 +85,4 @@ class Objective:
         prior_condition = float(np.square(problem.prior_scale[:, None] * T).sum())
         slack = EPS * (256 + 4 * math.sqrt(k) * condition + 8 * k * prior_condition)
         slack += problem.pool.traits.slack + 2 * problem.pool.traits.error * condition / math.sqrt(len(columns))
-        return Whitening(T, inverse, Criterion.of(problem.p, K, self.target_rank), problem.known @ T, slack)
+        return Whitening(T, inverse, Criterion.of(problem.p, K, self.target_rank), times(problem.known, T), slack)

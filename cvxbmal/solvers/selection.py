@@ -24,6 +24,8 @@ from cvxbmal.solvers.relaxed import hybrid
 _FEW_PARAMETERS, _FEW_LIMITS = 32, 50
 # With more, rounding loses about (d / n)² or more, and the first gap is this share of that, within these ends.
 _SHARE_OF_GUESS, _LEAST_GAP, _MOST_GAP = 0.04, 3e-5, 1e-3
+# With fewer rows than parameters it loses far more.
+_GAP_IF_WIDE = 1e-2
 # Under a kinked criterion rounding loses about d / n, and the first gap is this share of that, up to the second.
 _KINKED_P, _SHARE_IF_KINKED, _MOST_IF_KINKED = 16.0, 0.05, 5e-3
 # If the gap then proves to be over this share of the whole loss, it is closed to the second.
@@ -70,6 +72,8 @@ def _first_gap(objective: Objective) -> float:
     problem = objective.problem
     if objective.size <= _FEW_PARAMETERS and len(problem.limits) <= _FEW_LIMITS:
         return DEFAULT_TOL
+    if problem.n * problem.pool.shape[1] < objective.size:
+        return _GAP_IF_WIDE
     if problem.p > _KINKED_P:
         return min(_SHARE_IF_KINKED * objective.size / problem.n, _MOST_IF_KINKED)
     return min(max(_SHARE_OF_GUESS * (objective.size / problem.n) ** 2, _LEAST_GAP), _MOST_GAP)
@@ -79,14 +83,16 @@ def _bounded(solution: Solution, sample: Sample, first_rows: Rows, gap: float, f
     """`free` is whether the gap may be changed."""
     if math.isinf(sample.log_value):
         return Proved(sample, solution, -math.inf, gap)
-    loss, short = sample.log_value - solution.log_bound, solution.log_value - solution.log_bound
+    other = rank_aware_bound(solution, sample, DEFAULT_TOL if free else gap, monitor)
+    bound = max(solution.log_bound, other)
+    loss, short = sample.log_value - bound, solution.log_value - bound
     if free and gap > DEFAULT_TOL and short > max(_MOST_OF_LOSS * loss, DEFAULT_TOL) and not monitor.out_of_time:
         closer = hybrid.solve(
             solution.objective, first_rows, max(_SHARE_OF_LOSS * (loss - short), DEFAULT_TOL), monitor, solution
         )
         solution = max(solution, closer, key=lambda each: (each.gap <= gap, each.log_bound))
         solution = replace(solution, status="optimal") if solution.gap <= gap else solution
-    return Proved(sample, solution, rank_aware_bound(solution, sample, DEFAULT_TOL if free else gap, monitor), gap)
+    return Proved(sample, solution, other, gap)
 
 
 def warn_if_unproved(found: Proved, exact: bool, stacklevel: int) -> None:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.linalg.information import information, sensitivity, transform
+from cvxbmal.core.linalg.information import information, sensitivity, times, transform
 from cvxbmal.core.linalg.rank import column_norms, spanning_rows
 
 _EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
@@ -66,7 +66,7 @@ class Tangent:
 
     def log_bound(self, base: Floats, best_total: float) -> float:
         """Return the log of the bound for M = base + Σ u_i M_i, given the maximum of Σ u_i φ_i or anything above it."""
-        total = float(np.vdot(self.B, base @ self.B)) + best_total
+        total = float(np.vdot(self.B, times(base, self.B))) + best_total
         return self.log_floor - math.log(total) if total > 0 else -math.inf
 
 
@@ -305,14 +305,14 @@ class Criterion:
             log_value = self.log_scale + 2 * float(np.log(np.abs(whitener.diagonal())).sum()) / q
             return Tangent(log_value, whitener / math.sqrt(q), log_value)
         if self.p == 1:
-            J = self.K @ whitener
+            J = times(self.K, whitener)
             trace = float(np.vdot(J, J))
             log_value = self.log_scale + math.log(trace / q)
-            return Tangent(log_value, whitener @ J.T / math.sqrt(trace), log_value)
+            return Tangent(log_value, times(whitener, J.T) / math.sqrt(trace), log_value)
         return self.from_spectrum(self.spectrum(whitener), self.p)
 
     def spectrum(self, whitener: Floats) -> Spectrum:
-        J = self.K @ whitener
+        J = times(self.K, whitener)
         _, singular, Vt = np.linalg.svd(J)
         V = Vt.T
         if self.p < 1 and singular[-1] < 1e-4 * singular[0]:

@@ -16,6 +16,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria.kiefer import Criterion, Tangent
+from cvxbmal.core.linalg.information import times
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class _LinearTangent(Tangent):
     """A tangent that says log Φ(M') ≥ log_floor − tr(Bᵀ M' B) for every sample."""
 
     def log_bound(self, base: Floats, best_total: float) -> float:
-        return self.log_floor - float(np.vdot(self.B, base @ self.B)) - best_total
+        return self.log_floor - float(np.vdot(self.B, times(base, self.B))) - best_total
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import Criterion, Tangent
-from cvxbmal.core.linalg.information import transform, triangular_root
+from cvxbmal.core.linalg.information import times, transform, triangular_root
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Whitening:
 
     @property
     def prior(self) -> Floats:
-        return self.known.T @ self.known
+        return times(self.known.T, self.known)
 
     def tangent_of(self, B: Floats) -> Tangent:
         """Return the tangent with a sensitivity matrix that is in the pool's own coordinates."""
@@ -44,7 +44,9 @@ class Whitening:
 def whitening_maps(root: Floats, columns: Ints) -> tuple[Floats, Floats]:
     """Return T, such that root·T has orthonormal columns, and its left inverse. Only `columns` are used."""
     k, d = root.shape[1], len(columns)
-    R = triangular_root(root[:, columns])
+    R = triangular_root(root if d == k else root[:, columns])
+    if d == k:
+        return lapack.dtrtri(R)[0], R
     T, inverse = np.zeros((k, d)), np.zeros((d, k))
     T[columns], inverse[:, columns] = lapack.dtrtri(R)[0], R
     return T, inverse

@@ -18,6 +18,7 @@ from cvxbmal.core.feasible.simplex import CappedSimplex
 
 # In a projection, how freely a limit's use moves beside the weights.
 _GIVE = 1e4
+_MANY_LIMITS = 100
 
 
 @dataclass(frozen=True)
@@ -96,11 +97,8 @@ class Polytope(CappedSimplex):
             size = float((np.abs(residual) / np.maximum(np.abs(used), 1.0)).max())
             if size <= 1e-13:
                 break
-            moving = C[np.flatnonzero((raw > 0) & (raw < caps))]
-            hessian = dense(moving.T @ moving) + np.diag(
-                _GIVE * loose + (max(caution, 1e-2 * min(size, 1.0)) + 1e-11) * damping
-            )
-            direction = lapack.dposv(hessian, residual)[1]
+            diagonal = _GIVE * loose + (max(caution, 1e-2 * min(size, 1.0)) + 1e-11) * damping
+            direction = self._newton_step(np.flatnonzero((raw > 0) & (raw < caps)), diagonal, loose, residual)
             change = C @ direction
             length = _root(
                 float(direction @ residual),
@@ -116,6 +114,19 @@ class Polytope(CappedSimplex):
             caution = 1e-3 if length > 3 else caution / 4
             y, raw, slack = y + length * direction, raw - length * change, slack + length * _GIVE * direction
         return (u, self.admissible(y[1:]) * ~loose[1:]) if size <= 1e-10 else None
+
+    def _newton_step(self, moving: Ints, diagonal: Floats, loose: Bools, residual: Floats) -> Floats:
+        """Among many limits, a loose one is so weakly tied to the rest that it is left out of the system."""
+        rows = self.equations[moving]
+        if self.n_limits < _MANY_LIMITS:
+            return lapack.dposv(dense(rows.T @ rows) + np.diag(diagonal), residual)[1]
+        direction, tight = np.zeros(len(residual)), np.flatnonzero(~loose)
+        part = rows[:, tight]
+        hessian = dense(part.T @ part)
+        hessian.flat[:: len(tight) + 1] += diagonal[tight]
+        direction[tight] = lapack.dposv(hessian.T, residual[tight], overwrite_a=True)[1]
+        direction[loose] = ((residual - (rows @ direction) @ rows) / diagonal)[loose]
+        return direction
 
     @cached_property
     def _squares(self) -> Floats:

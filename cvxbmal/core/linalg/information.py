@@ -3,6 +3,7 @@
 import threading
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import EPS, Floats
@@ -14,6 +15,8 @@ _TILE = 256
 BLOCK_ENTRIES = 3 << 17
 # A product of rows in memory with this many multiplications is shared among threads.
 _THREADED_WORK = 1e8
+# From this many columns, it pays to skip the zeros of a triangular matrix. It is cut into about so many panels.
+_WIDE, _PANELS = 128, 6
 
 Guide = tuple[Floats, Floats]
 """An upper triangular matrix that roughly whitens some rows, and its inverse."""
@@ -43,17 +46,49 @@ def transform(factors: Floats, B: Floats, out: Floats | None = None) -> Floats:
     if tiled:
         B = np.ascontiguousarray(B)
         np.matmul(rows[:tiled].reshape(-1, _TILE, k), B, out=product[:tiled].reshape(-1, _TILE, q))
-    elif out is None and len(rows) * k * q > _THREADED_WORK:
-        spans = [slice(start, start + 2 * _TILE) for start in range(0, len(rows), 2 * _TILE)]
-        tiled = sum(ordered_map(lambda span: len(np.matmul(rows[span], B, out=product[span])), spans, least_each=1))
+    elif min(k, q, len(rows)) >= _WIDE:
+        tiled = len(_by_panels(rows, B, product, threaded=out is None))
     np.matmul(rows[tiled:], B, out=product[tiled:])
     return product.reshape(*factors.shape[:2], q)
+
+
+def times(A: Floats, B: Floats) -> Floats:
+    """Return A B. Large matrices are shared among threads, and any triangle of zeros is skipped."""
+    return A @ B if min(*B.shape, len(A)) < _WIDE else _by_panels(A, B, np.empty((len(A), B.shape[1])), threaded=True)
+
+
+def _by_panels(A: Floats, B: Floats, out: Floats, threaded: bool) -> Floats:
+    def panels(matrix: Floats, count: int) -> list[tuple[slice, int, int]]:
+        """Return slices of the rows, each with the range of columns outside which it is zero."""
+        edges, dense = np.arange(count + 1) * len(matrix) // count, matrix[-1, 0] and matrix[0, -1]
+        found = []
+        for span in map(slice, edges[:-1], edges[1:]):
+            used = np.array([0, matrix.shape[1] - 1]) if dense else np.flatnonzero(matrix[span].any(axis=0))
+            found.append((span, used[0], used[-1] + 1) if len(used) else (span, 0, 0))
+        return found
+
+    count = min(_PANELS, 2 * min(B.shape) // _WIDE)
+    columns = panels(B.T, 1 if B[-1, 0] and B[0, -1] else count)
+
+    def fill(rows: tuple[slice, int, int]) -> None:
+        for span, first, last in columns:
+            inner = slice(max(first, rows[1]), min(last, rows[2]))
+            np.matmul(A[rows[0], inner], B[inner, span], out=out[rows[0], span])
+
+    list(
+        ordered_map(fill, panels(A, count + count % 2), least_each=1)
+        if threaded
+        else map(fill, [(slice(None), 0, len(B))])
+    )
+    return out
 
 
 def sensitivity(factors: Floats, B: Floats) -> Floats:
     """Return φ_i = ‖F_i B‖² for each row."""
     width = factors.shape[1] * B.shape[1]
     size = max(1, BLOCK_ENTRIES // width)
+    if (work := factors.size * B.shape[1]) > _THREADED_WORK and size > 1:  # an even number of equal blocks
+        size = max(2, -(-len(factors) // (2 * -(-len(factors) // (2 * size)))))
     scores, ones = np.empty(len(factors)), np.ones(width)
 
     def fill(start: int) -> None:
@@ -61,7 +96,7 @@ def sensitivity(factors: Floats, B: Floats) -> Floats:
         product = np.square(product, out=product).reshape(-1, width)
         np.matmul(product, ones, out=scores[start : start + size])
 
-    starts, large = range(0, len(factors), size), len(factors) > size and factors.size * B.shape[1] > _THREADED_WORK
+    starts, large = range(0, len(factors), size), len(factors) > size and work > _THREADED_WORK
     list(ordered_map(fill, starts, least_each=1) if large else map(fill, starts))
     return scores
 
@@ -74,7 +109,10 @@ def weighted(factors: Floats, weights: Floats) -> Floats:
 def information(factors: Floats, weights: Floats | None = None) -> Floats:
     """Return Σ w_i F_iᵀ F_i."""
     rows = flat(factors) if weights is None else weighted(factors, weights)
-    return rows.T @ rows
+    if rows.shape[1] < _WIDE or rows.size * rows.shape[1] < _THREADED_WORK:
+        return rows.T @ rows
+    first, second = ordered_map(lambda half: half.T @ half, np.array_split(rows, 2), least_each=1)
+    return np.add(first, second, out=first)
 
 
 def packed_information(factors: Floats) -> Floats:
@@ -87,8 +125,23 @@ def packed_information(factors: Floats) -> Floats:
 def triangular_root(*blocks: Floats) -> Floats:
     """Return upper triangular R (k, k) with RᵀR = Σ blockᵀ block, by QR, which does not square errors."""
     k = blocks[0].shape[1]
+    if k >= _WIDE:
+        return _wide_root(blocks, k)
     stacked = np.concatenate([*blocks, np.zeros((max(0, k - sum(map(len, blocks))), k))])
     return np.triu(lapack.dgeqrf(stacked, lwork=64 * k)[0][:k])
+
+
+def _wide_root(blocks: tuple[Floats, ...], k: int) -> Floats:
+    """Fold in one block at a time, with no work on zeros that are already below the diagonal."""
+    root = None
+    for block in filter(len, blocks):
+        triangular = len(block) == k and not block[-1, :-1].any() and scipy.linalg.bandwidth(block)[0] == 0
+        if root is None and triangular:
+            root = np.array(block, order="F")
+        else:
+            root = np.zeros((k, k), order="F") if root is None else root
+            root = lapack.dtpqrt(k * triangular, 32, root, block, overwrite_a=True)[0]
+    return np.zeros((k, k)) if root is None else root
 
 
 def guide_for(rows: Floats) -> Guide | None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxbmal.core.criteria.rank_aware import RankAware
+from cvxbmal.core.linalg.information import times
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.results import Solution
@@ -46,7 +47,7 @@ def rank_aware_bound(solution: Solution, sample: Sample, tol: float, monitor: Mo
         u, multipliers, ceiling, scores = state.u, state.multipliers, -math.inf, state.scores
         if len(rows) < problem.n_available:
             skip = np.union1d(problem.unavailable, rows.indices)
-            found = scan_for_best(problem, whitening.T @ state.tangent.B, multipliers, count, skip, monitor)
+            found = scan_for_best(problem, times(whitening.T, state.tangent.B), multipliers, count, skip, monitor)
             rows, u, ceiling = Rows.join(rows, found.rows), np.append(u, np.zeros(len(found.rows))), found.ceiling
             scores = np.append(scores, found.scores)
         total = problem.simplex(rows.indices).maximum(scores, ceiling) + sub.region.allowance(multipliers)

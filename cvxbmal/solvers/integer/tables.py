@@ -10,6 +10,7 @@ from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.criteria.kiefer import SwapForm
 from cvxbmal.core.feasible.limits import EXACT, dense
 from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.core.linalg.information import times
 
 # Correctness: a swap that leaves less than this share of the determinant is taken to make M singular.
 _LEAST_VOLUME = 1e-7
@@ -48,9 +49,9 @@ class SwapTable:
 
     def __init__(self, form: SwapForm, rows: Floats, slots: Ints) -> None:
         self.slots, self._degree = slots.copy(), form.degree
-        self._whole = _Products(rows @ form.whitener, slots)
+        self._whole = _Products(times(rows, form.whitener), slots)
         self._nuisance = None if form.nuisance is None else _Products(rows @ form.nuisance, slots)
-        self._images, self._trace = None if form.B is None else rows @ form.B, 1.0
+        self._images, self._trace = None if form.B is None else times(rows, form.B), 1.0
         if self._images is not None:
             self._phi, self._cross = np.vecdot(self._images, self._images), self._images[slots] @ self._images.T
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints, largest
 from cvxbmal.core.criteria.whitening import Whitening
-from cvxbmal.core.linalg.information import flat, weighted
+from cvxbmal.core.linalg.information import flat, times, weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, Shortlist
@@ -46,7 +46,7 @@ class Stage:
 
     @property
     def B(self) -> Floats:
-        return self.whitening.T @ self.state.tangent.B
+        return times(self.whitening.T, self.state.tangent.B)
 
     @property
     def log_value(self) -> float:

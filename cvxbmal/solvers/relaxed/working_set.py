@@ -39,6 +39,10 @@ _NEWTON_STEPS = 15
 # The fixed costs, in multiplications, of a Newton step for each row and feature, of a whole one, and of a gradient
 # step.
 _FEATURE_OVERHEAD, _NEWTON_OVERHEAD, _GRADIENT_OVERHEAD = 100, 1e7, 4e6
+# That of a Newton step's spectra, for each of d³.
+_SPECTRUM_COST = 30
+# With so many features and a gap of this or more, gradient steps at these rising p cost less than Newton's do.
+_MANY_FEATURES, _LOOSE_GAP, _SHARPER_P = 400, 1e-3, (32.0, 128.0, 512.0, 2048.0)
 # The interior-point rounds end after so many, or after more than so many that gain little.
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 100, 2
 # The free set is pruned each time that the gap has fallen by this factor.
@@ -66,14 +70,20 @@ def solve_in_memory(
         state = sub.price(u, part.tangent, multipliers)
     if not iterations or state.gap > max(tol, 2 * part.gap):
         state = first_order(sub, u, multipliers, tol, monitor)
+    for p in _SHARPER_P if tol >= _LOOSE_GAP and sub.criterion.n_features >= _MANY_FEATURES else ():
+        if state.gap > tol and sub.criterion.is_sharper_than(p / 4):
+            iterations += state.iterations
+            state = first_order(sub, state.u, state.multipliers, max(tol / 2, state.gap / 8), monitor, p)
     state = replace(state, iterations=iterations + state.iterations)
     return state if state.gap <= tol else _second_order(sub, state, tol, monitor)
 
 
-def first_order(sub: Subproblem, u: Floats, multipliers: Floats, tol: float, monitor: Monitor) -> Iterate:
+def first_order(
+    sub: Subproblem, u: Floats, multipliers: Floats, tol: float, monitor: Monitor, most_p: float = _SMOOTH_P
+) -> Iterate:
     """Take gradient steps on a band of rows, until the gap on all is within `tol` or they no longer pay."""
-    smooth = replace(sub, criterion=sub.criterion.smoothed(_SMOOTH_P))
-    sharp = sub.criterion.is_sharper_than(_SMOOTH_P)
+    smooth = replace(sub, criterion=sub.criterion.smoothed(most_p))
+    sharp = sub.criterion.is_sharper_than(most_p)
     goal = max(tol, _SMOOTHED_GAP) if sharp else tol
     tangent = smooth.evaluate(u)
     if tangent is None:
@@ -96,7 +106,7 @@ def first_order(sub: Subproblem, u: Floats, multipliers: Floats, tol: float, mon
         monitor.stepped("gradient", step.iterations, len(free), state.gap)
         credit -= 1.0 if step.gap > aim else max(_LEAST_CREDIT, _CREDIT_PER_STEP * step.iterations / most)
     if sharp and (spectrum := sub.spectrum(state.u)) is not None:
-        p = sub.criterion.exponent(_SMOOTH_P if sub.region.has_room else np.inf)
+        p = sub.criterion.exponent(most_p if sub.region.has_room else np.inf)
         state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, p), state.multipliers)
     return replace(state, iterations=iterations)
 
@@ -159,7 +169,7 @@ def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
 def _affordable_steps(sub: Subproblem, m: int) -> int:
     """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
     d, features = sub.size, min(sub.criterion.n_features, max(FEW_FEATURES, 2 * m * sub.factors.shape[1]))
-    newton_step = m * features * (min(m, features) + _FEATURE_OVERHEAD) + _NEWTON_OVERHEAD
+    newton_step = m * features * (min(m, features) + _FEATURE_OVERHEAD) + _NEWTON_OVERHEAD + _SPECTRUM_COST * d**3
     gradient_step = 4 * m * sub.factors.shape[1] * d * d + _GRADIENT_OVERHEAD
     return int(_NEWTON_STEPS * newton_step / gradient_step)
 
