@@ -9,6 +9,7 @@ from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, finite_array, positiv
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.pools.scenarios import require_one_model
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Relaxation, relaxation_of, warn_if_short
 from cvxbmal.core.survey import survey
@@ -113,7 +114,7 @@ def _run(problem: Problem, v: float, boost: Boost | None, start: ArrayLike | Non
 
 def _whitened(X: ArrayLike, n: int, monitor: Monitor) -> Floats:
     problem = Problem.of(X, whole_number(n, "n", 1))
-    if problem.pool.shape[1] > 1:
+    if require_one_model(problem.pool, "A baseline").shape[1] > 1:
         raise InputError("The paper's baselines are for rows (N, k), not factors: use select instead.")
     objective, rows = survey(problem, monitor, whole=True)
     rounding.require_enough_rows(objective)

@@ -14,6 +14,10 @@ class InfeasibleError(InputError):
     """It is proved that no sample meets the constraints."""
 
 
+class UnidentifiedError(InputError):
+    """No design that is allowed identifies what is to be estimated."""
+
+
 class ConvergenceWarning(UserWarning):
     """The gap asked for was not reached. The bound that is reported still holds."""
 

@@ -1,15 +1,18 @@
 """A problem's criterion on its pool: the value of any design, and coordinates in which to improve it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxbmal.core.arrays import EPS, Floats, Ints
-from cvxbmal.core.criteria.kiefer import Criterion
+from cvxbmal.core.criteria.kiefer import Criterion, log_power_mean
+from cvxbmal.core.criteria.scenarios import Scenarios
 from cvxbmal.core.criteria.whitening import Whitening, whitening_maps
-from cvxbmal.core.linalg.information import times, triangular_root, weighted
+from cvxbmal.core.linalg.information import stacked, times, triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace, column_norms, unit_rows
+from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.problem import Problem
 
 
@@ -28,6 +31,11 @@ class Objective:
     target_rank: int
     columns: Ints
     typical: Floats
+
+    @property
+    def parts(self) -> tuple["Objective", ...]:
+        """The objective of each scenario."""
+        return (self,)
 
     def whitening(self, *rows: Floats) -> Whitening:
         """Return coordinates suited to designs made of typical rows and of these (each (m, k))."""
@@ -86,3 +94,41 @@ class Objective:
         slack = EPS * (256 + 4 * math.sqrt(k) * condition + 8 * k * prior_condition)
         slack += problem.pool.traits.slack + 2 * problem.pool.traits.error * condition / math.sqrt(len(columns))
         return Whitening(T, inverse, Criterion.of(problem.p, K, self.target_rank), times(problem.known, T), slack)
+
+
+@dataclass(frozen=True)
+class ScenarioObjective(Objective):
+    """The objectives of several scenarios. The inherited fields are those of the one with most parameters."""
+
+    pool: ScenarioPool
+    scenarios: tuple[Objective, ...]
+
+    @staticmethod
+    def across(problem: Problem, parts: Sequence[Objective]) -> "ScenarioObjective":
+        assert isinstance(problem.pool, ScenarioPool)
+        lead = max(parts, key=lambda part: part.size)
+        return ScenarioObjective(problem, lead.G, lead.target_rank, lead.columns, lead.typical, problem.pool, (*parts,))
+
+    @property
+    def parts(self) -> tuple[Objective, ...]:
+        return self.scenarios
+
+    def whitening(self, *rows: Floats) -> Whitening:
+        found = [part.whitening(*(each[:, self.pool.columns(s)] for each in rows)) for s, part in enumerate(self.parts)]
+        return Whitening(
+            T=stacked([each.T for each in found]),
+            inverse=stacked([each.inverse for each in found]),
+            criterion=Scenarios.across([each.criterion for each in found], self.pool.weights),
+            known=stacked([each.known for each in found]),
+            slack=max(each.slack for each in found),
+        )
+
+    def of_prior(self, lift: float) -> None:
+        return None
+
+    def log_value(self, factors: Floats, u: Floats) -> tuple[float, float]:
+        found = [part.log_value(factors[..., self.pool.columns(s)], u) for s, part in enumerate(self.parts)]
+        logs, slacks = np.transpose(found)
+        if np.isinf(logs).any():
+            return math.inf, 0.0
+        return float(log_power_mean(logs, self.problem.p, self.pool.weights)), float(slacks.max())

@@ -3,6 +3,7 @@
 Weights are held as u = n·w, so that a chosen row has u = 1 and M = known information + Σ u_i M_i.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex, rows_needed
 from cvxbmal.core.linalg.information import flat, psd_roots, triangular_root
 from cvxbmal.core.pools.pool import Pool, as_pool
+from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.wide import Ridge, Unreached, in_row_space, is_wide, require_holdable
 
 
@@ -33,6 +35,7 @@ class Problem:
         caps: The most weight each row may take, which may be infinite, or None for 1 each.
         limits: Linear limits on u.
         unreached: For a pool that was reduced to its row space, the directions that were left out.
+        scenarios: For a pool of scenarios, the pool, target and known information of each.
     """
 
     pool: Pool
@@ -46,6 +49,7 @@ class Problem:
     caps: Floats | None = None
     limits: Limits = field(default_factory=Limits)
     unreached: Unreached | None = None
+    scenarios: tuple["Problem", ...] = ()
 
     @staticmethod
     def of(
@@ -57,9 +61,17 @@ class Problem:
         labelled: ArrayLike | None = None,
         repeats: Any = 1,
         in_hand: Floats | None = None,
+        reduce: bool = True,
     ) -> "Problem":
-        """`in_hand` is a root of information that comes from outside the pool."""
+        """`in_hand` is a root of information from outside the pool. `reduce` allows a move to its row space."""
         pool = as_pool(pool)
+        if isinstance(pool, ScenarioPool):
+            targets, priors = (
+                for_each_scenario(len(pool.pools), *each) for each in ((target, "target"), (prior, "prior"))
+            )
+            given = zip(pool.pools, targets, priors, strict=True)
+            parts = [Problem.of(X, n, criterion, G, P, labelled, repeats, reduce=False) for X, G, P in given]
+            return Problem.across(pool, parts)
         n_rows, _, k = pool.shape
         name, p = parse_criterion(criterion)
         if name == "I" and target is not None:
@@ -72,7 +84,7 @@ class Problem:
         G, unreached = None if target is None else target_matrix(target, k), None
         in_hand = np.zeros((0, k)) if in_hand is None else in_hand
         others = in_hand if G is None else np.vstack([in_hand, G])
-        if (ridge := ridge_of(prior, k)) is not None and is_wide(pool, others, ridge):
+        if (ridge := ridge_of(prior, k)) is not None and reduce and is_wide(pool, others, ridge):
             pool, others, ridge, unreached = in_row_space(pool, others, ridge, p, name == "I")
             in_hand = others[: len(in_hand)]
             G, unreached = (None, unreached) if G is None else (others[len(in_hand) :], None)
@@ -82,6 +94,21 @@ class Problem:
         known = triangular_root(root, known) if len(known) else root
         scale = np.linalg.norm(root, axis=0) * (ridge is None)
         return Problem(pool, size, name, p, G, known, scale, np.arange(0), caps, unreached=unreached).without(used)
+
+    @staticmethod
+    def across(pool: Pool, parts: Sequence["Problem"]) -> "Problem":
+        """Return the problem of a pool, from those of its scenarios. They differ only in what `parts` keeps."""
+        if len(parts) == 1:
+            return parts[0]
+        return replace(parts[0], pool=pool, known=np.zeros((0, pool.shape[2])), scenarios=tuple(parts))
+
+    @property
+    def parts(self) -> list["Problem"]:
+        """The problem of each scenario alone."""
+        return [
+            replace(self, pool=own.pool, target=own.target, known=own.known, prior_scale=own.prior_scale, scenarios=())
+            for own in self.scenarios
+        ] or [self]
 
     def without(self, used: Ints, excluded: Ints | None = None) -> "Problem":
         """Return the problem in which these sorted uses count towards the caps, and `excluded` rows are shut."""
@@ -176,6 +203,16 @@ class Problem:
     def polytope(self, indices: Ints, scale: float = 1.0) -> Polytope:
         limits, caps = self.limits, self.simplex(indices, scale).caps
         return Polytope(caps, self.n, limits.of_rows(indices), limits.lower, limits.upper, limits.reach)
+
+
+def for_each_scenario(count: int, given: Any, name: str) -> list[Any]:
+    """Return a target or prior for each scenario, from one that they share or from a list of matrices."""
+    several = len(given) and np.ndim(given[0]) == 2 if isinstance(given, list | tuple) else np.ndim(given) == 3
+    if count == 1:
+        return [given]
+    if several and len(given) != count:
+        raise InputError(f"{name} has {len(given)} matrices for {count} scenarios: give one for all, or one for each.")
+    return list(given) if several else [given] * count
 
 
 def caps_of(repeats: Any, n_rows: int) -> Floats | None:

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from cvxbmal.core.arrays import EPS, Floats, skipping
-from cvxbmal.core.errors import InputError, counted, listing
+from cvxbmal.core.errors import InputError, UnidentifiedError, counted, listing
 from cvxbmal.core.linalg.information import flat, guide_for, triangular_root
 from cvxbmal.core.linalg.rank import RowSpace, unit_rows
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.objective import Objective
+from cvxbmal.core.objective import Objective, ScenarioObjective
 from cvxbmal.core.pools.pool import require_finite
 from cvxbmal.core.pools.scans import Rows, best_rows, checked_sensitivity, pool_root
+from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.problem import Problem
 
 SAMPLE_ROWS = 4096
@@ -22,7 +23,25 @@ _SAMPLE_ENTRIES, _WHOLE_ENTRIES = 1_500_000, 5_000_000
 
 def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[Objective, Rows]:
     """Return the objective, and available rows that span the pool: all of them if it is small or `whole`."""
-    sample = _draw(problem, whole)
+    sample, pool = _draw(problem, whole), problem.pool
+    if not isinstance(pool, ScenarioPool):
+        return _spanning(problem, sample, monitor)
+    parts, needed = [], sample.indices
+    for s, part in enumerate(problem.parts):
+        own = Rows(sample.indices, sample.factors[:, : part.pool.shape[1], pool.columns(s)])
+        try:
+            objective, rows = _spanning(part, own, monitor)
+        except InputError as error:
+            raise type(error)(f"In scenario {s}: {error}") from None
+        parts.append(objective)
+        if len(rows) > len(own):
+            needed = np.union1d(needed, rows.indices)
+    if (extra := np.setdiff1d(needed, sample.indices)).size:
+        sample = Rows.join(sample, Rows(extra, pool.take(extra)))
+    return ScenarioObjective.across(problem, parts), sample
+
+
+def _spanning(problem: Problem, sample: Rows, monitor: Monitor) -> tuple[Objective, Rows]:
     root = triangular_root(flat(sample.factors))
     space = _row_space(problem, root)
     # A rare level may be missing from the sample. Columns that are zero so far are sought first and
@@ -42,7 +61,7 @@ def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[
 
     G = np.eye(len(root)) if problem.target is None else problem.target
     if not space.contains(G):
-        raise InputError(_unidentified(problem, space, sample))
+        raise UnidentifiedError(_unidentified(problem, space, sample))
     typical = root * math.sqrt(problem.n / len(sample))
     if problem.name == "I":
         G = pool_root(problem.pool, monitor, guide=guide_for(root)) / math.sqrt(len(problem.pool))

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -27,28 +28,63 @@ def require_small(n_rows: int, k: int, cones: int = 1) -> None:
         )
 
 
-def epigraph(M: cp.Expression, criterion: Criterion) -> tuple[cp.Expression, float, list[cp.Constraint]]:
-    """Return t, a unit, and constraints under which the least unit · t is Φ_p(K M⁻¹ Kᵀ). t is 1 at M = I.
+def epigraph(
+    blocks: Sequence[cp.Expression], criteria: Sequence[Criterion], weights: Floats
+) -> tuple[cp.Expression, float, list[cp.Constraint]]:
+    """Return t, a unit, and constraints under which the least unit · t is the scenarios' Φ_p. t is 1 at M = I.
 
     Only affine atoms and cones appear, since CVXPY does not canonicalise this again.
     """
-    p, (q, d) = criterion.p, criterion.K.shape
-    lengths = np.linalg.norm(criterion.K, axis=1)  # its rows are orthogonal, the longest first
-    log_unit = float(log_power_mean(2 * np.log(lengths), p))
-    K, unit = criterion.K * math.exp(-log_unit / 2), math.exp(criterion.log_scale + log_unit)
-    V, shares = criterion.K / lengths[:, None], np.square(K).sum(axis=1)
-    if p == 1 or q == 1:
-        S = cp.Variable((q, q), symmetric=True)
-        return cp.sum(cp.multiply(np.diag(shares / q), S)), unit, [cp.bmat([[M, V.T], [V, S]]) >> 0]
+    p, cones = criteria[0].p, list[cp.Constraint]()
+    linear = p == 1 or (len(blocks) == 1 and len(criteria[0].K) == 1)
+    logs, parts = np.empty(len(blocks)), []
+    for j, (M, criterion) in enumerate(zip(blocks, criteria, strict=True)):
+        lengths = np.linalg.norm(criterion.K, axis=1)  # its rows are orthogonal, the longest first
+        log_unit = float(log_power_mean(2 * np.log(lengths), p))
+        logs[j], shares = criterion.log_scale + log_unit, np.square(lengths) * math.exp(-log_unit)
+        V = criterion.K / lengths[:, None]
+        parts.append(_variance(M, V, shares, cones) if linear else _precision(M, V, shares, p, cones))
+    log_unit = float(log_power_mean(logs, p, weights))
+    sizes = np.exp(logs - log_unit)
+    if linear:
+        return sum(map(cp.multiply, weights * sizes, parts)), math.exp(log_unit), cones
+    s, t = _mean_precision(parts, sizes, weights, p, cones), cp.Variable()
+    return t, math.exp(log_unit), [*cones, cp.PowCone3D(s, t, cp.Constant(1.0), 0.5)]
 
-    s, t = cp.Variable(), cp.Variable()
+
+def _variance(M: cp.Expression, V: Floats, shares: Floats, cones: list[cp.Constraint]) -> cp.Expression:
+    """Return an upper bound on criterion A, and add its cones."""
+    S = cp.Variable((len(V), len(V)), symmetric=True)
+    cones.append(cp.bmat([[M, V.T], [V, S]]) >> 0)
+    return cp.sum(cp.multiply(np.diag(shares / len(V)), S))
+
+
+def _precision(M: cp.Expression, V: Floats, shares: Floats, p: float, cones: list[cp.Constraint]) -> cp.Expression:
+    """Return a lower bound on 1 / Φ_p, and add its cones."""
+    s, (q, d) = cp.Variable(), V.shape
+    if math.isinf(p) or q == 1:
+        cones.append(M >> s * (V.T * shares @ V))
+        return s
+    C = M if p == 0 and q == d else cp.Variable((q, q), symmetric=True)
+    cones += [] if C is M else [M >> V.T @ C @ V]
+    cones += _below_geometric_mean(s, C) if p == 0 else _below_power_mean(s, C, shares, p)
+    return s
+
+
+def _mean_precision(
+    parts: list[cp.Expression], sizes: Floats, weights: Floats, p: float, cones: list[cp.Constraint]
+) -> cp.Expression:
+    """Return a lower bound on the weighted mean, with exponent −p, of parts / sizes, and add its cones."""
+    if len(parts) == 1:
+        return parts[0]
+    y, r, s = cp.hstack(parts), cp.Variable(len(parts)), cp.Variable()
     if math.isinf(p):
-        cones = [M >> s * (K.T @ K)]
+        cones.append(y >= s * sizes)
+    elif p == 0:
+        cones += [r[0] == y[0], cp.PowCone3D(y[1:], r[:-1], r[1:], (weights / weights.cumsum())[1:]), r[-1] == s]
     else:
-        C = M if p == 0 and q == d else cp.Variable((q, q), symmetric=True)
-        cones = [] if C is M else [M >> V.T @ C @ V]
-        cones += _below_geometric_mean(s, C) if p == 0 else _below_power_mean(s, C, shares, p)
-    return t, unit, [*cones, cp.PowCone3D(s, t, cp.Constant(1.0), 0.5)]
+        cones += [cp.PowCone3D(r, y, s * sizes ** (p / (1 + p)), np.full(len(parts), 1 / (1 + p))), weights @ r == s]
+    return s
 
 
 def _below_geometric_mean(s: cp.Variable, C: cp.Expression) -> list[cp.Constraint]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.feasible.polytope import Polytope
-from cvxbmal.core.linalg.information import packed_information
+from cvxbmal.core.linalg.information import packed_information, stacked
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pools.scenarios import parts_of
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.core.survey import survey
@@ -20,31 +21,42 @@ from cvxbmal.solvers.relaxed.starts import projected
 
 def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Solution:
     """Return the solver's weights, with a certificate recomputed from them and from its dual matrix."""
-    n_rows, _, k = problem.pool.shape
-    require_small(n_rows, k, cones=1 if problem.p in (0, 1, math.inf) else 1 + k // 8)
+    pools, shares = parts_of(problem.pool)
+    n_rows, k = len(problem.pool), max(pool.shape[2] for pool in pools)
+    require_small(n_rows * len(pools), k, cones=len(pools) * (1 if problem.p in (0, 1, math.inf) else 1 + k // 8))
     objective, rows = survey(problem, monitor, whole=True)
     with_feasible_rows(problem, rows, monitor)
-    whitening, region = objective.whitening(), problem.region(rows.indices)
-    d, criterion = len(whitening.prior), whitening.criterion
-    u, M, upper = cp.Variable(len(rows)), cp.Variable((d, d), symmetric=True), np.triu_indices(d)
-    tie = M[upper] == packed_information(whitening.whiten(rows.factors)).T @ u + whitening.prior[upper]
-    cost, _, cones = (-cp.log_det(M), 1.0, []) if criterion.p == 0 and criterion.is_full else epigraph(M, criterion)
+    region, whitenings = problem.region(rows.indices), [part.whitening() for part in objective.parts]
+    u, criteria = cp.Variable(len(rows)), [each.criterion for each in whitenings]
+    blocks, ties = [cp.Variable((each.size, each.size), symmetric=True) for each in criteria], []
+    for M, pool, whitening in zip(blocks, pools, whitenings, strict=True):
+        upper, packed = np.triu_indices(M.shape[0]), packed_information(whitening.whiten(pool.take(rows.indices)))
+        ties.append(M[upper] == packed.T @ u + whitening.prior[upper])
+    cones: list[cp.Constraint]
+    if problem.p == 0 and all(each.is_full for each in criteria):
+        cost, cones = -sum(share * k / M.shape[0] * cp.log_det(M) for share, M in zip(shares, blocks, strict=True)), []
+    else:
+        cost, _, cones = epigraph(blocks, criteria, shares)
     if isinstance(region, Polytope):
         low, high = np.isfinite(region.lower), np.isfinite(region.upper)
         cones += [region.A.T[low] @ u >= region.lower[low]] if low.any() else []
         cones += [region.A.T[high] @ u <= region.upper[high]] if high.any() else []
-    model = cp.Problem(cp.Minimize(cost), [tie, cp.sum(u) == problem.n, u >= 0, u <= region.caps, *cones])
+    caps = np.minimum(region.caps, problem.n)
+    model = cp.Problem(cp.Minimize(cost), [*ties, cp.sum(u) == problem.n, u >= 0, u <= caps, *cones])
     solve_tightly(model, solver, tol, monitor)
 
     weights = np.zeros(n_rows)
     weights[rows.indices] = projected(region, u.value, np.zeros(region.n_limits))[0]
-    duals = [whitening.T @ B for B in _dual_root(tie.dual_value, d)]
+    roots = [
+        each.T @ _dual_root(tie.dual_value, each.criterion.size) for each, tie in zip(whitenings, ties, strict=True)
+    ]
+    duals = [stacked(roots) if problem.scenarios else roots[0]] if any(root.any() for root in roots) else []
     return certify(objective, weights, tol, monitor, duals=duals, iterations=model.solver_stats.num_iters or 0)
 
 
-def _dual_root(packed: Floats, d: int) -> list[Floats]:
-    """Return B, if there is one, such that B Bᵀ is the positive part of the multiplier of M."""
+def _dual_root(packed: Floats, d: int) -> Floats:
+    """Return B such that B Bᵀ is the positive part of the multiplier of M."""
     Z = np.zeros((d, d))
     Z[np.triu_indices(d)] = packed
     values, vectors = np.linalg.eigh(Z + Z.T)
-    return [vectors * np.sqrt(np.maximum(values, 0.0))] if values[-1] > 0 else []
+    return vectors * np.sqrt(np.maximum(values, 0.0))

@@ -11,6 +11,7 @@ from cvxbmal.core.arrays import Floats, finite_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.pools.mapped import MappedPool
 from cvxbmal.core.pools.pool import Pool, as_pool
+from cvxbmal.core.pools.scenarios import require_one_model
 from cvxbmal.models import glm
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.family import Family
@@ -101,7 +102,7 @@ def custom(coefficients: ArrayLike, X: ArrayLike, factors: Callable[[Floats, Flo
 
 
 def _rows(X: ArrayLike) -> Pool:
-    rows = as_pool(X)
+    rows = require_one_model(as_pool(X), "A model")
     if rows.shape[1] != 1:
         raise InputError(f"X must have shape (N, k), but has {rows.shape}.")
     return rows

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from cvxbmal.core.criteria.kiefer import inverse_root
 from cvxbmal.core.results import Solution
 from cvxbmal.solvers.selection import best_sample
 from cvxbmal.verify.evidence import Evidence, Skip
@@ -29,10 +28,10 @@ def same_matrix(solver: str, e: Evidence) -> float:
         raise Skip("M need not be unique for E, or for a target of fewer than all parameters")
     other = _converged(solver, e)
     M = e.information(other.all_weights())
-    whitener = inverse_root(M)
+    whitener = e.whitening.criterion.whitener(M)
     if whitener is None:
         raise Skip("M is singular to rounding error")
-    return float(np.linalg.norm(e.whitening.criterion.at(whitener).B.T @ (e.M - M) @ whitener))
+    return float(np.linalg.norm(e.whitening.criterion.at(whitener).B.mT @ (e.M - M) @ whitener))
 
 
 def _converged(solver: str, e: Evidence) -> Solution:

@@ -12,7 +12,7 @@ from cvxbmal.api import solve_with
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria.whitening import Whitening
 from cvxbmal.core.feasible.simplex import CappedSimplex
-from cvxbmal.core.linalg.information import information, weighted
+from cvxbmal.core.linalg.information import weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import all_sensitivities
@@ -55,7 +55,8 @@ class Evidence:
     def information(self, u: Floats) -> Floats:
         """Return M for these N weights, in the whitening's coordinates."""
         support = np.flatnonzero(u)
-        return self.whitening.prior + information(self.whitening.whiten(self.problem.pool.take(support)), u[support])
+        factors = self.whitening.whiten(self.problem.pool.take(support))
+        return self.whitening.prior + self.whitening.criterion.information(factors, u[support])
 
     @cached_property
     def M(self) -> Floats:
@@ -64,7 +65,7 @@ class Evidence:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether φ is a gradient that can be computed: p is moderate, and M is well away from singular."""
-        return bool(self.problem.p <= 100 and np.linalg.eigvalsh(self.M)[0] > 1e-5)
+        return bool(self.problem.p <= 100 and self.whitening.criterion.least_information(self.M) > 1e-5)
 
     def require_smooth(self) -> None:
         if not self.is_smooth:
@@ -143,7 +144,7 @@ class Evidence:
             raise Skip("the paper's algorithms take no constraints")
         if math.prod(self.problem.pool.shape) > _MOST_PAPER_ENTRIES:
             raise Skip("the pool is too large to run the published algorithm on")
-        if np.linalg.eigvalsh(self.information(self.hybrid.all_weights()))[0] < 1e-5:
+        if self.whitening.criterion.least_information(self.information(self.hybrid.all_weights())) < 1e-5:
             raise Skip("the best M is singular, and the paper assumes that it is not")
         return algorithms.run(self.problem, 10 * _TOL, self.monitor, boost=boost)
 
@@ -151,6 +152,8 @@ class Evidence:
         problem = self.problem
         if problem.p != 0 or problem.target is not None or problem.known.any() or problem.limits:
             raise Skip("it is stated for criterion D, with no target, prior or constraints")
+        if problem.scenarios:
+            raise Skip("it is stated for one model")
         if problem.caps is not None:
             raise Skip("it is stated for rows that are used at most once")
 
@@ -181,8 +184,8 @@ class Evidence:
         return Ellipsoid(*self._conic(lambda monitor: solve_dual(problem, penalty, "clarabel", monitor)), penalty)
 
     def _require_small(self) -> None:
-        n_rows, _, k = self.problem.pool.shape
-        if n_rows * k * (k + 1) / 2 > _MOST_CONIC_ENTRIES or k > 25 or n_rows > 20_000:
+        n_rows, sizes = len(self.problem.pool), [part.pool.shape[2] for part in self.problem.parts]
+        if n_rows * sum(k * (k + 1) / 2 for k in sizes) > _MOST_CONIC_ENTRIES or max(sizes) > 25 or n_rows > 20_000:
             raise Skip("the pool is too large for a conic solver to finish soon")
 
     def _conic(self, work: Callable[[Monitor], Result]) -> Result:

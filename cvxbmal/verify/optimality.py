@@ -89,11 +89,12 @@ def finite_differences(e: Evidence) -> float:
     e.require_smooth()
     rows = np.union1d(largest(e.phi, 5), np.linspace(0, len(e.u) - 1, 15).astype(np.intp))
     factors = e.whitening.whiten(e.problem.pool.take(rows))
-    leverages = sensitivity(factors, np.linalg.cholesky(np.linalg.inv(e.M)))
+    criterion = e.whitening.criterion
+    leverages = sensitivity(factors, np.linalg.cholesky(np.linalg.inv(e.M + criterion.padding())))
     worst, h = 0.0, 1e-5
-    for F, phi, leverage in zip(factors, e.phi[rows], leverages, strict=True):
+    for own, phi, leverage in zip(criterion.informations(factors), e.phi[rows], leverages, strict=True):
         if leverage > 0:
-            change = h / leverage * F.T @ F
+            change = h / leverage * own
             slope = (_log_value(e, e.M + change) - _log_value(e, e.M - change)) / (2 * h)
             worst = max(worst, abs(slope + phi / leverage))
     return worst

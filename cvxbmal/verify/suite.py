@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxbmal.constraints import budget, quota
+from cvxbmal.core.pools.pool import Pool
 
 
 def problems(seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -23,6 +24,10 @@ def problems(seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
         "raw units": {"pool": rows * [1, 1e3, 1e-2, 10] + [0, 5e3, 0, 0], "n": 20},
         "target": {"pool": rows, "n": 20, "target": rng.standard_normal((2, 4))},
         "prior": {"pool": rows, "n": 15, "prior": 10 * root.T @ root},
+        "scenarios": {
+            "pool": Pool.scenarios([rows[:60, :3], np.tanh(rows[:60, :2]), rows[:60, 1:]], [3, 2, 1]),
+            "n": 8,
+        },
         "enumerable": {"pool": rows[:11, :3], "n": 4},
         "enumerable, with repeats": {"pool": rows[:7, :3], "n": 5, "repeats": [1, 2, 3, 1, 2, np.inf, 2]},
         "quota": {"pool": rows, "n": 20, "constraints": [quota(groups, {0: 12}, {1: 3})]},

@@ -38,6 +38,10 @@ def overstated_bound(e):
     e.hybrid = replace(e.hybrid, log_bound=e.hybrid.log_bound + 0.2)
 
 
+def better_sample(e):
+    e.enumerated -= 0.01
+
+
 def false_multiplier(e):
     e.audited = replace(e.audited, multipliers=e.audited.multipliers + 0.1)
     e.u = 0.9 * e.u
@@ -51,6 +55,7 @@ CORRUPTIONS = {
     "Lemma 1: convexity": wrong_sensitivities,
     "sensitivity matches finite differences": wrong_sensitivities,
     "no enumerated sample beats the bound": overstated_bound,
+    "the exact search finds the enumerated best": better_sample,
 }
 
 

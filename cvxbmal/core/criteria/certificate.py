@@ -22,10 +22,10 @@ def stretch(scanned: Floats, B: Floats, slack: float) -> float:
 
     With it, a ceiling from a scan with one matrix also covers another, and no new scan is needed.
     """
-    if scanned.shape[0] != scanned.shape[1]:
+    if scanned.shape[-2] != scanned.shape[-1]:
         return math.inf
     left, singular, _ = np.linalg.svd(scanned)
-    if singular[-1] <= 1e-6 * singular[0]:
+    if np.any(singular[..., -1] <= 1e-6 * singular[..., 0]):
         return math.inf
-    rounding = 1 + 4 * slack * singular[0] / singular[-1]
-    return float(rounding * np.linalg.norm(left.T @ B / singular[:, None], 2) ** 2)
+    rounding = 1 + 4 * slack * singular[..., 0] / singular[..., -1]
+    return float(np.max(rounding * np.linalg.matrix_norm(left.mT @ B / singular[..., None], ord=2) ** 2))

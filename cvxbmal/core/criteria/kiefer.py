@@ -39,14 +39,28 @@ def parse_criterion(criterion: object) -> tuple[str, float]:
     return next((name for name, exponent in _EXPONENTS.items() if exponent == p), f"Φ_{p:g}"), p
 
 
-def log_power_mean(logs: Floats, p: float) -> Floats:
+def log_power_mean(logs: Floats, p: float, weights: Floats | None = None) -> Floats:
     """Return log (mean of λ^p)^(1/p) along the last axis, given log λ: the paper's equation (1)."""
+
+    def mean(values: Floats) -> Floats:
+        return values.mean(axis=-1) if weights is None else values @ weights
+
     if p < 1e-200:
-        return logs.mean(axis=-1)
+        return mean(logs)
     top = logs.max(axis=-1)
     if p > 1e200:
         return top
-    return top + np.log1p(np.expm1(p * (logs - top[..., None])).mean(axis=-1)) / p
+    scaled = p * (logs - top[..., None])
+    if weights is None:
+        return top + np.log1p(mean(np.expm1(scaled))) / p
+    # The largest may have so little weight that it would be lost beside 1.
+    total = mean(np.exp(scaled))
+    return top + np.where(total < 0.5, np.log(total), np.log1p(np.maximum(mean(np.expm1(scaled)), -0.5))) / p
+
+
+def conjugate_of(p: float) -> float:
+    """Return the exponent of the mean that bounds Φ_p from below, by Hölder's inequality."""
+    return 1.0 if math.isinf(p) else p / (p + 1)
 
 
 @dataclass(frozen=True)
@@ -100,6 +114,10 @@ class Spectrum:
 
     def log_mean(self, p: float) -> float:
         return float(log_power_mean(self.logs, p))
+
+    def relative(self) -> Floats:
+        """Return the variance along each column of U, as a share of the largest."""
+        return np.append(np.exp(self.logs - self.logs[0]), np.zeros(len(self.U) - len(self.logs)))
 
     def drift(self, factors: Floats, p: float) -> Floats:
         """Return ∂φ/∂log p for each row. The optimum's path is nearly straight in 1/p, so this follows it well."""
@@ -240,6 +258,10 @@ class Criterion:
     def identity(self) -> Floats:
         return np.eye(self.size)
 
+    def padding(self) -> Floats | float:
+        """Return what makes M nonsingular in any places that it has but does not use."""
+        return 0.0
+
     def whitener(self, M: Floats) -> Floats | None:
         return inverse_root(M)
 
@@ -285,8 +307,7 @@ class Criterion:
         log_z = min(self.p, most) * (logs - logs[:, :1])
         log_z -= np.log(np.exp(log_z).sum(axis=1, keepdims=True))
         B = inverses.mT @ (V * np.exp(np.maximum(log_z, -400) / 2)[:, None])
-        conjugate = 1.0 if math.isinf(self.p) else self.p / (self.p + 1)
-        floors = self.log_scale + math.log(q) + log_power_mean(logs + log_z, conjugate)
+        floors = self.log_scale + math.log(q) + log_power_mean(logs + log_z, conjugate_of(self.p))
         return self.log_scale + log_power_mean(logs, self.p), B @ B.mT, floors
 
     def smoothed(self, most: float) -> "Criterion":
@@ -295,7 +316,7 @@ class Criterion:
 
     def evaluate(self, M: Floats) -> Tangent | None:
         """Return the value and sensitivity matrix at M, or None if M is not positive definite."""
-        whitener = inverse_root(M)
+        whitener = self.whitener(M)
         return None if whitener is None else self.at(whitener)
 
     def at(self, whitener: Floats) -> Tangent:
@@ -344,8 +365,7 @@ class Criterion:
         return self._polar(2 * np.log(np.maximum(singular, 1e-300)))
 
     def _polar(self, logs: Floats) -> float:
-        conjugate = 1.0 if math.isinf(self.p) else self.p / (self.p + 1)
-        return self.log_scale + math.log(len(logs)) + float(log_power_mean(logs, conjugate))
+        return self.log_scale + math.log(len(logs)) + float(log_power_mean(logs, conjugate_of(self.p)))
 
     def log_values(self, matrices: Floats) -> Floats:
         """Return log Φ for a stack of matrices, quickly: good for ranking them, not for certifying."""

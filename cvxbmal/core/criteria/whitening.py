@@ -31,7 +31,7 @@ class Whitening:
 
     @property
     def prior(self) -> Floats:
-        return times(self.known.T, self.known)
+        return times(self.known.mT, self.known)
 
     def tangent_of(self, B: Floats) -> Tangent:
         """Return the tangent with a sensitivity matrix that is in the pool's own coordinates."""

@@ -1,6 +1,10 @@
-"""The two kernels. Row i has factors F_i of shape (r, k), and information F_iᵀ F_i."""
+"""The two kernels. Row i has factors F_i of shape (r, k), and information F_iᵀ F_i.
+
+A stack of matrices stands for the block-diagonal matrix that they make, as scenarios need.
+"""
 
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -38,8 +42,26 @@ def flat(factors: Floats) -> Floats:
     return factors.reshape(m * r, k)
 
 
+def by_block(factors: Floats, count: int) -> Floats:
+    """Return factors (m, r, count·k) as a stack (count, m·r, k)."""
+    m, r, width = factors.shape
+    return factors.reshape(m * r, count, width // count).transpose(1, 0, 2)
+
+
+def stacked(blocks: Sequence[Floats]) -> Floats:
+    """Return the matrices as a stack, padded with zeros to one shape."""
+    stack = np.zeros((len(blocks), *map(max, zip(*(block.shape for block in blocks), strict=True))))
+    for padded, block in zip(stack, blocks, strict=True):
+        padded[: len(block), : block.shape[1]] = block
+    return stack
+
+
 def transform(factors: Floats, B: Floats, out: Floats | None = None) -> Floats:
     """Return F_i B for each row, with shape (m, r, q). `out` is flat memory to hold it."""
+    if B.ndim == 3:
+        product = np.empty((*factors.shape[:2], len(B) * B.shape[2]))
+        np.matmul(by_block(factors, len(B)), B, out=by_block(product, len(B)))
+        return product
     rows, (k, q) = flat(factors), B.shape
     product = np.empty((len(rows), q)) if out is None else out[: len(rows) * q].reshape(len(rows), q)
     tiled = len(rows) - len(rows) % _TILE if len(rows) > 8 * _TILE and k <= 64 else 0
@@ -54,7 +76,9 @@ def transform(factors: Floats, B: Floats, out: Floats | None = None) -> Floats:
 
 def times(A: Floats, B: Floats) -> Floats:
     """Return A B. Large matrices are shared among threads, and any triangle of zeros is skipped."""
-    return A @ B if min(*B.shape, len(A)) < _WIDE else _by_panels(A, B, np.empty((len(A), B.shape[1])), threaded=True)
+    if B.ndim == 3 or min(*B.shape, len(A)) < _WIDE:
+        return A @ B
+    return _by_panels(A, B, np.empty((len(A), B.shape[1])), threaded=True)
 
 
 def _by_panels(A: Floats, B: Floats, out: Floats, threaded: bool) -> Floats:
@@ -85,9 +109,9 @@ def _by_panels(A: Floats, B: Floats, out: Floats, threaded: bool) -> Floats:
 
 def sensitivity(factors: Floats, B: Floats) -> Floats:
     """Return φ_i = ‖F_i B‖² for each row."""
-    width = factors.shape[1] * B.shape[1]
+    width = factors.shape[1] * B.size // B.shape[-2]
     size = max(1, BLOCK_ENTRIES // width)
-    if (work := factors.size * B.shape[1]) > _THREADED_WORK and size > 1:  # an even number of equal blocks
+    if (work := factors.size * B.shape[-1]) > _THREADED_WORK and size > 1:  # an even number of equal blocks
         size = max(2, -(-len(factors) // (2 * -(-len(factors) // (2 * size)))))
     scores, ones = np.empty(len(factors)), np.ones(width)
 
@@ -115,9 +139,10 @@ def information(factors: Floats, weights: Floats | None = None) -> Floats:
     return np.add(first, second, out=first)
 
 
-def packed_information(factors: Floats) -> Floats:
-    """Return the upper triangle of F_iᵀ F_i for each row, in the order of `np.triu_indices`."""
-    a, b = np.triu_indices(factors.shape[2])
+def packed_information(factors: Floats, blocks: int = 1) -> Floats:
+    """Return the upper triangle of each block of F_iᵀ F_i for each row, in the order of `np.triu_indices`."""
+    k = factors.shape[2] // blocks
+    a, b = (np.add.outer(k * np.arange(blocks), side).ravel() for side in np.triu_indices(k))
     Y = np.ascontiguousarray(factors.transpose(1, 2, 0))
     return np.einsum("rji,rji->ij", Y[:, a], Y[:, b], order="F")
 

@@ -19,13 +19,19 @@ class MappedPool(Pool):
 
     def __init__(self, source: Pool, function: Callable[[Floats], ArrayLike], error: float = 0.0) -> None:
         """`error` is the relative error of what the function gives, if that is only an estimate."""
-        self._source, self._function = source, function
+        self.source = source
         self.traits = replace(
-            source.traits, precision=max(source.traits.precision, error), error=error, root=None, sparse=None
+            source.traits,
+            precision=max(source.traits.precision, error),
+            error=error,
+            root=None,
+            sparse=None,
+            origin=None,
         )
         first = np.arange(min(2, len(source))) if source.traits.held is None else source.traits.held[:2]
         self._shape = (len(source), *_mapped(function, None, first, source.take(first)).shape[1:])
         require_shape(self._shape)
+        self.maker = partial(_mapped, function, self.shape[1:])
 
     def scan(
         self,
@@ -34,17 +40,17 @@ class MappedPool(Pool):
         combine: Combine[Result] | None = None,
         width: int = 0,
     ) -> Iterator[Result]:
-        factors, width = partial(_mapped, self._function, self.shape[1:]), max(width, self.shape[1] * self.shape[2])
-        return self._source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
+        factors, width = self.maker, max(width, self.shape[1] * self.shape[2])
+        return self.source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
         if self.traits.in_pieces:  # to read the rows again would take a pass
-            self._source.confirm(indices, None)
+            self.source.confirm(indices, None)
         else:
             super().confirm(indices, factors)
 
     def _read(self, rows: Any) -> Floats:
-        return _mapped(self._function, self.shape[1:], rows, self._source.take(rows))
+        return self.maker(rows, self.source.take(rows))
 
 
 def _mapped(

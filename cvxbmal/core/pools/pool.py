@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -39,6 +39,7 @@ class Traits:
         labels: What its rows are called, if they came from a table.
         in_pieces: Whether it is on disk or on a cluster, so that to take scattered rows costs about a scan.
         sparse: Its rows as a CSR matrix, if they are held so.
+        origin: The caller's array or frame, if the pool only wraps it.
     """
 
     precision: float = EPS
@@ -49,6 +50,7 @@ class Traits:
     labels: RowLabels | None = None
     in_pieces: bool = False
     sparse: Any = None
+    origin: Any = None
 
 
 class Pool:
@@ -71,7 +73,7 @@ class Pool:
         require_shape(array.shape)
         self._array = array[:, None, :] if array.ndim == 2 else array
         self._shape: tuple[int, ...] = self._array.shape
-        self.traits = Traits(precision_of(factors, array), labels=RowLabels.of(factors))
+        self.traits = Traits(precision_of(factors, array), labels=RowLabels.of(factors), origin=factors)
 
     @staticmethod
     def from_matrices(matrices: ArrayLike) -> "Pool":
@@ -92,6 +94,17 @@ class Pool:
         pool = Pool(factors)
         pool.traits = source.traits
         return pool
+
+    @staticmethod
+    def scenarios(pools: "Sequence[Pool | ArrayLike]", weights: ArrayLike | None = None) -> "Pool":
+        """Return the same N rows under several models, or several guesses at a model's coefficients.
+
+        With the `weights` π scaled to sum to 1, and Φ_s the criterion in scenario s, a design's value is
+        (Σ π_s Φ_s^p)^(1/p): the geometric mean for D, the mean for A, and the worst case for E.
+        """
+        from cvxbmal.core.pools.scenarios import scenarios_of
+
+        return scenarios_of(pools, weights)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -170,7 +183,9 @@ class DaskPool(Pool):
         for dtype in (dtype for dtype in dtypes if dtype.kind not in "biuf"):
             raise InputError(f"pool must hold real numbers, not {dtype}: convert it, or use Study.")
         self._shape = (shape[0], 1, shape[1]) if len(shape) == 2 else shape
-        self.traits = Traits(precision_of(factors, factors), labels=RowLabels.of(factors), in_pieces=True)
+        self.traits = Traits(
+            precision_of(factors, factors), labels=RowLabels.of(factors), origin=factors, in_pieces=True
+        )
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
         self._partitions.confirm(indices)

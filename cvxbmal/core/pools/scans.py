@@ -58,7 +58,7 @@ def checked_sensitivity(positions: range, factors: Floats, B: Floats) -> Floats:
     with np.errstate(all="ignore"):
         scores = sensitivity(factors, B)
     # A bad entry spoils its row's score, unless B ignores its column and BLAS skips the product.
-    if not (scores.max() < np.inf and B.any(axis=1).all()):
+    if not (scores.max() < np.inf and B.any(axis=-1).all()):
         require_finite(positions, factors)
         if not np.isfinite(scores).all():
             raise InputError(

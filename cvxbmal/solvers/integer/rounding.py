@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, Ints, largest
-from cvxbmal.core.errors import InfeasibleError, InputError, counted
+from cvxbmal.core.arrays import TINY, Floats, Ints, largest
+from cvxbmal.core.errors import InfeasibleError, InputError, UnidentifiedError, counted
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.linalg.information import sensitivity, weighted
 from cvxbmal.core.monitor import Monitor
@@ -52,13 +52,17 @@ class Sample:
 
 def require_enough_rows(objective: Objective) -> None:
     """Raise an error if no n rows could identify the target, on a count of ranks alone."""
-    problem = objective.problem
-    known = objective.known_rank
+    for part in objective.parts:
+        _require_enough(part)
+
+
+def _require_enough(objective: Objective) -> None:
+    problem, known = objective.problem, objective.known_rank
     least = math.ceil((objective.target_rank - known) / problem.pool.shape[1])
     if problem.n < least:
         what = counted(objective.target_rank, "parameter" if problem.target is None else "target direction")
         remedy = f" beside the {known} already known" if known else ""
-        raise InputError(
+        raise UnidentifiedError(
             f"n={problem.n:.0f} cannot identify {what}{remedy}: choose at least {least} rows"
             + ("." if known else ", or pass prior= (a number for a ridge) or labelled=.")
         )
@@ -79,7 +83,7 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
     if sample is None or math.isinf(sample.log_value):
         cause = "the time limit" if monitor.out_of_time else f"n={n}"
         enough = " and the constraints" if objective.problem.limits else ""
-        raise InputError(
+        raise UnidentifiedError(
             f"No sample that identifies the target was found within {cause}{enough}: raise it, or pass prior= or "
             f"labelled=." + ("" if enough else f" {counted(objective.size, 'row')} always suffice.")
         )
@@ -116,7 +120,7 @@ def _rounded(
     exchange = Exchange(sub, solution.multipliers, monitor)
     plain = rounded(u[free], solution.scores[free], exchange.caps, n - int(fixed.sum()))
     # How far a row is from the threshold, in units of what rounding moves a score by.
-    distance = np.abs(solution.scores[free] - solution.threshold) * n * n / sub.size
+    distance = np.abs(solution.scores[free] - solution.threshold) / _typical_score(solution) * n / sub.size
     search = Search(exchange, u[free], distance, -np.inf if every_direction else solution.log_bound + tol, rng)
     found = search.best(plain, thorough=n <= _ROWS_PER_PARAMETER * sub.size or len(free) <= _FEW_IN_PLAY)
     if found is None:
@@ -134,10 +138,17 @@ def _rounded(
     return min(allowed, key=lambda each: each.log_value, default=None)
 
 
+def _typical_score(solution: Solution) -> float:
+    """Return about a chosen row's sensitivity: 1 / n, unless a prior or a few rows carry most of the criterion."""
+    support = np.flatnonzero(solution.u)
+    phi = sensitivity(solution.rows.factors[support[:: 1 + len(support) // _LEAST_IN_PLAY]], solution.B)
+    return max(min(1 / solution.objective.problem.n, 2 * float(np.median(phi))), TINY**0.5)
+
+
 def _in_play(solution: Solution, n: int) -> Ints:
     """Return the rows with fractional weights, and those near enough to the threshold to cross it."""
     u, excess, problem = solution.u, solution.scores - solution.threshold, solution.objective.problem
-    reach = _REACH * solution.objective.size / n * (1 / n if problem.limits else solution.threshold)
+    reach = _REACH * solution.objective.size / n * (_typical_score(solution) if problem.limits else solution.threshold)
     caps = problem.simplex(solution.rows.indices).caps
     full, empty, in_play = np.flatnonzero(u >= caps), np.flatnonzero(u <= 0), (u > 0) & (u < caps)
     least = _LEAST_IN_PLAY + _IN_PLAY_PER_LIMIT * len(problem.limits)
@@ -150,7 +161,7 @@ def _in_play(solution: Solution, n: int) -> Ints:
 def _with_every_row(solution: Solution, n: int) -> Solution | None:
     """Return the solution on the whole pool, if that is small and its scores do not tell the rows apart."""
     problem, held = solution.objective.problem, solution.rows.indices
-    tied = np.mean(np.abs(solution.scores - solution.threshold) < _TIE / n) > _TIED_SHARE
+    tied = np.mean(np.abs(solution.scores - solution.threshold) < _TIE * _typical_score(solution)) > _TIED_SHARE
     if not tied or n > _ROWS_PER_PARAMETER * solution.objective.size or math.prod(problem.pool.shape) > _MOST_ENTRIES:
         return None
     indices = np.concatenate([held, np.setdiff1d(problem.available(), held)])

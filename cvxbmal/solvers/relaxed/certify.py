@@ -8,7 +8,7 @@ import numpy as np
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria.certificate import gap
 from cvxbmal.core.criteria.kiefer import Tangent
-from cvxbmal.core.linalg.information import information, weighted
+from cvxbmal.core.linalg.information import weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, all_sensitivities
@@ -32,11 +32,11 @@ def certify(
     problem, support = objective.problem, np.flatnonzero(u)
     rows, available = Rows(support, problem.pool.take(support)), problem.available()
     whitening = objective.whitening(weighted(rows.factors, u[support]))
-    M = whitening.prior + information(whitening.whiten(rows.factors), u[support])
+    M = whitening.prior + whitening.criterion.information(whitening.whiten(rows.factors), u[support])
     log_value = objective.log_value(rows.factors, u[support])[0]
     candidates = [whitening.inverse @ B for B in duals]
     if gradient or not candidates:
-        candidates.append((whitening.criterion.evaluate(M) or whitening.criterion.at(np.eye(len(M)))).B)
+        candidates.append((whitening.criterion.evaluate(M) or whitening.criterion.at(whitening.criterion.identity())).B)
     region = problem.region(available)
 
     def solution(B: Floats) -> Solution:

@@ -91,11 +91,11 @@ def solve(
 
 def _rough_stage(objective: Objective, sample: Rows, n_sampled: int, monitor: Monitor) -> Stage:
     problem = objective.problem
-    stage = Stage.first(objective, sample, _cap_scale(problem, len(sample)), _SAMPLE_GAP, monitor)
+    stage = Stage.first(objective, sample, _cap_scale(objective, len(sample)), _SAMPLE_GAP, monitor)
     if problem.n_available <= _LEAST_THINNED * _THINNING * len(sample):
         return stage
     found = _scan(stage, n_sampled, _least_shortlist(problem), monitor, _THINNING)
-    return stage.next(found, _cap_scale(problem, problem.n_available // _THINNING), _THINNED_GAP, monitor)
+    return stage.next(found, _cap_scale(objective, problem.n_available // _THINNING), _THINNED_GAP, monitor)
 
 
 def _shortlist_size(problem: Problem) -> int:
@@ -109,12 +109,13 @@ def _least_shortlist(problem: Problem) -> int:
     return 2 * problem.rows_needed + _EXTRA_ROWS
 
 
-def _cap_scale(problem: Problem, seen: int) -> float:
+def _cap_scale(objective: Objective, seen: int) -> float:
     """Return how many rows of the pool one of `seen` rows should stand for.
 
     Its full share would put all the weight on a handful of rows, and give a noisy B.
     """
-    return max(1.0, min(problem.n_available / seen, problem.n / (_ROWS_PER_PARAMETER * problem.pool.shape[2])))
+    problem = objective.problem
+    return max(1.0, min(problem.n_available / seen, problem.n / (_ROWS_PER_PARAMETER * objective.size)))
 
 
 def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int = 1) -> Shortlist:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
-from cvxbmal.core.errors import InputError
+from cvxbmal.core.errors import UnidentifiedError
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.solvers.relaxed.subproblem import Subproblem, spread_of
@@ -52,15 +52,10 @@ def initial_weights(sub: Subproblem, phi: Floats, multipliers: Floats, among: in
             other = projected(region, u + region.caps.max() * weak, 0 * multipliers)[0]
         u = (u + other) / 2
     if sub.least_information(u) < _NO_INFORMATION:
-        raise UnidentifiedError
+        raise UnidentifiedError(
+            "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
+        )
     return u, multipliers / step
-
-
-class UnidentifiedError(InputError):
-    """No weights within the limits identify the model."""
-
-    def __str__(self) -> str:
-        return "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
 
 
 def projected(region: CappedSimplex, point: Floats, guess: Floats) -> tuple[Floats, Floats]:

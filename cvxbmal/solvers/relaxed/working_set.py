@@ -168,9 +168,10 @@ def _merged(u: Floats, free: Ints, part: Floats) -> Floats:
 
 def _affordable_steps(sub: Subproblem, m: int) -> int:
     """Return about how many gradient steps on m rows cost as much as an interior-point solve."""
-    d, features = sub.size, min(sub.criterion.n_features, max(FEW_FEATURES, 2 * m * sub.factors.shape[1]))
+    d, blocks, entries = sub.size, sub.base.size // sub.size**2, m * sub.factors.shape[1]
+    features = min(sub.criterion.n_features, blocks * max(FEW_FEATURES, 2 * entries))
     newton_step = m * features * (min(m, features) + _FEATURE_OVERHEAD) + _NEWTON_OVERHEAD + _SPECTRUM_COST * d**3
-    gradient_step = 4 * m * sub.factors.shape[1] * d * d + _GRADIENT_OVERHEAD
+    gradient_step = 4 * entries * sub.base.size + _GRADIENT_OVERHEAD
     return int(_NEWTON_STEPS * newton_step / gradient_step)
 
 
