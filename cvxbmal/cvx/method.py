@@ -14,11 +14,11 @@ from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.results import Solution, warn_if_short
 from cvxbmal.core.survey import survey
 from cvxbmal.cvx import private
-from cvxbmal.cvx.feasible import Feasible
-from cvxbmal.cvx.linear import refusal
-from cvxbmal.cvx.matrix import Moments, moments_of
-from cvxbmal.cvx.objective import Goal, goal_of
-from cvxbmal.cvx.standard_form import StandardForm, standard_form
+from cvxbmal.cvx.reading.feasible import Feasible
+from cvxbmal.cvx.reading.linear import refusal
+from cvxbmal.cvx.reading.matrix import Moments, moments_of
+from cvxbmal.cvx.reading.terms import Goal, goal_of
+from cvxbmal.cvx.solving.standard_form import StandardForm, standard_form
 from cvxbmal.progress import running
 from cvxbmal.solvers.relaxed import hybrid
 

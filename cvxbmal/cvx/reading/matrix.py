@@ -13,7 +13,7 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.core.feasible.limits import dense
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.cvx.atoms import Information
-from cvxbmal.cvx.linear import full_constant, linear_form, refusal, scaled
+from cvxbmal.cvx.reading.linear import full_constant, linear_form, refusal, scaled
 from cvxbmal.cvx.private import AddExpression, MulExpression, Promote, Wrap, diag_vec, transpose, without_first_powers
 
 

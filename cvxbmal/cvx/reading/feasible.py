@@ -9,7 +9,7 @@ import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.feasible.limits import MOST_LIMITS
-from cvxbmal.cvx.linear import Linear, constant, entries, linear_form, refusal
+from cvxbmal.cvx.reading.linear import Linear, constant, entries, linear_form, refusal
 from cvxbmal.cvx.private import Equality, Inequality, without_first_powers
 
 _SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.cvx.atoms import Phi
-from cvxbmal.cvx.linear import constant, full_constant, refusal, scaled
+from cvxbmal.cvx.reading.linear import constant, full_constant, refusal, scaled
 from cvxbmal.cvx.private import AddExpression, MatrixFrac
 
 _TAKES = "It takes one log_det, tr_inv, matrix_frac, lambda_min, lambda_max(-M) or bm.phi; else use solver=cp.CLARABEL."

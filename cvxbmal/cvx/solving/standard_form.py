@@ -20,10 +20,10 @@ from cvxbmal.core.pools.partitions import Combine, Result
 from cvxbmal.core.pools.pool import Pool, Traits
 from cvxbmal.core.pools.scans import pool_root
 from cvxbmal.core.problem import Problem
-from cvxbmal.cvx.feasible import Feasible
-from cvxbmal.cvx.linear import refusal
-from cvxbmal.cvx.matrix import Moments
-from cvxbmal.cvx.objective import Goal
+from cvxbmal.cvx.reading.feasible import Feasible
+from cvxbmal.cvx.reading.linear import refusal
+from cvxbmal.cvx.reading.matrix import Moments
+from cvxbmal.cvx.reading.terms import Goal
 
 _ROUNDING = 1e-12
 

@@ -1,0 +1,1 @@
+"""Reading CVXPY's trees as numbers: coefficients, matrices, criteria and bounds."""
