@@ -15,7 +15,16 @@ class InfeasibleError(InputError):
 
 
 class UnidentifiedError(InputError):
-    """No design that is allowed identifies what is to be estimated."""
+    """No design that is allowed identifies what is to be estimated.
+
+    Attributes:
+        fault: What is wrong with the pool, in a few words, if that is known.
+        proved: False if a search only found none.
+    """
+
+    def __init__(self, message: str, fault: str = "", proved: bool = True) -> None:
+        super().__init__(message)
+        self.fault, self.proved = fault, proved
 
 
 class ConvergenceWarning(UserWarning):

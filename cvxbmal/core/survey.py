@@ -32,7 +32,8 @@ def survey(problem: Problem, monitor: Monitor, *, whole: bool = False) -> tuple[
         try:
             objective, rows = _spanning(part, own, monitor)
         except InputError as error:
-            raise type(error)(f"In scenario {s}: {error}") from None
+            error.args = (f"In scenario {s}: {error}",)
+            raise
         parts.append(objective)
         if len(rows) > len(own):
             needed = np.union1d(needed, rows.indices)
@@ -61,7 +62,7 @@ def _spanning(problem: Problem, sample: Rows, monitor: Monitor) -> tuple[Objecti
 
     G = np.eye(len(root)) if problem.target is None else problem.target
     if not space.contains(G):
-        raise UnidentifiedError(_unidentified(problem, space, sample))
+        raise _unidentified(problem, space, sample)
     typical = root * math.sqrt(problem.n / len(sample))
     if problem.name == "I":
         G = pool_root(problem.pool, monitor, guide=guide_for(root)) / math.sqrt(len(problem.pool))
@@ -108,15 +109,17 @@ def target_rank(G: Floats, p: float) -> int:
     return rank
 
 
-def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> str:
+def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> InputError:
     n_rows, r, k = problem.pool.shape
     rows = flat(sample.factors)
     if n_rows * r < k and problem.target is None:
         remedy = "add rows, or pass prior= (a number for a ridge)"
-        return f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: {remedy}."
+        return UnidentifiedError(f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: {remedy}.")
     if RowSpace.of(triangular_root(unit_rows(rows)), problem.pool.traits.precision).rank > space.rank:
         row = sample.indices[np.abs(rows).max(axis=1).argmax() // r]
-        return f"Row {row} of pool is so much larger than the rest that they are lost in rounding: check it."
+        return InputError(
+            f"Row {row} of pool is so much larger than the rest that they are lost in rounding: check it."
+        )
     columns = space.dependent_columns().tolist()
     if len(columns) == 1:
         fault = f"Column {columns[0]} of pool is all zero"
@@ -125,7 +128,8 @@ def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> str:
     if problem.limits and len(problem.unavailable):
         fault += " on the rows that the constraints leave"
     aim = "the parameters" if problem.target is None else "the target"
-    return (
+    return UnidentifiedError(
         f"{fault}, so no sample can identify {aim}: remove {counted(k - space.rank, 'such column')}, "
-        "or pass a prior= or a target= that does not need to tell them apart."
+        "or pass a prior= or a target= that does not need to tell them apart.",
+        fault,
     )

@@ -12,7 +12,8 @@ def register_when_imported() -> None:
 
 
 def _register(cvxpy: ModuleType) -> None:
-    cvxpy.Problem.register_solve("hybrid", _solve)
+    for name in ("hybrid", "HYBRID", "Hybrid"):
+        cvxpy.Problem.register_solve(name, _solve)
 
 
 def _solve(problem: Any, **options: Any) -> float:

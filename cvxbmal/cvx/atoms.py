@@ -175,7 +175,7 @@ class Phi(Atom):
     def _evaluate(self, M: Floats) -> tuple[float, Floats] | None:
         """Return the value and sensitivity matrix."""
         parts = zip(self.blocks, self.targets, self.ranks, strict=True)
-        found = [each for block, G, rank in parts if (each := _tangent(M[block], self.p, G, rank)) is not None]
+        found = [each for block, G, rank in parts if (each := tangent_at(M[block], self.p, G, rank)) is not None]
         if len(found) < len(self.blocks):
             return None
         logs = np.array([log_value for log_value, _ in found])
@@ -184,7 +184,7 @@ class Phi(Atom):
         return math.exp(log_power_mean(logs, self.p, self.weights)), B
 
 
-def _tangent(M: Floats, p: float, G: Floats, rank: int) -> tuple[float, Floats] | None:
+def tangent_at(M: Floats, p: float, G: Floats, rank: int) -> tuple[float, Floats] | None:
     """Return log Φ and the sensitivity matrix. A singular M will do, if the target lies in its range."""
     M = (M + M.T) / 2
     if np.linalg.eigvalsh(M)[0] < -1e-6 * np.abs(M).max():

@@ -2,27 +2,25 @@
 
 import math
 import time
+import warnings
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxbmal.core.arrays import DEFAULT_TOL, relative_gap
-from cvxbmal.core.errors import InfeasibleError, InputError
-from cvxbmal.core.monitor import Trace
-from cvxbmal.core.pools.scans import all_sensitivities
-from cvxbmal.core.results import Solution, warn_if_short
-from cvxbmal.core.survey import survey
+from cvxbmal.core.errors import ConvergenceWarning, InfeasibleError, InputError
+from cvxbmal.core.monitor import Monitor, Trace
 from cvxbmal.cvx import private
-from cvxbmal.cvx.reading.feasible import Feasible
-from cvxbmal.cvx.reading.linear import refusal
-from cvxbmal.cvx.reading.matrix import Moments, moments_of
-from cvxbmal.cvx.reading.terms import Goal, goal_of
-from cvxbmal.cvx.solving.standard_form import StandardForm, standard_form
+from cvxbmal.cvx.refusals import about_weights
+from cvxbmal.cvx.rules.ellipsoid import Enclosing
+from cvxbmal.cvx.rules.model import Answer
+from cvxbmal.cvx.rules.normalising import normalised
+from cvxbmal.cvx.solving import roads
+from cvxbmal.cvx.solving.programme import UnboundedError
 from cvxbmal.progress import running
-from cvxbmal.solvers.relaxed import hybrid
 
-_STATUSES = {"optimal": cp.OPTIMAL, "time_limit": cp.USER_LIMIT, "stalled": cp.OPTIMAL_INACCURATE}
+# A proof in whole numbers may take for ever. Unless it is given a time limit, it has this many seconds.
+WHOLE_SECONDS = 60.0
 
 
 def solve(
@@ -38,75 +36,60 @@ def solve(
         raise cp.SolverError(f"method='hybrid' takes tol, time_limit, verbose and warm_start, not {min(others)}.")
     tol, started, cache = relative_gap(tol), time.perf_counter(), private.solver_cache(problem)
     private.clear_results(problem)
-    w = _weights_of(problem)
-    goal, feasible = goal_of(problem.objective), Feasible(problem.constraints, w)
-    moments = moments_of(goal.M, w)
-    with running(time_limit, trace=_printer(moments) if verbose else None) as monitor:
-        try:
-            form = standard_form(goal, moments, feasible, w, monitor)
-            solving, earlier = time.perf_counter(), cache.get("HYBRID") if warm_start else None
-            solution = cache["HYBRID"] = hybrid.solve(*survey(form.problem, monitor), tol, monitor, earlier)
-        except InfeasibleError:
-            private.set_results(problem, cp.INFEASIBLE, goal.sign * math.inf, None, {}, num_iters=0)
-            return problem.value
-        except InputError as error:
-            raise refusal(goal.M, "its data cannot be used", str(error)) from None
-        _report(problem, goal, feasible, form, solution, solving - started, time.perf_counter() - solving)
-    if verbose:
-        print(f"{problem.status}: value {problem.value:.9g}, gap {solution.gap:.1e}, {solution.scans} scans")
-    warn_if_short(solution, tol, stacklevel=5)
-    return problem.value
-
-
-def _weights_of(problem: cp.Problem) -> cp.Variable:
-    variables = problem.variables()
-    if len(variables) != 1:
-        names = ", ".join(variable.name() for variable in variables) or str(problem.objective)
-        raise refusal(names, "there must be one variable, the weights", "Write M out in them, or use cp.CLARABEL.")
     for parameter in problem.parameters():
         if parameter.value is None:
             raise cp.error.ParameterError(f"Parameter {parameter.name()} has no value: set it before solving.")
-    for leaf in (*problem.parameters(), *problem.constants()):
-        if np.iscomplexobj(leaf.value):
-            raise refusal(leaf, "it is complex")
-    return variables[0]
-
-
-def _report(
-    problem: cp.Problem,
-    goal: Goal,
-    feasible: Feasible,
-    form: StandardForm,
-    solution: Solution,
-    setup: float,
-    seconds: float,
-) -> None:
-    (w,), limits = problem.variables(), form.problem.limits
-    log_value = form.log_value(solution.log_value)
-    weights = solution.all_weights(form.step)[: w.size]
-    if np.any(form.lower):
-        weights += form.lower
-    price = goal.slope(log_value) / form.step
-    multipliers = price * solution.multipliers / limits.scale
-    nu = price * solution.threshold if form.padded_sum or weights.sum() >= feasible.most * (1 - 1e-9) else 0.0
-    surplus = all_sensitivities(form.problem.pool, solution.B * math.sqrt(price))
-    surplus -= nu + price * limits.shift(solution.multipliers) if limits else nu
-    bound = goal.sign * goal.cost(form.log_value(min(solution.log_bound, solution.log_value)))
+    if not warm_start:
+        cache.pop("HYBRID", None)
+    sign, whole = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0, problem.is_mixed_integer()
+    seconds = WHOLE_SECONDS if whole and time_limit is None else time_limit
+    with running(seconds, trace=_printer() if verbose else None) as monitor:
+        try:
+            answer, solving = _answer(problem, sign, tol, monitor, cache)
+        except (InfeasibleError, UnboundedError) as error:
+            status, end = (cp.INFEASIBLE, 1) if isinstance(error, InfeasibleError) else (cp.UNBOUNDED, -1)
+            private.set_results(problem, status, end * sign * math.inf, {}, {}, num_iters=0)
+            return problem.value
+        except InputError as error:
+            raise about_weights("its data cannot be used", str(error)) from None
+        status = cp.OPTIMAL if answer.gap <= tol else cp.USER_LIMIT if monitor.out_of_time else cp.OPTIMAL_INACCURATE
     private.set_results(
         problem,
-        _STATUSES[solution.status],
-        goal.sign * goal.cost(log_value),
-        (weights if feasible.unit is None else weights / feasible.unit).reshape(w.shape, order="F"),
-        feasible.duals(surplus[: w.size], nu + multipliers[-1] if form.padded_sum else nu, multipliers),
-        solve_time=seconds,
-        setup_time=setup,
-        num_iters=solution.iterations,
-        extra_stats={"bound": bound, "gap": solution.gap, "scans": solution.scans},
+        status,
+        sign * answer.value,
+        answer.values,
+        {} if whole else {each.id: answer.duals[each.id] for each in problem.constraints},
+        solve_time=time.perf_counter() - solving,
+        setup_time=solving - started,
+        num_iters=answer.iterations,
+        extra_stats={"bound": sign * answer.bound, "gap": answer.gap, "scans": answer.scans},
     )
+    if verbose:
+        print(f"{problem.status}: value {problem.value:.9g}, gap {answer.gap:.1e}, {answer.scans} scans")
+    if status != cp.OPTIMAL:
+        cause = "The time limit was reached: raise time_limit" if status == cp.USER_LIMIT else "Raise tol"
+        message = f"The gap is {answer.gap:.1e}, above tol={tol:g}; the bound still holds. {cause} to close it."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return problem.value
 
 
-def _printer(moments: Moments) -> Trace:
-    print(f"cvxbmal hybrid: {moments.pool!r}\n{'iteration':>9}  {'method':<8}  {'free rows':>9}  {'gap':>7}  seconds")
+def _answer(
+    problem: cp.Problem, sign: float, tol: float, monitor: Monitor, cache: dict[str, Any]
+) -> tuple[Answer, float]:
+    """Return the answer, and the time at which the problem had been read."""
+    cost = problem.objective.expr if sign > 0 else -problem.objective.expr
+    if (enclosing := Enclosing.of(problem, cost)) is not None:
+        solving = time.perf_counter()
+        return enclosing.solve(tol, monitor), solving
+    model, w = normalised(problem, cost)
+    solving, answer = time.perf_counter(), roads.solve(model, w, tol, monitor, cache)
+    for undo in reversed(model.undoing):
+        undo(answer)
+    return answer, solving
+
+
+def _printer() -> Trace:
+    print(f"cvxbmal hybrid\n{'iteration':>9}  {'method':<8}  {'free rows':>9}  {'gap':>7}  seconds")
     started, done = time.perf_counter(), 0
 
     def trace(method: str, steps: int, free: int, gap: float) -> None:

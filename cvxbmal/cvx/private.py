@@ -5,21 +5,24 @@ from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 from cvxpy.atoms import POWCONE_ATOMS, PSD_ATOMS
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.diag import diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
@@ -34,12 +37,17 @@ __all__ = [
     "Atom",
     "DivExpression",
     "Equality",
+    "Hstack",
     "Inequality",
     "MatrixFrac",
     "MulExpression",
     "NegExpression",
+    "Pnorm",
+    "Power",
     "Promote",
     "Sum",
+    "Trace",
+    "Vstack",
     "Wrap",
     "diag_vec",
     "transpose",
@@ -47,14 +55,6 @@ __all__ = [
 
 # Atoms whose entries are entries of their argument.
 REARRANGING = (index, special_index, cp.reshape, transpose, Promote, cp.broadcast_to)
-
-
-def without_first_powers(expr: cp.Expression) -> cp.Expression:
-    """Return the expression with e for each e**1, which CVXPY calls affine but cannot differentiate at 0."""
-    if isinstance(expr, Power) and expr.p.value == 1:
-        return without_first_powers(expr.args[0])
-    args = [arg if arg.is_constant() else without_first_powers(arg) for arg in expr.args]
-    return expr if all(new is old for new, old in zip(args, expr.args, strict=True)) else expr.copy(args)
 
 
 def register_conic_atom(atom: type, canonicalise: Any) -> None:
@@ -71,14 +71,16 @@ def linear_operator(matrix: Floats, argument: Any, shape: tuple[int, ...]) -> An
 
 
 @contextmanager
-def at_zero(variable: cp.Variable) -> Iterator[None]:
-    """Give the variable the value 0 for a while, whatever its attributes allow."""
-    before = variable.value
-    variable.save_value(np.zeros(variable.shape))
+def at(values: Mapping[cp.Variable, Any]) -> Iterator[None]:
+    """Give the variables these values for a while, whatever their attributes allow."""
+    before = [variable.value for variable in values]
+    for variable, value in values.items():
+        variable.save_value(value)
     try:
         yield
     finally:
-        variable.save_value(before)
+        for variable, value in zip(values, before, strict=True):
+            variable.save_value(value)
 
 
 def solver_cache(problem: cp.Problem) -> dict[str, Any]:
@@ -90,14 +92,20 @@ def clear_results(problem: cp.Problem) -> None:
 
 
 def set_results(
-    problem: cp.Problem, status: str, value: float, w: Floats | None, duals: Mapping[int, Any], **stats: Any
+    problem: cp.Problem, status: str, value: float, values: Mapping[int, Any], duals: Mapping[int, Any], **stats: Any
 ) -> None:
-    """Leave what a built-in solver leaves. `unpack_results` would evaluate the objective, at N × N for diag(w)."""
-    (variable,) = problem.variables()
-    variable.save_value(w)
+    """Leave what a built-in solver leaves. `unpack_results` would evaluate the objective, at N × N for diag(w).
+
+    Values and duals go by id. The dual of a second-order cone is a list of its two parts.
+    """
+    for variable in problem.variables():
+        variable.save_value(values.get(variable.id))
     for constraint in problem.constraints:
-        if constraint.id in duals:
-            constraint.dual_variables[0].save_value(duals[constraint.id])
+        if (dual := duals.get(constraint.id)) is not None:
+            for variable, part in zip(
+                constraint.dual_variables, dual if isinstance(dual, list) else [dual], strict=True
+            ):
+                variable.save_value(part)
     problem._status, problem._value = status, value
-    problem._solution = Solution(status, value, {} if w is None else {variable.id: w}, dict(duals), {})
+    problem._solution = Solution(status, value, dict(values), dict(duals), {})
     problem._solver_stats = SolverStats("HYBRID", **stats)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from cvxbmal.core.results import Solution
 from cvxbmal.geometry import Ellipsoid
 from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed.certify import certify
+from cvxbmal.solvers.relaxed.enclosing import Points
 
 Result = TypeVar("Result")
 History = tuple[algorithms.Iteration, ...]
@@ -47,6 +48,7 @@ class Evidence:
         self.u = np.maximum(self.given, 0.0)
         self.open = problem.available()
         self.solutions: dict[str, Solution | Skip] = {}
+        self.forms: dict[str, Any] = {}
 
     @cached_property
     def whitening(self) -> Whitening:
@@ -127,7 +129,7 @@ class Evidence:
         return found
 
     def _reference(self, solver: str) -> Solution:
-        return self._conic(lambda monitor: solve_with(solver, self.problem, _TOL, monitor))
+        return self.conic(lambda monitor: solve_with(solver, self.problem, _TOL, monitor))
 
     @cached_property
     def algorithm2(self) -> tuple[Solution, History]:
@@ -178,17 +180,18 @@ class Evidence:
         return self._ellipsoid(self.hybrid.threshold)
 
     def _ellipsoid(self, penalty: float | None) -> Ellipsoid:
-        problem = Problem.of(Pool(self.rows), 1)
+        points = Points(Pool(self.rows), free=False)
         from cvxbmal.cvx.ellipsoids import solve_dual
 
-        return Ellipsoid(*self._conic(lambda monitor: solve_dual(problem, penalty, "clarabel", monitor)), penalty)
+        W, alpha, xi, _ = self.conic(lambda monitor: solve_dual(points, penalty, "clarabel", monitor))
+        return Ellipsoid(W, alpha, xi, penalty)
 
     def _require_small(self) -> None:
         n_rows, sizes = len(self.problem.pool), [part.pool.shape[2] for part in self.problem.parts]
         if n_rows * sum(k * (k + 1) / 2 for k in sizes) > _MOST_CONIC_ENTRIES or max(sizes) > 25 or n_rows > 20_000:
             raise Skip("the pool is too large for a conic solver to finish soon")
 
-    def _conic(self, work: Callable[[Monitor], Result]) -> Result:
+    def conic(self, work: Callable[[Monitor], Result]) -> Result:
         self._require_small()
         from cvxbmal.cvx.conic import SolverError
 

@@ -14,7 +14,7 @@ from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.progress import running
-from cvxbmal.verify import agreement, duality, optimality
+from cvxbmal.verify import agreement, duality, forms, optimality
 from cvxbmal.verify.evidence import Evidence, Skip
 
 # A value is flat at its optimum, so weights that are right to 1e-5 in value fix M only to about its root.
@@ -46,6 +46,7 @@ CHECKS: dict[str, tuple[Callable[[Evidence], float], float]] = {
     "sensitivity matches finite differences": (optimality.finite_differences, 1e-6),
     "no enumerated sample beats the bound": (agreement.enumeration, 1e-10),
     "the exact search finds the enumerated best": (agreement.exact_search, _VALUE),
+    **{f"CVXPY form: {form}": (forms.check_of(form), _VALUE) for form in forms.FORMS},
 }
 
 

@@ -171,13 +171,16 @@ def declare(w, objective=None, M=None, constraints=None):
         (lambda w: declare(w, lambda M: cp.Minimize(cp.lambda_max(M))), "positive semidefinite"),
         (lambda w: declare(w, lambda M: cp.Minimize(cp.matrix_frac(w[:3], M))), "first argument must be constant"),
         (lambda w: declare(w, M=X.T @ cp.diag(w) @ OTHER), "positive semidefinite"),
-        (lambda w: declare(w, M=bm.information(X, w) - np.eye(3)), "prior is not positive semidefinite"),
+        (
+            lambda w: declare(w, M=bm.information(X, w) - np.eye(3)),
+            "constant part of its matrix is not positive semidefinite",
+        ),
         (lambda w: declare(w, M=bm.information(X, cp.sqrt(w))), "must be affine"),
         (lambda w: declare(w, M=bm.information(X[:, [0, 1, 1]], w)), "Columns 1 and 2 of pool are collinear"),
         (lambda w: declare(w, M=bm.information(X, w) + cp.Variable((3, 3))), "one variable"),
         (lambda w: declare(w, constraints=[cp.sum(w) == 1, w <= 0.2]), "Add w >= 0"),
         (lambda w: declare(w, constraints=[w >= 0]), "nothing limits the total"),
-        (lambda w: declare(cp.Variable(N, boolean=True)), "boolean.*bm.select"),
+        (lambda w: declare(cp.Variable(N, boolean=[(0, 1)])), "boolean in some entries only"),
     ],
 )
 def test_refusals_name_the_cause(build, message):

@@ -13,7 +13,9 @@ from cvxbmal.cvx import private
 def test_results_can_be_set_and_cleared():
     x = cp.Variable(2, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1])
-    private.set_results(problem, cp.OPTIMAL, 7.0, np.ones(2), {problem.constraints[0].id: np.arange(2)}, num_iters=3)
+    private.set_results(
+        problem, cp.OPTIMAL, 7.0, {x.id: np.ones(2)}, {problem.constraints[0].id: np.arange(2)}, num_iters=3
+    )
     assert (problem.status, problem.value, problem.solution.opt_val) == (cp.OPTIMAL, 7.0, 7.0)
     assert (problem.solver_stats.num_iters, problem.constraints[0].dual_value.tolist()) == (3, [0, 1])
     private.clear_results(problem)

@@ -7,7 +7,7 @@ import pytest
 import cvxbmal as bm
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.problem import Problem
-from cvxbmal.verify import harness
+from cvxbmal.verify import forms, harness
 from cvxbmal.verify.evidence import Evidence
 from tests.reference import logistic_pool
 
@@ -59,7 +59,21 @@ CORRUPTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", harness.CHECKS)
+@pytest.mark.parametrize("form", forms.FORMS)
+def test_each_form_passes_and_fails_with_a_corrupted_value_variable_or_dual(form):
+    e, name = Evidence(Problem.of(X, 4), None, Monitor()), f"CVXPY form: {form}"
+    assert harness.run_check(name, e).passed is True
+    problem = e.forms[form].problem
+    for leaf in problem.variables() + problem.constraints[0].dual_variables * (form != "whole weights"):
+        sound = leaf.value
+        leaf.save_value(0.9 * sound - 0.01)
+        assert harness.run_check(name, e).passed is False
+        leaf.save_value(sound)
+    problem._value += 0.01
+    assert harness.run_check(name, e).passed is False
+
+
+@pytest.mark.parametrize("name", [name for name in harness.CHECKS if "form:" not in name])
 def test_each_check_passes_the_solution_and_fails_a_corrupted_one(name):
     limits = [bm.budget(np.square(X).sum(axis=1), 1.5)] if "constraints" in name else []
     sound, corrupted = (Evidence(Problem.of(X, 4).under(limits), None, Monitor()) for _ in range(2))

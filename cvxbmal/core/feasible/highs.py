@@ -1,6 +1,6 @@
 """Linear programmes in whole or real numbers, by HiGHS, whose tolerances and limits are all absolute."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,18 @@ _MOST_COEFFICIENT = 1e12
 
 @dataclass(frozen=True)
 class Answer:
-    """The best point that was found, if any, and whether it was proved that there is none."""
+    """The best point that was found, if any, and whether it was proved that there is none, or no best.
+
+    Attributes:
+        gap: How far below its cost the best whole point may be.
+        multipliers: From `priced`: each row's, which is positive at its upper bound.
+    """
 
     x: Floats | None
     infeasible: bool
+    unbounded: bool = False
+    gap: float = 0.0
+    multipliers: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 def minimise(costs: Floats, caps: Any, A: Any, lower: Floats, upper: Floats, whole: bool, **options: Any) -> Answer:
@@ -34,6 +42,29 @@ def minimise(costs: Floats, caps: Any, A: Any, lower: Floats, upper: Floats, who
         constraints=(A, lower / shrink, upper / shrink),
         options={"presolve": False, **options},
     )
+    open_gap = whole and found.x is not None and found.status != 0
+    return replace(_answer(found, A), gap=found.fun - found.mip_dual_bound if open_gap else 0.0)
+
+
+def priced(costs: Floats, caps: Floats, A: Any, lower: Floats, upper: Floats) -> Answer:
+    """Minimise as `minimise` does in real numbers, and return the multipliers too."""
+    high, low = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
+    found = scipy.optimize.linprog(
+        costs,
+        scipy.sparse.vstack([A[high], -A[low]]),
+        np.concatenate([upper[high], -lower[low]]),
+        bounds=np.column_stack([np.zeros(len(caps)), caps]),
+        options={"presolve": False, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    if found.status != 0:
+        return replace(_answer(found, A), x=None)
+    signed = found.ineqlin.marginals * np.repeat([-1.0, 1.0], [len(high), len(low)])
+    return replace(_answer(found, A), multipliers=np.bincount(np.append(high, low), signed, len(upper)).astype(float))
+
+
+def _answer(found: Any, A: Any) -> Answer:
     # SciPy gives a faulty model the same status as an infeasible one. Only the message tells them apart.
     faithful = not np.any((np.abs(A.data) <= _LEAST_COEFFICIENT) & (A.data != 0))
-    return Answer(found.x, faithful and found.message.startswith("The problem is infeasible"))
+    verdicts = (found.message.startswith(f"The problem is {word}.") for word in ("infeasible", "unbounded"))
+    infeasible, unbounded = (faithful and verdict for verdict in verdicts)
+    return Answer(found.x, infeasible, unbounded)

@@ -8,12 +8,16 @@ import numpy as np
 import scipy
 
 from cvxbmal.core.arrays import Floats
+from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.feasible.limits import MOST_LIMITS
-from cvxbmal.cvx.reading.linear import Linear, constant, entries, linear_form, refusal
-from cvxbmal.cvx.private import Equality, Inequality, without_first_powers
+from cvxbmal.cvx.private import Equality, Inequality
+from cvxbmal.cvx.reading.linear import Linear, constant, entries, linear_form
+from cvxbmal.cvx.refusals import about_weights, refusal
 
 _SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
 _EVERY = slice(None)
+# Correctness: bounds that cross by less than the first share meet. One within the second of a whole number is it.
+ROUNDING, _WHOLE = 1e-12, 1e-9
 
 
 @dataclass(frozen=True)
@@ -52,10 +56,12 @@ class Sides:
 class Feasible:
     """lower ≤ w ≤ upper, least ≤ Σ w ≤ most, and `sides`. A bound that all weights share is held as one number.
 
-    If `unit` is not None, all of these are about unit · w.
+    If `unit` is not None, all of these are about unit · w. That needs `rescale`. `whole` rounds the bounds inwards.
     """
 
-    def __init__(self, constraints: list[cp.Constraint], w: cp.Variable) -> None:
+    def __init__(
+        self, constraints: list[cp.Constraint], w: cp.Variable, *, rescale: bool = False, whole: bool = False
+    ) -> None:
         self._constraints = constraints
         self._singles: list[_Bounds] = list(_attribute_bounds(w))
         self._sums: list[_Bounds] = []
@@ -63,9 +69,21 @@ class Feasible:
         self.contradictory = False
         for constraint in constraints:
             self._read(constraint, w)
-        self.unit = None if self._sums else self._spend_instead(w.size)
+        self.unit = None if self._sums or not rescale else self._spend_instead(w.size)
         self.lower, self.upper = (_tightest(self._singles, sign, w.size) for sign in (-1, 1))
         self.least, self.most = (_tightest(self._sums, sign, 1).item() for sign in (-1, 1))
+        if whole:
+            self.lower, self.upper = np.asarray(np.ceil(self.lower - _WHOLE)), np.asarray(np.floor(self.upper + _WHOLE))
+            self.least, self.most = float(np.ceil(self.least - _WHOLE)), float(np.floor(self.most + _WHOLE))
+        if np.any(self.lower < 0):
+            raise about_weights("the weights must not be negative", "Add w >= 0, or use bm.capped_simplex(w, n).")
+        self.floor, self.ceiling = (
+            float(side.sum() if side.ndim else side * w.size)
+            for side in (self.lower, np.maximum(self.lower, self.upper))
+        )
+        total, crossed = min(self.most, self.ceiling), np.any(self.lower * (1 - ROUNDING) > self.upper)
+        if self.contradictory or crossed or max(self.floor, self.least) > total + ROUNDING * abs(total):
+            raise InfeasibleError
 
     def _spend_instead(self, size: int) -> Floats | None:
         """With a budget c·w and no limit on Σ w, take c_i w_i as the weights, so that the budget is their sum.
@@ -86,13 +104,14 @@ class Feasible:
         return None
 
     def _read(self, constraint: cp.Constraint, w: cp.Variable) -> None:
-        if type(constraint) not in _SENSES or not constraint.expr.is_affine():
-            raise refusal(constraint, "only linear constraints on the weights are supported")
-        expr, equal = without_first_powers(constraint.expr), isinstance(constraint, Equality | cp.Zero)
+        if type(constraint) not in _SENSES or not constraint.expr.is_affine() or constraint.expr.is_complex():
+            raise refusal(constraint, "only real, linear constraints on the weights are supported", verbatim=True)
+        expr, equal = constraint.expr, isinstance(constraint, Equality | cp.Zero)
         if expr.is_constant():
             form = Linear(scipy.sparse.csr_array((expr.size, w.size)), constant(expr).ravel(order="F"))
         else:
             form = linear_form(expr, w)
+            form = Linear(form.slope.real, form.offset.real)
         form = form.times(-1.0) if _SENSES[type(constraint)] < 0 else form
         if np.isnan(form.offset).any():
             raise refusal(constraint, "it holds NaN", "Correct its data.")
@@ -130,11 +149,18 @@ class Feasible:
         return {c.id: duals[c.id].reshape(c.shape, order="F") if c.shape else duals[c.id][0] for c in self._constraints}
 
 
+def is_whole(w: cp.Variable) -> bool:
+    return w.attributes["boolean"] is True or w.attributes["integer"] is True
+
+
 def _attribute_bounds(w: cp.Variable) -> list[_Bounds]:
-    others = [name for name, value in w.attributes.items() if value and name not in ("nonneg", "pos", "bounds")]
-    if others:
-        raise refusal(w, f"its attribute {others[0]} is not supported", "For whole rows, use bm.select.")
-    found = [_Bounds(None, _EVERY, _EVERY, -1.0, 0.0, False)] if w.attributes["nonneg"] or w.attributes["pos"] else []
+    known = ("nonneg", "pos", "bounds", *(name for name in ("boolean", "integer") if w.attributes[name] is True))
+    for name in [name for name, value in w.attributes.items() if value and name not in known][:1]:
+        only = " in some entries only" * (name in ("boolean", "integer"))
+        raise about_weights(f"the weights are {name}{only}", "Make them a plain vector, or use a conic solver.")
+    nonneg = w.attributes["nonneg"] or w.attributes["pos"] or w.attributes["boolean"]
+    found = [_Bounds(None, _EVERY, _EVERY, -1.0, 0.0, False)] if nonneg else []
+    found += [_Bounds(None, _EVERY, _EVERY, 1.0, -1.0, False)] if w.attributes["boolean"] else []
     for sign, bound in zip((-1.0, 1.0), w.bounds or (), strict=False):
         if bound is not None:
             value = entries(constant(cp.Expression.cast_to_const(bound)), w)

@@ -1,5 +1,6 @@
 """Reading the coefficients of an affine expression of w. Entries are counted in CVXPY's order, by column."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,10 @@ import scipy
 from cvxbmal.core.arrays import Floats
 from cvxbmal.cvx import private
 from cvxbmal.cvx.private import AddExpression, DivExpression, MulExpression, NegExpression, Promote, Sum
+from cvxbmal.cvx.refusals import refusal
 
-
-def refusal(what: Any, why: str, instead: str = "Use solver=cp.CLARABEL instead.") -> Exception:
-    """Return the error for an expression or constraint that the hybrid cannot take."""
-    text = " ".join(str(what).split())
-    quoted = text if len(text) <= 240 else f"{text[:150]} ... {text[-80:]}"
-    return cp.SolverError(f"method='hybrid' cannot take `{quoted}`: {why}. {instead}")
+# A product with a constant matrix is written out if that takes at most so many numbers.
+_MOST_WRITTEN_OUT = 100_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ def constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
     value = expr.value
     if scipy.sparse.issparse(value):
         return scipy.sparse.csr_array(value) if sparse else value.toarray()
-    return np.asarray(value, dtype=np.float64)
+    return np.asarray(value, dtype=np.complex128 if np.iscomplexobj(value) else np.float64)
 
 
 def full_constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
@@ -112,12 +110,17 @@ def entries(value: Floats, expr: cp.Expression) -> Any:
 
 
 def _multiplier(expr: cp.Expression, inner: cp.Expression) -> Any:
-    """Return A such that the matrix product is A @ vec(inner), if `inner` is a vector."""
+    """Return A such that the matrix product is A @ vec(inner), if `inner` is a vector or small."""
     first, second = expr.args
     other = second if inner is first else first
     vectors = ((inner.size,), (1, inner.size) if inner is first else (inner.size, 1))
-    if inner.shape not in vectors or other.ndim not in (1, 2):
+    if other.ndim not in (1, 2):
         return None
+    if inner.shape not in vectors:
+        if inner.ndim != 2 or inner.size * expr.size > _MOST_WRITTEN_OUT:
+            return None
+        A, (rows, columns) = full_constant(other), inner.shape
+        return np.kron(A.reshape(columns, -1).T, np.eye(rows)) if inner is first else np.kron(np.eye(columns), A)
     A = full_constant(other, sparse=True)
     return A.reshape(inner.size, -1).T if inner is first else A.reshape(-1, inner.size)
 
@@ -134,11 +137,25 @@ def _rearranged(expr: cp.Expression, form: Linear, size: int) -> Linear:
 def _differentiated(expr: cp.Expression, w: cp.Variable) -> Linear:
     if _widest(expr) > 5e7:
         raise refusal(expr, "it is too large to read in this spelling", "Write M as bm.information(pool, w).")
-    with private.at_zero(w):
-        offset, gradient = constant(expr).ravel(order="F"), expr.grad.get(w, 0.0)
+    with private.at({w: np.zeros(w.shape)}):
+        offset = constant(expr).ravel(order="F")
+        if not any(leaf.is_complex() for leaf in (*expr.constants(), *expr.parameters())):
+            gradient = expr.grad.get(w, 0.0)
+        else:  # CVXPY cannot differentiate these
+            gradient = np.array([value_at(expr, {w: unit}).ravel(order="F") - offset for unit in _units(w)])
     if not scipy.sparse.issparse(gradient):
         gradient = np.broadcast_to(gradient, (w.size, expr.size))
     return Linear(scipy.sparse.csr_array(gradient.T), offset)
+
+
+def _units(w: cp.Variable) -> Iterator[Floats]:
+    return ((np.arange(w.size) == j).reshape(w.shape, order="F") * 1.0 for j in range(w.size))
+
+
+def value_at(expr: cp.Expression, values: Mapping[cp.Variable, Any]) -> Any:
+    """Return the value of an expression, given those of its variables, whatever their attributes allow."""
+    with private.at(values):
+        return full_constant(expr)
 
 
 def _widest(expr: cp.Expression) -> int:

@@ -1,84 +1,96 @@
-"""Recognising an objective as an increasing function of Φ_p(G M⁻¹ Gᵀ)."""
+"""Recognising an atom as an increasing function of Φ_p(G M⁻¹ Gᵀ)."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.cvx.atoms import Phi
-from cvxbmal.cvx.reading.linear import constant, full_constant, refusal, scaled
-from cvxbmal.cvx.private import AddExpression, MatrixFrac
+from cvxbmal.cvx.private import MatrixFrac
+from cvxbmal.cvx.reading.linear import full_constant
+from cvxbmal.cvx.reading.trees import Summand, atoms_of
+from cvxbmal.cvx.refusals import refusal
 
-_TAKES = "It takes one log_det, tr_inv, matrix_frac, lambda_min, lambda_max(-M) or bm.phi; else use solver=cp.CLARABEL."
+TAKES = (
+    "It takes log_det, tr_inv, matrix_frac, lambda_min, lambda_sum_smallest and bm.phi; else use solver=cp.CLARABEL."
+)
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Minimise `cost`(log Φ_p(G M⁻¹ Gᵀ)). The user's objective is `sign` times that.
+class Cost:
+    """shift + weight · f(Φ), where f is log Φ, Φ or −1/Φ, as `degree` is 0, 1 or −1. Each rises with Φ."""
+
+    degree: int
+    weight: float
+    shift: float = 0.0
+
+    def at(self, log_value: float) -> float:
+        return self.shift + (self.degree * self.slope(log_value) if self.degree else self.weight * log_value)
+
+    def slope(self, log_value: float) -> float:
+        """Return the derivative in log Φ."""
+        return self.weight * math.exp(min(self.degree * log_value, 700)) if self.degree else self.weight
+
+    def level(self) -> float:
+        """Return the most log Φ at which the cost is not above 0."""
+        if not self.degree:
+            return -self.shift / self.weight
+        power = -self.degree * self.shift / self.weight
+        return self.degree * (math.log(power) if power > 0 else -math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A `cost` of Φ_p(G M⁻¹ Gᵀ).
 
     Attributes:
-        slope: The derivative of `cost`, which is positive.
+        source: What the user wrote, for errors to quote.
+        targets: G for each diagonal block of M, whose `shares` weigh them. None is one identity.
+        nulls: How many of M's least eigenvalues, which must always be 0, are passed over.
+        key: What tells this term from others, however M is rewritten.
     """
 
+    source: Any
     M: cp.Expression
     p: float
-    G: Floats | None
-    sign: float
-    cost: Callable[[float], float]
-    slope: Callable[[float], float]
+    cost: Cost
+    targets: list[Any] | None = None
+    shares: Floats = field(default_factory=lambda: np.ones(1))
+    nulls: int = 0
+    key: object = field(default_factory=object)
 
 
-def goal_of(objective: cp.Minimize | cp.Maximize) -> Goal:
-    sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
-    terms = list(_terms(objective.expr, sign))
-    shift = sum(scale * constant(term).item() for scale, term in terms if term.is_constant())
-    terms = [(scale, term) for scale, term in terms if not term.is_constant()]
-    if not terms:
-        raise refusal(objective, "it does not depend on the weights", _TAKES)
-    for scale, term in terms:
-        if not isinstance(term, cp.log_det | cp.tr_inv | MatrixFrac | cp.lambda_max | Phi):
-            raise refusal(term, "it is not a design criterion", _TAKES)
-        if not (scale < 0 if isinstance(term, cp.log_det) else scale > 0):
-            raise refusal(objective, "it does not reward information", "Check its sign, and Minimize or Maximize.")
+def terms_of(expr: cp.Expression, whole: Any) -> tuple[list[Term], list[Summand]]:
+    """Split a scalar that is to be small into criteria and affine summands. `whole` is where it stands."""
+    atoms, affine = atoms_of(expr)
+    for _, atom in atoms:
+        if not is_criterion(atom):
+            raise refusal(atom, "it is not a design criterion", TAKES)
+    return [term_of(atom, float(scale), whole) for scale, atom in atoms if scale], affine
 
-    def power(M: cp.Expression, p: float, G: Floats | None, factor: float, degree: int = 1) -> Goal:
-        def slope(x: float) -> float:
-            return factor * math.exp(degree * x)
 
-        return Goal(M, p, G, sign, lambda x: shift + degree * slope(x), slope)
+def is_criterion(atom: cp.Expression) -> bool:
+    return isinstance(atom, cp.log_det | cp.tr_inv | MatrixFrac | cp.lambda_max | Phi) and atom.size == 1
 
-    scale, atom = terms[0]
+
+def term_of(atom: cp.Expression, scale: float, whole: Any) -> Term:
     M = atom.args[-1]
-    if all(isinstance(term, cp.tr_inv | MatrixFrac) and term.args[-1] is M for _, term in terms):
-        G = np.concatenate([math.sqrt(scale) * _contrasts(term) for scale, term in terms])
-        return power(M, 1.0, G, len(G))
-    if len(terms) > 1:
-        raise refusal(objective, "it adds several criteria", _TAKES)
+    if isinstance(atom, cp.log_det) != (scale < 0):
+        raise refusal(whole, "it does not reward information", "Check its sign, and Minimize or Maximize.")
     if isinstance(atom, cp.log_det):
-        weight = -scale * M.shape[0]
-        return Goal(M, 0.0, None, sign, lambda x: shift + weight * x, lambda _: weight)
-    return power(M, atom.p, atom.G, scale) if isinstance(atom, Phi) else power(-M, math.inf, None, scale, -1)
-
-
-def _terms(expr: cp.Expression, scale: float) -> Iterator[tuple[float, cp.Expression]]:
-    if expr.is_constant():
-        yield scale, expr
-    elif isinstance(expr, AddExpression):
-        for arg in expr.args:
-            yield from _terms(arg, scale)
-    elif (product := scaled(expr)) is not None:
-        yield from _terms(product[1], scale * product[0].item())
-    else:
-        yield scale, expr
-
-
-def _contrasts(atom: cp.Expression) -> Floats:
-    """Return G such that the atom is tr(G M⁻¹ Gᵀ)."""
+        return Term(atom, M, 0.0, Cost(0, -scale * M.shape[0]))
+    if isinstance(atom, Phi):
+        return Term(atom, M, atom.p, Cost(1, scale), atom.targets, atom.weights)
+    if isinstance(atom, cp.lambda_max):  # lambda_sum_largest is a kind of it
+        if (count := getattr(atom, "k", 1)) != int(count):
+            raise refusal(atom, "it must sum a whole number of eigenvalues")
+        return Term(atom, -M, math.inf, Cost(-1, scale), nulls=min(int(count), M.shape[0]) - 1)
     if isinstance(atom, cp.tr_inv):
-        return np.eye(atom.args[0].shape[0])
+        return Term(atom, M, 1.0, Cost(1, scale * M.shape[0]))
     if not atom.args[0].is_constant():
         raise refusal(atom, "its first argument must be constant")
-    return np.atleast_2d(full_constant(atom.args[0]).T)
+    G = np.atleast_2d(full_constant(atom.args[0]).conj().T)
+    return Term(atom, M, 1.0, Cost(1, scale * len(G)), [G])

@@ -85,7 +85,8 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
         enough = " and the constraints" if objective.problem.limits else ""
         raise UnidentifiedError(
             f"No sample that identifies the target was found within {cause}{enough}: raise it, or pass prior= or "
-            f"labelled=." + ("" if enough else f" {counted(objective.size, 'row')} always suffice.")
+            f"labelled=." + ("" if enough else f" {counted(objective.size, 'row')} always suffice."),
+            proved=False,
         )
     return sample
 

@@ -1,0 +1,101 @@
+"""From any spelling of a design problem to one in its weights alone."""
+
+import math
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxbmal.core.errors import listing
+from cvxbmal.cvx.reading.linear import value_at
+from cvxbmal.cvx.reading.prices import Prices
+from cvxbmal.cvx.reading.terms import TAKES, Cost, Term, terms_of
+from cvxbmal.cvx.reading.trees import rewritten, variables_of
+from cvxbmal.cvx.refusals import about_weights, described, refusal
+from cvxbmal.cvx.rules import epigraphs, spellings
+from cvxbmal.cvx.rules.model import Answer, Model, Requirement
+from cvxbmal.cvx.rules.ties import untie
+
+# Correctness: what was set aside must hold to within this share of the values in it.
+_HOLDS = 1e-9
+
+
+def normalised(problem: cp.Problem, cost: cp.Expression) -> tuple[Model, cp.Variable]:
+    """Return the problem of minimising `cost`, and its weights."""
+    signed: list[cp.Variable] = []
+
+    def plain(node: Any) -> Any:
+        return rewritten(node, lambda expr: spellings.absolute_value(spellings.first_power(expr), signed))
+
+    terms, affine = terms_of(plain(cost), problem.objective)
+    model = Model(terms, Prices(), [])
+    model.prices.add(affine)
+    for constraint in map(plain, problem.constraints):
+        if not any(rule(model, constraint) for rule in epigraphs.RULES):
+            model.constraints.append(constraint)
+    _set_aside(model)
+    tied = [each for each in problem.variables() if each.id not in model.claimed]
+    while untie(model):
+        pass
+    left = variables_of([*model.constraints, *(term.M for term in model.all_terms)])
+    w = _weights(model, problem, left or tied)
+    if any(each is not w for each in signed):
+        raise about_weights("it has the absolute value of a variable other than the weights", "Use a conic solver.")
+    for cone in [each for each in model.constraints if isinstance(each, cp.PSD)]:
+        model.requirements.append(Requirement(cone, [Term(cone, cone.expr, math.inf, Cost(-1, 1.0))]))
+    model.constraints = [each for each in model.constraints if not isinstance(each, cp.PSD)]
+    model.undoing.insert(0, partial(check_attributes, [each for each in problem.variables() if each is not w]))
+    return model, w
+
+
+def _weights(model: Model, problem: cp.Problem, left: list[cp.Variable]) -> cp.Variable:
+    """Return the one variable that is left. One that is only priced, or only partly claimed, is left too."""
+    unspent = [each for each in problem.variables() if each.id in model.claimed and not model.claimed[each.id].all()]
+    priced = [each for each in problem.variables() if each.id not in model.claimed and model.prices.of(each).any()]
+    left = variables_of([*left, *unspent, *priced])
+    if not left:
+        raise refusal(problem.objective, "it does not depend on any weights", TAKES)
+    if len(left) > 1 or left[0].id in model.claimed:
+        raise about_weights(
+            "there must be one variable, the weights, beside any that only stand for a criterion or are tied to an "
+            f"expression, but it has {listing([described(each) for each in left])}",
+            "Write M out in the weights, or use solver=cp.CLARABEL.",
+        )
+    return left[0]
+
+
+def _set_aside(model: Model) -> None:
+    """Leave out constraints on removed variables alone, such as t ≥ 0. If they hold anyway, the optimum is the same."""
+    aside = [c for c in model.constraints if c.variables() and all(v.id in model.claimed for v in c.variables())]
+    model.constraints = [each for each in model.constraints if not any(each is other for other in aside)]
+
+    def check(answer: Answer) -> None:
+        for constraint in aside:
+            values = {each: answer.values[each.id] for each in constraint.variables()}
+            args = [cp.Constant(value_at(arg, values)) for arg in constraint.args]
+            size = max(np.abs(arg.value).max() for arg in args)
+            if len(constraint.dual_variables) > 1 or np.max(constraint.copy(args).residual) > _HOLDS * size:
+                raise refusal(constraint, "it limits the variable that stands for the criterion")
+            answer.duals[constraint.id] = np.zeros(constraint.shape)[()]
+
+    model.undoing.insert(0, check)
+
+
+def check_attributes(removed: list[cp.Variable], answer: Answer) -> None:
+    for variable in removed:
+        value = np.asarray(answer.values[variable.id])
+        allowed = value if variable.num_attributes == 0 and np.isrealobj(value) else _projected(variable, value)
+        if np.abs(allowed - value).max() > _HOLDS * np.abs(value).max():
+            why = f"the attributes of a variable ({described(variable)}) limit the weights"
+            raise about_weights(why, "Write them as constraints, or use solver=cp.CLARABEL.")
+        answer.values[variable.id] = allowed
+
+
+def _projected(variable: cp.Variable, value: Any) -> Any:
+    """CVXPY projects on only one attribute at a time."""
+    for name, setting in variable.attributes.items():
+        if setting is not None and setting is not False:
+            value = cp.Variable(variable.shape, **{name: setting}).project(value)
+            value = value.toarray() if hasattr(value, "toarray") else value
+    return np.asarray(value if variable.is_complex() else np.real(value))

@@ -1,0 +1,92 @@
+"""A variable that a constraint ties to an expression, as in S == M, is replaced by that expression."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxbmal.cvx.private import Equality
+from cvxbmal.cvx.reading.feasible import is_whole
+from cvxbmal.cvx.reading.linear import value_at
+from cvxbmal.cvx.reading.matrix import moments_of, unembedded
+from cvxbmal.cvx.reading.terms import Term
+from cvxbmal.cvx.reading.trees import at_most_zero, has, pulled_back, substituted, summands, total
+from cvxbmal.cvx.rules.model import Answer, Model
+
+# Speed: with more weights than this, a matrix is valued from its rows, since CVXPY would form diag(w).
+_MANY_WEIGHTS = 2000
+
+
+def untie(model: Model) -> bool:
+    """Remove one tied variable, and say whether there was one. The weights are the last choice."""
+    found = [
+        (constraint, scale, part)
+        for constraint in model.constraints
+        if isinstance(constraint, Equality | cp.Zero | cp.PSD) and len(constraint.variables()) > 1
+        for scale, part in summands(constraint.expr)
+        if isinstance(part, cp.Variable) and _is_tied(model, constraint, scale, part)
+    ]
+    if found:
+        _replace(
+            model, *min(found, key=lambda each: (each[2].ndim < 2, any(has(t.M, each[2]) for t in model.all_terms)))
+        )
+    return bool(found)
+
+
+def _is_tied(model: Model, constraint: cp.Constraint, scale: float, v: cp.Variable) -> bool:
+    once = sum(has(part, v) for _, part in summands(constraint.expr)) == 1
+    if not (once and scale and constraint.expr.is_affine()) or v.shape != constraint.expr.shape or is_whole(v):
+        return False
+    if v.id in model.claimed or not isinstance(constraint, cp.PSD):
+        return v.id not in model.claimed
+    # S ⪯ M is as good as S == M, if all else only gains from a larger S.
+    others = [each for each in model.constraints if each is not constraint and has(each, v)]
+    plain = all(isinstance(each, cp.PSD) and _rises_with(each.expr, v) for each in others)
+    rewarded = all(_rises_with(term.M, v) for term in model.all_terms if has(term.M, v))
+    return scale < 0 and plain and rewarded and not model.prices.of(v).any()
+
+
+def _rises_with(expr: cp.Expression, v: cp.Variable) -> bool:
+    return all(part is v and scale > 0 for scale, part in summands(expr) if has(part, v))
+
+
+def _replace(model: Model, tie: cp.Constraint, scale: float, v: cp.Variable) -> None:
+    rest = total(((-own / scale, part) for own, part in summands(tie.expr) if part is not v), v.shape)
+    signs = [v >= 0] if v.attributes["nonneg"] or v.attributes["pos"] else []
+    others, terms, prices = (
+        [each for each in model.constraints if each is not tie] + signs,
+        model.all_terms,
+        model.prices.of(v),
+    )
+
+    def rewrite(terms: list[Term]) -> list[Term]:
+        return [replace(term, M=substituted(term.M, v, rest)) for term in terms]
+
+    model.terms, model.constraints = rewrite(model.terms), [substituted(each, v, rest) for each in others]
+    model.requirements = [replace(each, terms=rewrite(each.terms)) for each in model.requirements]
+    if prices.any():
+        del model.prices.by_id[v.id]
+        model.prices.add([(1.0, cp.sum(cp.multiply(prices.reshape(v.shape, order="F"), rest)))])
+
+    def undo(answer: Answer) -> None:
+        answer.values[v.id] = _value(rest, answer)
+        force = prices - sum(pulled_back(term.M, v, answer.gradient(term)) for term in terms if has(term.M, v))
+        for each in others:
+            if has(each, v) and each.id in answer.duals:
+                expr = -each.expr if isinstance(each, cp.PSD) else at_most_zero(each)
+                force = force + pulled_back(each.expr if expr is None else expr, v, answer.duals[each.id])
+        dual = (force if isinstance(tie, cp.PSD) else -force) / scale
+        answer.duals[tie.id] = dual.reshape(v.shape, order="F")[()]
+
+    model.undoing.append(undo)
+
+
+def _value(expr: cp.Expression, answer: Answer) -> np.ndarray:
+    values = {each: answer.values[each.id] for each in expr.variables()}
+    if len(values) == 1 and expr.ndim == 2 and expr.shape[0] == expr.shape[1] > 1:
+        ((w, weights),) = values.items()
+        if w.size > _MANY_WEIGHTS:
+            moments = moments_of(expr, w)
+            matrix = moments.at(weights.ravel(order="F"))
+            return unembedded(matrix) if moments.is_complex else matrix
+    return np.array(value_at(expr, values))

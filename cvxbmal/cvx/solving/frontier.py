@@ -1,0 +1,175 @@
+"""Problems that trade information against a linear cost c·w, as searches along the budget b.
+
+The least log Φ within a budget is convex in it. One solve with the multiplier μ bounds it at every other budget:
+log Φ(b′) ≥ log Φ(b) − log(1 + μ (b′ − b)), with equality if the problem only scales with the budget.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxbmal.core.arrays import TINY, Floats
+from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.cvx.reading.feasible import Feasible
+from cvxbmal.cvx.reading.terms import Cost
+from cvxbmal.cvx.refusals import about_weights
+from cvxbmal.cvx.solving.designs import Designer
+from cvxbmal.cvx.solving.outcome import Outcome
+from cvxbmal.cvx.solving.programme import UnboundedError, cheapest_weights
+from cvxbmal.cvx.solving.standard_form import FixedWeightsError
+
+# These only tune speed: the gap that is reached is always reported.
+# Each solve aims at this share of `tol`, but no closer than the second.
+_INNER_SHARE, _LEAST_GAP = 1e-2, 1e-10
+# A price is matched to this share of `tol`, since the duals are right only to about its root.
+_OUTER_SHARE = 1e-3
+# There are at most so many solves.
+_MOST_SOLVES = 60
+# Where no multiplier tells how far to go, the spare budget falls or rises by these factors.
+_FALL, _RISE = 10.0, 1e4
+
+# Correctness: a budget does not bind if this share of it is unspent. One so many times the first stands for no limit.
+_UNSPENT, _ENDLESS = 1e-3, 1e30
+
+
+@dataclass(frozen=True)
+class Point:
+    """The best design within a budget, what it spends, and the fall in log Φ for each further unit.
+
+    Attributes:
+        is_free: Whether it left most of its spare budget, and so is the best at any.
+    """
+
+    design: Outcome
+    budget: float
+    spent: float
+    rate: float
+    is_free: bool = False
+
+
+class Frontier:
+    """The best designs at any budget. `base` is the cheapest that the constraints allow."""
+
+    def __init__(self, designer: Designer, prices: Floats, tol: float, *more: cp.Constraint) -> None:
+        self._designer, self._prices, self._tol, self._more = designer, prices, tol, more
+        self._inner = max(_INNER_SHARE * tol, _LEAST_GAP)
+        feasible = Feasible([*designer.constraints, *more], designer.w)
+        base = cheapest_weights(prices, feasible, False, designer.monitor)
+        self.base = replace(base, log_value=designer.measure.log_value(base.w))
+        total = next((each for each in (feasible.most, feasible.ceiling / 2) if 0 < each < math.inf), 1.0)
+        self._first = base.value + float(np.abs(prices).mean()) * total
+
+    def spending(self) -> cp.Expression:
+        return self._prices @ cp.vec(self._designer.w, order="F")
+
+    def _at(self, budget: float) -> Point | None:
+        """Return None if so little is spare that nothing can move."""
+        limit = self.spending() <= budget
+        try:
+            design = self._designer.relaxed(self._inner, *self._more, limit)
+        except FixedWeightsError:
+            return None
+        spent, rate = float(self._prices @ design.w), max(float(design.duals.pop(limit.id)), 0.0)
+        if budget - spent > _UNSPENT * (budget - self.base.value) and rate * (budget - spent) <= 2 * self._inner:
+            return Point(design, spent, spent, 0.0, is_free=2 * (spent - self.base.value) < budget - self.base.value)
+        return Point(design, budget, spent, rate)
+
+    def _within_reach(self, last: float, wanted: float) -> float:
+        least = self.base.value
+        if wanted == math.inf:
+            return least + (last - least) * _RISE
+        return wanted if wanted > least else least + (last - least) / _FALL
+
+    def _is_endless(self, budget: float) -> bool:
+        return budget - self.base.value > _ENDLESS * (self._first - self.base.value)
+
+    def priced(self, cost: Cost) -> Outcome:
+        """Minimise cost(log Φ) + c·w. At the best budget, a further unit lowers the cost by 1."""
+        base, budget = self.base, self._first
+        best, value = base, cost.at(base.log_value) + base.value if math.isfinite(base.log_value) else math.inf
+        sides: dict[bool, tuple[Point, float]] = {}  # the nearest point with too much budget, and with too little
+        bound = near = -math.inf
+        for count in range(_MOST_SOLVES):
+            if (point := self._at(budget)) is None:
+                break
+            design, worth = point.design, cost.slope(point.design.log_value) * point.rate
+            if cost.at(design.log_value) + point.spent < value:
+                best, value = design, cost.at(design.log_value) + point.spent
+            sides[worth > 1] = point, worth
+            own, budget = _least_of_bound(point, worth, cost, base.value)
+            if len(sides) == 2:
+                crossing, budget = _between(sides[True], sides[False], cost, secant=count % 2 == 0)
+                own = max(own, crossing)
+            near, unit = max(near, own), cost.slope(best.log_value)
+            bound = max(
+                bound,
+                own
+                - max(cost.slope(p.design.log_value) * (p.design.value - p.design.bound) for p, _ in sides.values()),
+            )
+            closed = value - near <= (_OUTER_SHARE * self._tol + self._inner / 10) * unit or point.spent <= base.value
+            if closed or self._designer.monitor.out_of_time or any(budget == each.budget for each, _ in sides.values()):
+                break
+            if self._is_endless(budget := self._within_reach(point.budget, budget)) and cost.degree < 0:
+                raise UnboundedError
+        if not sides:
+            raise FixedWeightsError
+        return replace(best, value=value, bound=min(bound, value), unit=unit).with_duals(_mixed(sides, base, cost))
+
+    def cheapest(self, level: float) -> Outcome:
+        """Minimise c·w where log Φ ≤ level, by Newton's method on 1 / Φ, which is concave in the budget."""
+        base, budget, bound, best = self.base, self._first, self.base.value, None
+        if base.log_value <= level:
+            return base
+        for _ in range(_MOST_SOLVES):
+            if (point := self._at(budget)) is None or (
+                point.design.bound > level and (point.is_free or self._is_endless(budget))
+            ):
+                raise InfeasibleError
+            design = point.design
+            if point.rate:
+                bound = max(bound, point.budget + math.expm1(min(design.bound - level, 300)) / point.rate)
+            if design.log_value <= level and (best is None or point.spent < best.spent):
+                best = point
+            unit = max(float(np.abs(self._prices) @ (best or point).design.w), TINY)
+            if best is not None and (best.spent - bound <= self._tol * unit / 4 or self._designer.monitor.out_of_time):
+                break
+            shortfall = design.log_value - level + 2 * max(self._inner, design.gap)
+            step = math.expm1(min(shortfall, 30)) / point.rate if point.rate else math.copysign(math.inf, shortfall)
+            budget = self._within_reach(budget if step > 0 else point.budget, point.budget + step)
+        if best is None:
+            raise about_weights("no weights were found that reach the precision", "Loosen it, or raise time_limit.")
+        parts = [(1 / best.rate, best.design)] if best.rate and bound > base.value else [(1.0, base)]
+        return replace(best.design, value=best.spent, bound=min(bound, best.spent), unit=unit).with_duals(parts)
+
+
+def _least_of_bound(point: Point, worth: float, cost: Cost, least: float) -> tuple[float, float]:
+    """Return the least total that one point's bound allows, and the budget at which it is."""
+    if cost.degree < 0 and worth > 1:
+        return -math.inf, math.inf
+    growth = 0.0 if cost.degree < 0 else worth ** (1 / (1 + cost.degree))
+    budget = max(least, point.budget + (growth - 1) / point.rate) if point.rate else least
+    growth = max(1 + point.rate * (budget - point.budget), TINY)
+    return cost.at(point.design.log_value - math.log(growth)) + budget, budget
+
+
+def _between(low: tuple[Point, float], high: tuple[Point, float], cost: Cost, secant: bool) -> tuple[float, float]:
+    """Return the total where two tangents cross, and a next budget: there, which finds a kink, or by the secant."""
+    (a, steep), (b, flat) = low, high
+    first, second = (cost.at(each.design.log_value) + each.budget for each in (a, b))
+    width = b.budget - a.budget
+    crossing = min(max((first - second + (1 - flat) * width) / (steep - flat), 0.0), max(width, 0.0))
+    share = math.log(steep) / math.log(steep / flat) if flat else 0.5
+    return first + (1 - steep) * crossing, a.budget + (share * width if secant else crossing)
+
+
+def _mixed(sides: dict[bool, tuple[Point, float]], base: Outcome, cost: Cost) -> list[tuple[float, Outcome]]:
+    """Return the mixture of duals in which the budget's multiplier is 1."""
+    found = [(cost.slope(point.design.log_value), point.design, worth) for point, worth in sides.values()]
+    if len(found) == 1:
+        slope, design, worth = found[0]
+        return [(slope / worth, design)] if worth > 1 else [(slope, design), (1 - worth, base)]
+    (slope, design, worth), (other_slope, other, other_worth) = found
+    share = (1 - other_worth) / (worth - other_worth)
+    return [(share * slope, design), ((1 - share) * other_slope, other)]
