@@ -112,6 +112,7 @@ def demo(**options: Any) -> int | None:
 @limit_options
 @ridge_option
 @run_options
+@click.option("--uncertain", is_flag=True, help="Design for the uncertainty of the fit so far, not just its estimates.")
 @click.option("--exact", is_flag=True, help="Search until the batch is proved best. Ctrl-C keeps the best so far.")
 @click.option("--time-limit", type=float, metavar="S", help="Stop searching after so many seconds.")
 @seed_option

@@ -19,6 +19,7 @@ from cvxbmal.progress import running
 from cvxbmal.study.labelling import with_batch_file
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.selection.choosing import with_runs
+from cvxbmal.study.selection.guesses import plan_for
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.runs import matrix_of_runs
 from cvxbmal.study.selection.scoring import plan_before
@@ -111,9 +112,11 @@ class Work:
 
         return constraints_of(self.table, self.options.quota, self.options.budget, unavailable)
 
-    def plan(self) -> Plan | None:
-        target = self.options.target or None
-        plan = self.state.plan(self.monitor, self.notes, self.criterion, target, None, self.options.standardize)
+    def plan(self, uncertain: bool = False, seed: int = 0) -> Plan | None:
+        target, standardize = self.options.target or None, self.options.standardize
+        plan = plan_for(
+            self.state, self.monitor, self.notes, self.criterion, target, standardize, None, uncertain, seed
+        )
         if plan is None and not self.state.outcome.is_categorical:
             wanted_parameters(self.state.matrix, self.state.blank_model(), target)  # a typo should not wait a round
         return plan

@@ -34,6 +34,7 @@ def select(
     n: int,
     robust: bool,
     pilot: bool,
+    uncertain: bool,
     exact: bool,
     time_limit: float | None,
     seed: int,
@@ -55,7 +56,9 @@ def select(
     with opened(table, Options(**options)) as work:
         state = work.state
         kind = "pilot" if pilot else "robust" if robust else "optimal"
-        plan = work.with_runs(work.plan() if not pilot or state.can_forecast_a_pilot else None, kind, exact)
+        plan = work.with_runs(
+            work.plan(uncertain, seed) if not pilot or state.can_forecast_a_pilot else None, kind, exact
+        )
         constraints = work.constraints(state.unavailable if plan is None else plan.unavailable)
         with _searching(work, time_limit, exact):
             choice = choose(state, plan, kind, n, seed, work.notes, constraints, exact=exact)

@@ -22,6 +22,7 @@ from cvxbmal.study.estimation.inference import fitted
 from cvxbmal.study.responses import Outcome
 from cvxbmal.study.rounds import Batch, draw_of, table_behind
 from cvxbmal.study.selection.choosing import choose, with_runs
+from cvxbmal.study.selection.guesses import plan_for
 from cvxbmal.study.selection.runs import matrix_of_runs
 from cvxbmal.study.selection.targets import Target
 from cvxbmal.study.state import State
@@ -91,7 +92,8 @@ class Study:
         *,
         robust: bool = False,
         target: Target = None,
-        coefficients: ArrayLike | Mapping[str, float] | None = None,
+        coefficients: ArrayLike | Mapping[str, float] | pd.DataFrame | None = None,
+        uncertain: bool = False,
         constraints: Constraints = (),
         standardize: bool = True,
         repeats: ArrayLike = 1,
@@ -109,7 +111,9 @@ class Study:
             criterion: "D", "A", "E", "I", or Kiefer's p.
             robust: Draw at random with optimised probabilities, which is safe when the model is only roughly right.
             target: The names of terms, or a smooth function of the Series of coefficients.
-            coefficients: A guess to design at, by name or in order, in place of a fit to the labelled rows.
+            coefficients: A guess to design at, by name or in order, in place of a fit to the labelled rows. A frame
+                holds one guess in each row, and the batch is for all of them at once.
+            uncertain: The same, with guesses drawn from the uncertainty of the fit so far.
             constraints: Limits on the new rows, with an entry for each row of the table. A random batch
                 can honour only a `quota` on one grouping.
             standardize: Whether named terms are judged, and any ridge applied, as if they were scaled to variance 1.
@@ -122,7 +126,7 @@ class Study:
         assert state.table is not None
         runs = None if existing is None else matrix_of_runs(existing, state.table, state.matrix, notes)
         with running(time_limit, progress) as monitor:
-            plan = state.plan(monitor, notes, criterion, target, coefficients, standardize)
+            plan = plan_for(state, monitor, notes, criterion, target, standardize, coefficients, uncertain, seed)
             plan = with_runs(plan, kind, repeats, runs, exact, notes)
             batch = choose(state, plan, kind, n, seed, notes, constraints, exact=exact).batch
         announce(batch.notes)

@@ -32,7 +32,7 @@ class Cost:
 
     def slope(self, log_value: float) -> float:
         """Return the derivative in log Φ."""
-        return self.weight * math.exp(min(self.degree * log_value, 700)) if self.degree else self.weight
+        return self.weight * math.exp(min(self.degree * log_value, 600)) if self.degree else self.weight
 
     def level(self) -> float:
         """Return the most log Φ at which the cost is not above 0."""

@@ -24,7 +24,9 @@ from cvxbmal.cvx.solving.standard_form import FixedWeightsError
 # Each solve aims at this share of `tol`, but no closer than the second.
 _INNER_SHARE, _LEAST_GAP = 1e-2, 1e-10
 # A price is matched to this share of `tol`, since the duals are right only to about its root.
-_OUTER_SHARE = 1e-3
+_OUTER_SHARE = 3e-3
+# Within this share of the first budget from the least, the weights have little room, and this share will do.
+_THIN, _THIN_SHARE = 1e-4, 0.3
 # There are at most so many solves.
 _MOST_SOLVES = 60
 # Where no multiplier tells how far to go, the spare budget falls or rises by these factors.
@@ -73,7 +75,8 @@ class Frontier:
             return None
         spent, rate = float(self._prices @ design.w), max(float(design.duals.pop(limit.id)), 0.0)
         if budget - spent > _UNSPENT * (budget - self.base.value) and rate * (budget - spent) <= 2 * self._inner:
-            return Point(design, spent, spent, 0.0, is_free=2 * (spent - self.base.value) < budget - self.base.value)
+            is_free = budget >= self._first and 2 * (spent - self.base.value) < budget - self.base.value
+            return Point(design, spent, spent, 0.0 if is_free else rate, is_free)
         return Point(design, budget, spent, rate)
 
     def _within_reach(self, last: float, wanted: float) -> float:
@@ -88,28 +91,30 @@ class Frontier:
     def priced(self, cost: Cost) -> Outcome:
         """Minimise cost(log Φ) + c·w. At the best budget, a further unit lowers the cost by 1."""
         base, budget = self.base, self._first
-        best, value = base, cost.at(base.log_value) + base.value if math.isfinite(base.log_value) else math.inf
+        best, value = base, cost.at(base.log_value) + base.value
         sides: dict[bool, tuple[Point, float]] = {}  # the nearest point with too much budget, and with too little
-        bound = near = -math.inf
+        bound = near = first = -math.inf
         for count in range(_MOST_SOLVES):
             if (point := self._at(budget)) is None:
                 break
             design, worth = point.design, cost.slope(point.design.log_value) * point.rate
             if cost.at(design.log_value) + point.spent < value:
                 best, value = design, cost.at(design.log_value) + point.spent
-            sides[worth > 1] = point, worth
+            sides[worth > 1], first = (point, worth), first if count else design.log_value
             own, budget = _least_of_bound(point, worth, cost, base.value)
             if len(sides) == 2:
                 crossing, budget = _between(sides[True], sides[False], cost, secant=count % 2 == 0)
                 own = max(own, crossing)
-            near, unit = max(near, own), cost.slope(best.log_value)
+            near, unit = max(near, own), cost.slope(best.log_value if math.isfinite(best.log_value) else first)
             bound = max(
                 bound,
                 own
                 - max(cost.slope(p.design.log_value) * (p.design.value - p.design.bound) for p, _ in sides.values()),
             )
-            closed = value - near <= (_OUTER_SHARE * self._tol + self._inner / 10) * unit or point.spent <= base.value
-            if closed or self._designer.monitor.out_of_time or any(budget == each.budget for each, _ in sides.values()):
+            thin = point.budget - base.value < _THIN * (self._first - base.value)
+            if value - near <= (_THIN_SHARE if thin else _OUTER_SHARE) * self._tol * unit:
+                break
+            if self._designer.monitor.out_of_time or any(budget == each.budget for each, _ in sides.values()):
                 break
             if self._is_endless(budget := self._within_reach(point.budget, budget)) and cost.degree < 0:
                 raise UnboundedError

@@ -37,7 +37,13 @@ class Choice:
 
     def worth(self) -> float | None:
         """Return how many random rows an optimal batch is worth."""
-        if self.plan is None or self.selection is None or self.factors is None or self.plan.is_wide:
+        if (
+            self.plan is None
+            or self.selection is None
+            or self.factors is None
+            or self.plan.is_wide
+            or self.plan.guesses
+        ):
             return None
         return random_rows_worth(self.plan, solution_of(self.selection.relaxation).objective, self.factors)
 
@@ -90,7 +96,8 @@ def choose(
         _require_enough(plan, n)
         selection = select_for(plan.problem(n, limits, plan.is_wide), tol, seed, plan.monitor, exact)
         held = solution_of(selection.relaxation).rows
-        factors = plan.pool.take(selection.indices) if plan.is_wide else held.factors[held.places(selection.indices)]
+        as_held = not (plan.is_wide or plan.guesses)
+        factors = held.factors[held.places(selection.indices)] if as_held else plan.pool.take(selection.indices)
         chosen = batch(selection.indices, kind, plan.standard_errors(flat(factors)), None, selection.efficiency)
         return Choice(chosen, plan, limits, factors, selection)
 

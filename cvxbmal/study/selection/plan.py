@@ -36,6 +36,7 @@ class Plan:
         used: The position of each use of a row so far.
         standardize: Whether any ridge is on the standardised terms.
         repeats: The most uses of each row, those so far included.
+        guesses: Models, each with its G, to design for all at once. `model` is then their centre, for forecasts.
     """
 
     matrix: ModelMatrix
@@ -47,6 +48,11 @@ class Plan:
     G: Floats | None = None
     standardize: bool = True
     repeats: Any = 1
+    guesses: tuple[tuple[Model, Floats | None], ...] = ()
+
+    @cached_property
+    def scenarios(self) -> list["Plan"]:
+        return [replace(self, model=model, G=G, guesses=()) for model, G in self.guesses] or [self]
 
     @cached_property
     def caps(self) -> Floats | None:
@@ -84,14 +90,16 @@ class Plan:
     def is_wide(self) -> bool:
         """Whether it has so few rows that it is solved faster in the space that they span."""
         n_rows, r, k = self.pool.shape
-        return bool(self.matrix.ridge) and (n_rows + len(self.X)) * r < k - 1
+        return bool(self.matrix.ridge and not self.guesses) and (n_rows + len(self.X)) * r < k - 1
 
     def problem(self, n: int, constraints: "Constraints | Limits" = (), in_row_space: bool = False) -> Problem:
         if in_row_space:
             problem = self._in_ridge_units(n)
         else:
-            problem = Problem.of(self.pool, n, self.criterion, self.G, repeats=self.repeats)
-            problem = replace(problem, known=self.known) if len(self.X) or self.matrix.ridge else problem
+            parts = [Problem.of(each.pool, n, self.criterion, each.G, repeats=self.repeats) for each in self.scenarios]
+            if len(self.X) or self.matrix.ridge:
+                parts = [replace(part, known=each.known) for part, each in zip(parts, self.scenarios, strict=True)]
+            problem = Problem.across(Pool.scenarios([part.pool for part in parts]), parts)
         return problem.without(np.sort(self.used), self.unavailable).under(constraints)
 
     def _in_ridge_units(self, n: int) -> Problem:
@@ -113,7 +121,10 @@ class Plan:
 
     def importance(self, criterion: str | float, G: Floats | None) -> "partial[Floats]":
         """Return √φ at the whole pool's information, as a function of X. Its mean square over the pool is 1."""
-        return partial(_importance, self.model, self.sensitivity_matrix(criterion, G))
+        aims = [
+            (each.model, each.sensitivity_matrix(criterion, each.G if self.guesses else G)) for each in self.scenarios
+        ]
+        return partial(_importance, aims)
 
     def sensitivity_matrix(self, criterion: str | float, G: Floats | None) -> Floats:
         name, p = parse_criterion(criterion)
@@ -169,5 +180,5 @@ def _factors(model: Model, X: Floats) -> Floats:
     return factors
 
 
-def _importance(model: Model, B: Floats, X: Floats) -> Floats:
-    return np.sqrt(sensitivity(_factors(model, X), B))
+def _importance(aims: list[tuple[Model, Floats]], X: Floats) -> Floats:
+    return np.sqrt(sum(sensitivity(_factors(model, X), B) for model, B in aims) / len(aims))
