@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxbmal.core.arrays import Bools, Floats, Ints, largest
+from cvxbmal.core.arrays import TINY, Bools, Floats, Ints, largest
 from cvxbmal.core.criteria.kiefer import Criterion, SwapForm
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
@@ -84,11 +84,8 @@ class Exchange:
 
     def __init__(self, sub: Subproblem, multipliers: Floats, monitor: Monitor) -> None:
         self.sub, self.multipliers, self.monitor = sub.with_ridge(SEARCH_RIDGE), multipliers, monitor
-        self.caps, self.kinds, self.work = (
-            np.floor(sub.region.caps).astype(np.intp),
-            _kinds(sub.factors, sub.region),
-            0.0,
-        )
+        self.caps, self.kinds = np.floor(sub.region.caps).astype(np.intp), kinds_of(sub.factors, sub.region)
+        self.work = 0.0
         self._has_copies = self.kinds.max() + 1 < len(self.kinds)
 
     def log_value(self, counts: Ints) -> float:
@@ -214,7 +211,7 @@ class Exchange:
 
     def _allowed(self, table: SwapTable, room: Room | None, rows: Ints, walk: _Walk) -> Floats:
         merits = table.merits()
-        self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (1 + (room is not None))
+        self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (table.n_products + (room is not None))
         merits[:, walk.counts[rows] >= self.caps[rows]] = np.inf
         if self._has_copies:
             np.putmask(merits, self.kinds[rows[table.slots], None] == self.kinds[rows], np.inf)
@@ -241,12 +238,9 @@ class Exchange:
             both = np.concatenate([leaving, entering])
             features = guide.spectrum(whitener).curvature(sub.factors[both], guide.exponent(np.inf))
             bends, count = np.vecdot(features, features) / 2, len(leaving)
-            changes = (
-                (phi[leaving] + bends[:count])[:, None]
-                + bends[count:]
-                - phi[entering]
-                - features[:count] @ features[count:].T
-            )
+            # A row that fills a missing direction has a vast bend. As a ratio, the bend cannot cancel its gain.
+            gains = np.square(phi[entering]) / np.maximum(phi[entering] + bends[count:], TINY)
+            changes = (phi[leaving] + bends[:count])[:, None] - gains - features[:count] @ features[count:].T
             barred = self._barred(walk.counts, both, count)
             changes[barred] = np.inf
             trials = max(_LEAST_TRIALS, int(width * min(_TRIALS_PER_ROW, _TRIAL_WORK / trial_work)))
@@ -273,7 +267,7 @@ class Exchange:
         return barred
 
 
-def _kinds(factors: Floats, region: CappedSimplex) -> Ints:
+def kinds_of(factors: Floats, region: CappedSimplex) -> Ints:
     """Label equal rows alike, by one generic projection. A false match could only cost a swap."""
     entries = factors.reshape(len(factors), -1)
     keys = entries @ np.sqrt(np.arange(2.0, entries.shape[1] + 2) + np.pi)

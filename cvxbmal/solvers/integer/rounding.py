@@ -13,7 +13,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.results import Solution
-from cvxbmal.solvers.integer.exchange import Exchange
+from cvxbmal.solvers.integer.exchange import Exchange, kinds_of
 from cvxbmal.solvers.integer.repair import repaired
 from cvxbmal.solvers.integer.search import Search
 from cvxbmal.solvers.integer.starts import rounded
@@ -73,7 +73,8 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
     objective, rng = solution.objective, np.random.default_rng(seed)
     n = round(objective.problem.n)
     whole = _with_every_row(solution, n)
-    sample = _rounded(whole or solution, np.arange(len(whole.u)) if whole else _in_play(solution, n), tol, rng, monitor)
+    free = np.arange(len(whole.u)) if whole else _in_play(solution, n)
+    sample = _rounded(whole or solution, _without_spare_copies(whole or solution, free, n), tol, rng, monitor)
     if sample is None:
         solution = _widened(solution, monitor)
         sample = _rounded(solution, np.arange(len(solution.u)), tol, rng, monitor)
@@ -157,6 +158,17 @@ def _in_play(solution: Solution, n: int) -> Ints:
     for side, distance in ((full, excess[full]), (empty, -excess[empty])):
         in_play[side[largest(-distance, int(np.clip(np.count_nonzero(distance <= reach), least, most)))]] = True
     return np.flatnonzero(in_play)
+
+
+def _without_spare_copies(solution: Solution, free: Ints, n: int) -> Ints:
+    """Return these rows, less the unweighted copies of a row past the n that a sample could use."""
+    if len(free) <= max(_FEW_IN_PLAY, _ROWS_PER_PARAMETER * n):
+        return free
+    rows = solution.rows[free]
+    kinds = kinds_of(rows.factors, solution.objective.problem.region(rows.indices))
+    order = np.lexsort((-solution.u[free], kinds))
+    copy_number = np.arange(len(free)) - np.searchsorted(kinds[order], kinds[order])
+    return free[np.sort(order[(copy_number < n) | (solution.u[free][order] > 0)])]
 
 
 def _with_every_row(solution: Solution, n: int) -> Solution | None:

@@ -14,12 +14,16 @@ from cvxbmal.solvers.integer.starts import draw, shaken, spanning
 # A lone descent stops when no swap goes this share of the way to the bound.
 _LEAST_SHARE = 2e-4
 # The most work in all, and that of one repair.
-_WORK, _REPAIR_WORK = 4e5, 1e4
-# Where so many rows for each use tie, as on a grid, better samples are rare but real. The search then uses all its
-# work, and so much more for each such row.
-_TIES_PER_USE, _TIE, _WORK_PER_TIE = 1.5, 0.05, 40.0
-# Elsewhere it ends after so many starts in a row that gain nothing.
-_FRUITLESS_STARTS = 6
+_WORK, _REPAIR_WORK = 9e4, 1e4
+# On a grid, better samples are rare but real. It has so many distinct rows for each use within this distance of the
+# threshold, and so many rows for each distance that differs in two decimals.
+_TIES_PER_USE, _TIE, _ROWS_PER_DISTANCE = 1.5, 0.05, 4
+# The search then gets so much more work for each such row, up to the next number, so much for each of the rest, and
+# so much for each limit up to the last.
+_WORK_PER_TIE, _FIRST_TIES, _WORK_PER_LATER_TIE = 200.0, 1000, 30.0
+_WORK_PER_LIMIT, _MOST_LIMITS = 2e4, 15
+# It ends after so many starts in a row that gain nothing, and so many times more on a grid.
+_FRUITLESS_STARTS = 4
 # A tabu search ends after so many steps for each use without a new best, and so many times more where rows tie.
 _IDLE_STEPS_PER_USE, _LEAST_IDLE_STEPS, _MORE_IF_TIED = 2, 20, 10
 # What a repair pays for any change, beside the distance of the row from the threshold.
@@ -50,13 +54,12 @@ class Search:
         if start is None:
             return None
         best, value = exchange.descend(start, self.good_enough, 0.0 if thorough else _LEAST_SHARE)
-        ties = int(np.count_nonzero(self.distance < _TIE))
-        tied = ties > max(_TIES_PER_USE * size, 1) and len(np.unique(np.round(self.distance, 2))) < len(self.u) / 4
-        most_work = _WORK + tied * _WORK_PER_TIE * ties
-        idle = max(_LEAST_IDLE_STEPS, _IDLE_STEPS_PER_USE * size) * (_MORE_IF_TIED if tied else 1)
+        ties = self._ties(size)
+        most_work, patience = _most_work(ties, exchange.sub.region.n_limits), _MORE_IF_TIED if ties else 1
+        idle = max(_LEAST_IDLE_STEPS, _IDLE_STEPS_PER_USE * size) * patience
         start, fruitless = best, 0
         while thorough and size and value > self.good_enough and exchange.work < most_work:
-            if exchange.monitor.out_of_time or fruitless == _FRUITLESS_STARTS * (_MORE_IF_TIED if tied else 1):
+            if exchange.monitor.out_of_time or fruitless == _FRUITLESS_STARTS * patience:
                 break
             fruitless += 1
             if start is not None:
@@ -71,6 +74,12 @@ class Search:
             start = self._within_limits(other) if value > self.good_enough else None
         return best
 
+    def _ties(self, size: int) -> int:
+        """Return how many distinct rows tie with the threshold if the pool is like a grid, and otherwise 0."""
+        ties = len(np.unique(self.exchange.kinds[self.distance < _TIE]))
+        few_distances = _ROWS_PER_DISTANCE * len(np.unique(np.round(self.distance, 2))) < len(self.u)
+        return ties if few_distances and ties > max(_TIES_PER_USE * size, 1) else 0
+
     def _drawn(self, size: int) -> Ints:
         return spanning(self.exchange, draw(self.exchange, self.u, size, self.rng), self.u)
 
@@ -80,3 +89,9 @@ class Search:
             return counts
         exchange.work += _REPAIR_WORK
         return repaired(region, counts, self.u, _LEAST_COST + self.distance, exchange.monitor, thorough)[0]
+
+
+def _most_work(ties: int, n_limits: int) -> float:
+    first = min(ties, _FIRST_TIES)
+    more = _WORK_PER_TIE * first + _WORK_PER_LATER_TIE * (ties - first) + _WORK_PER_LIMIT * min(n_limits, _MOST_LIMITS)
+    return _WORK + (more if ties else 0.0)

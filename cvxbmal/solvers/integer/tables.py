@@ -52,6 +52,7 @@ class SwapTable:
         self._whole = _Products(times(rows, form.whitener), slots)
         self._nuisance = None if form.nuisance is None else _Products(rows @ form.nuisance, slots)
         self._images, self._trace = None if form.B is None else times(rows, form.B), 1.0
+        self.n_products = 1 + (form.nuisance is not None or form.B is not None)
         if self._images is not None:
             self._phi, self._cross = np.vecdot(self._images, self._images), self._images[slots] @ self._images.T
 

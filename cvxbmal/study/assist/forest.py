@@ -5,6 +5,9 @@ import numpy as np
 from cvxbmal.core.arrays import Floats
 
 _FEATURE_SHARE = 0.7
+# Splits of equal gain are common in small nodes. Targets are cut to this many bits, so that their sums are exact and
+# the seed breaks such ties, where otherwise the last digits of a processor would.
+_TARGET_BITS = 16
 
 
 class Forest:
@@ -19,6 +22,8 @@ class Forest:
         from sklearn.tree import ExtraTreeRegressor
 
         inputs, state, self._trees = _single(inputs), np.random.RandomState(seed), []
+        step = np.ldexp(1.0, np.frexp(np.abs(targets).max())[1] - _TARGET_BITS)
+        targets = np.round(targets / step) * step
         self.held_out, seen = np.zeros_like(targets), np.ones(len(inputs), dtype=bool)
         with config_context(skip_parameter_validation=True):
             for j in range(count):

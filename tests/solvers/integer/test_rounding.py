@@ -3,6 +3,7 @@ import pytest
 
 import cvxbmal as bm
 from cvxbmal.core.criteria.kiefer import Criterion, inverse_root
+from cvxbmal.solvers.integer.search import Search
 from cvxbmal.solvers.integer.tables import SwapTable
 from tests.reference import kiefer, logistic_pool, random_case
 
@@ -39,3 +40,21 @@ def test_closed_form_swaps(p, q):
         assert found == pytest.approx(np.log(kiefer(swapped, G, p) / kiefer(M, G, p)))
         M = M - rows[table.slots[slot]].T @ rows[table.slots[slot]] + rows[new].T @ rows[new]
         table.swap(slot, new)
+
+
+def test_spare_copies_of_a_row_are_left_out_of_the_search(monkeypatch):
+    sizes, best = [], Search.best
+    monkeypatch.setattr(Search, "best", lambda self, *a, **k: sizes.append(len(self.u)) or best(self, *a, **k))
+    kinds = np.random.default_rng(0).integers(3, size=30_000)
+    chosen = bm.select(np.eye(3)[kinds], 7)
+    assert sorted(np.bincount(kinds[chosen.indices])) == [2, 2, 3]
+    assert sizes[0] < 3000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_descent_leaves_a_singular_start_under_quotas(seed, monkeypatch):
+    monkeypatch.setattr("cvxbmal.solvers.integer.search._most_work", lambda *_: 0.0)
+    treatments, blocks = np.divmod(np.arange(169), 13)
+    X = np.hstack([np.eye(13)[treatments], np.eye(13)[blocks, 1:]])
+    chosen = bm.select(X, 52, constraints=[bm.quota(blocks, 4, 4)], seed=seed)
+    assert np.linalg.matrix_rank(X[chosen.indices]) == 25
