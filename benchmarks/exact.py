@@ -115,7 +115,8 @@ def scip(report: Report) -> None:
     model = cp.Problem(
         cp.Minimize(cp.sum(t)), [cones, np.eye(X.shape[1]) == X.T @ Y, u >= 0, u <= caps, cp.sum(u) == n]
     )
-    theirs, value = timed(partial(model.solve, "SCIP", scip_params={"limits/time": 90}), 1)
+    theirs, _ = timed(partial(model.solve, "SCIP", scip_params={"limits/time": 90}), 1)
+    value = np.trace(np.linalg.inv(X.T * np.round(u.value) @ X))
     measured = f"{seconds:.3f} s against {theirs:.0f} s; value {ours.value / (value * n / X.shape[1]):.4f} of SCIP's"
     report.row("N = 60, A, beside SCIP", measured, "100 times faster", theirs >= 100 * seconds)
 

@@ -26,6 +26,9 @@ _FEW_PARAMETERS, _FEW_LIMITS = 32, 50
 _SHARE_OF_GUESS, _LEAST_GAP, _MOST_GAP = 0.04, 3e-5, 1e-3
 # With fewer rows than parameters it loses far more.
 _GAP_IF_WIDE = 1e-2
+# With so many parameters as well, the weights of D spread over far more rows than can be held, and the rank-aware bound
+# is the one that counts. The relaxation then ends at this gap, or after so many scans.
+_MANY_PARAMETERS, _GAP_IF_THIN, _SCANS_IF_THIN = 500, 5e-2, 1
 # Under a kinked criterion rounding loses about d / n, and the first gap is this share of that, up to the second.
 _KINKED_P, _SHARE_IF_KINKED, _MOST_IF_KINKED = 16.0, 0.05, 5e-3
 # If the gap then proves to be over this share of the whole loss, it is closed to the second.
@@ -50,7 +53,10 @@ def best_sample(problem: Problem, tol: float | None, seed: int, monitor: Monitor
     objective, first_rows = survey(problem.in_whole_rows(), monitor)
     require_enough_rows(objective)
     gap = tol or (DEFAULT_TOL if exact else _first_gap(objective))
-    solution = hybrid.solve(objective, first_rows, gap, monitor)
+    if tol is None and not exact and len(first_rows) < problem.n_available and _weights_spread_thin(objective):
+        solution, gap = _rough_solution(objective, first_rows, monitor)
+    else:
+        solution = hybrid.solve(objective, first_rows, gap, monitor)
     sample = round_to_sample(solution, tol or DEFAULT_TOL, seed, monitor)
     found = _bounded(solution, sample, first_rows, gap, tol is None, monitor)
     if exact and found.efficiency < 1 - gap:
@@ -77,6 +83,19 @@ def _first_gap(objective: Objective) -> float:
     if problem.p > _KINKED_P:
         return min(_SHARE_IF_KINKED * objective.size / problem.n, _MOST_IF_KINKED)
     return min(max(_SHARE_OF_GUESS * (objective.size / problem.n) ** 2, _LEAST_GAP), _MOST_GAP)
+
+
+def _weights_spread_thin(objective: Objective) -> bool:
+    problem = objective.problem
+    return problem.p == 0 and objective.size > max(_MANY_PARAMETERS, problem.n * problem.pool.shape[1])
+
+
+def _rough_solution(objective: Objective, first_rows: Rows, monitor: Monitor) -> tuple[Solution, float]:
+    """Return weights that only point the search to its rows, and the gap that they reached."""
+    solution = hybrid.solve(objective, first_rows, _GAP_IF_THIN, monitor, most_scans=_SCANS_IF_THIN)
+    if monitor.out_of_time:
+        return solution, _GAP_IF_THIN
+    return replace(solution, status="optimal"), max(solution.gap, _GAP_IF_THIN)
 
 
 def _bounded(solution: Solution, sample: Sample, first_rows: Rows, gap: float, free: bool, monitor: Monitor) -> Proved:

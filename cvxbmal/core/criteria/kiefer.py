@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.linalg.information import information, sensitivity, times, transform
+from cvxbmal.core.linalg.information import information, is_triangular, sensitivity, times, transform
 from cvxbmal.core.linalg.rank import column_norms, spanning_rows
 
 _EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
@@ -191,9 +191,7 @@ class Criterion:
         size = np.abs(K).max()
         log_scale, (q, d) = 2 * math.log(size), K.shape
         if d > _MOST_JACOBI and p == 0 and q == d:
-            lengths = column_norms(K.T / size)
-            log_det = np.linalg.slogdet(K / size / lengths[:, None])[1] + np.log(lengths).sum()
-            return Criterion(p, np.eye(d), log_scale + 2 * float(log_det) / d)
+            return Criterion(p, np.eye(d), log_scale + 2 * _log_determinant(K / size) / d)
         if d > _MOST_JACOBI and p >= 1 and rank == q:
             return Criterion(p, K / size, log_scale)
         singular, V = graded_svd(K / size)
@@ -268,6 +266,10 @@ class Criterion:
     def has_information(self, whitener: Floats, least: float) -> bool:
         """Whether M has about this much, or more, in every direction."""
         return bool(np.abs(whitener).max() ** 2 * least < 1)
+
+    def exceeds(self, M: Floats, least: float) -> bool:
+        """Whether M has more than this much information in every direction. It costs far less than to find how much."""
+        return self.whitener(M - least * self.identity()) is not None
 
     def least_information(self, M: Floats) -> float:
         return float(scipy.linalg.eigvalsh(M, subset_by_index=(0, 0), check_finite=False)[0])
@@ -379,6 +381,13 @@ class Criterion:
         J = np.linalg.solve(roots, self.K.T[None])
         eigenvalues = np.linalg.eigvalsh(J.mT @ J)
         return self.log_scale + log_power_mean(np.log(np.maximum(eigenvalues, 1e-300)), self.p)
+
+
+def _log_determinant(K: Floats) -> float:
+    if is_triangular(K):
+        return float(np.log(np.abs(K.diagonal())).sum())
+    lengths = column_norms(K.T)
+    return float(np.linalg.slogdet(K / lengths[:, None])[1] + np.log(lengths).sum())
 
 
 def inverse_root(M: Floats) -> Floats | None:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from cvxbmal.core.arrays import EPS, Floats
+from cvxbmal.core.arrays import EPS, TINY, Floats
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.threads import ordered_map
 
@@ -21,6 +21,10 @@ BLOCK_ENTRIES = 3 << 17
 _THREADED_WORK = 1e8
 # From this many columns, it pays to skip the zeros of a triangular matrix. It is cut into about so many panels.
 _WIDE, _PANELS = 128, 6
+# Correctness: Cholesky squares the condition number, so it stands in for QR only above this reciprocal of that.
+_WELL_CONDITIONED = 1e-3
+# From this many columns it is worth a try even without a guide.
+_VERY_WIDE = 512
 
 Guide = tuple[Floats, Floats]
 """An upper triangular matrix that roughly whitens some rows, and its inverse."""
@@ -78,7 +82,18 @@ def times(A: Floats, B: Floats) -> Floats:
     """Return A B. Large matrices are shared among threads, and any triangle of zeros is skipped."""
     if B.ndim == 3 or min(*B.shape, len(A)) < _WIDE:
         return A @ B
+    if _is_diagonal(A):
+        return A.diagonal()[:, None] * B
     return _by_panels(A, B, np.empty((len(A), B.shape[1])), threaded=True)
+
+
+def _is_diagonal(A: Floats) -> bool:
+    return A.shape[0] == A.shape[1] and not A[0, 1:].any() and scipy.linalg.bandwidth(A) == (0, 0)
+
+
+def is_triangular(A: Floats) -> bool:
+    """Whether A is square and upper triangular."""
+    return A.shape[0] == A.shape[1] and not A[-1, :-1].any() and scipy.linalg.bandwidth(A)[0] == 0
 
 
 def _by_panels(A: Floats, B: Floats, out: Floats, threaded: bool) -> Floats:
@@ -132,10 +147,15 @@ def weighted(factors: Floats, weights: Floats) -> Floats:
 
 def information(factors: Floats, weights: Floats | None = None) -> Floats:
     """Return Σ w_i F_iᵀ F_i."""
-    rows = flat(factors) if weights is None else weighted(factors, weights)
-    if rows.shape[1] < _WIDE or rows.size * rows.shape[1] < _THREADED_WORK:
+    m, _, k = factors.shape
+
+    def part(span: slice) -> Floats:
+        rows = flat(factors[span]) if weights is None else weighted(factors[span], weights[span])
         return rows.T @ rows
-    first, second = ordered_map(lambda half: half.T @ half, np.array_split(rows, 2), least_each=1)
+
+    if k < _WIDE or factors.size * k < _THREADED_WORK:
+        return part(slice(None))
+    first, second = ordered_map(part, [slice(m // 2), slice(m // 2, m)], least_each=1)
     return np.add(first, second, out=first)
 
 
@@ -148,19 +168,39 @@ def packed_information(factors: Floats, blocks: int = 1) -> Floats:
 
 
 def triangular_root(*blocks: Floats) -> Floats:
-    """Return upper triangular R (k, k) with RᵀR = Σ blockᵀ block, by QR, which does not square errors."""
+    """Return upper triangular R (k, k) with RᵀR = Σ blockᵀ block, without squaring errors that matter."""
     k = blocks[0].shape[1]
+    if k >= _WIDE and len(blocks) == 1 and is_triangular(blocks[0]):
+        return blocks[0]
+    if k >= _VERY_WIDE and sum(map(len, blocks)) >= k and (root := _by_cholesky(*blocks)) is not None:
+        return root
     if k >= _WIDE:
         return _wide_root(blocks, k)
     stacked = np.concatenate([*blocks, np.zeros((max(0, k - sum(map(len, blocks))), k))])
     return np.triu(lapack.dgeqrf(stacked, lwork=64 * k)[0][:k])
 
 
+def _by_cholesky(*blocks: Floats) -> Floats | None:
+    """Return the triangular root, if the columns are so far from collinear that their Gram matrix loses nothing."""
+    gram = np.zeros((blocks[0].shape[1],) * 2)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in filter(len, blocks):
+            if _is_diagonal(block):
+                gram[np.diag_indices(len(block))] += np.square(block.diagonal())
+            else:
+                gram += information(block[:, None])
+    scale = np.sqrt(gram.diagonal())
+    if not (np.isfinite(scale).all() and scale.min() > TINY**0.25):
+        return None
+    root, failed = lapack.dpotrf(gram.T, overwrite_a=True)
+    return None if failed or lapack.dtrcon(root / scale)[0] < _WELL_CONDITIONED else root
+
+
 def _wide_root(blocks: tuple[Floats, ...], k: int) -> Floats:
     """Fold in one block at a time, with no work on zeros that are already below the diagonal."""
     root = None
     for block in filter(len, blocks):
-        triangular = len(block) == k and not block[-1, :-1].any() and scipy.linalg.bandwidth(block)[0] == 0
+        triangular = is_triangular(block)
         if root is None and triangular:
             root = np.array(block, order="F")
         else:
@@ -183,7 +223,7 @@ def block_root(rows: Floats, guide: Guide | None) -> Floats:
     if guide is not None:
         gram = information(transform(rows[:, None], guide[0]))
         root, failed = lapack.dpotrf(gram)
-        if not failed and np.isfinite(root).all() and lapack.dtrcon(root)[0] > 1e-3:
+        if not failed and np.isfinite(root).all() and lapack.dtrcon(root)[0] > _WELL_CONDITIONED:
             return root @ guide[1]
     return triangular_root(rows)
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from cvxbmal.core.arrays import EPS, Floats, Ints
-from cvxbmal.core.linalg.information import flat
+from cvxbmal.core.linalg.information import flat, is_triangular
 
 _MANY_COLUMNS = 100
 # A column with less than this share of its length outside the span of others is a combination of them. It is well
@@ -80,8 +80,8 @@ def _is_well_conditioned(root: Floats, tolerance: float) -> bool:
     """Whether a triangular root surely has full rank. Its inverse costs far less than its singular values."""
     inverse, failed = scipy.linalg.lapack.dtrtri(root)
     with np.errstate(all="ignore"):
-        return not (failed or np.tril(root, -1).any()) and bool(
-            np.linalg.norm(root) * np.linalg.norm(inverse) < 1 / tolerance
+        return (
+            not failed and is_triangular(root) and bool(np.linalg.norm(root) * np.linalg.norm(inverse) < 1 / tolerance)
         )
 
 

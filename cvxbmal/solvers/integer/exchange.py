@@ -85,11 +85,14 @@ class Exchange:
     def __init__(self, sub: Subproblem, multipliers: Floats, monitor: Monitor) -> None:
         self.sub, self.multipliers, self.monitor = sub.with_ridge(SEARCH_RIDGE), multipliers, monitor
         self.caps, self.kinds = np.floor(sub.region.caps).astype(np.intp), kinds_of(sub.factors, sub.region)
-        self.work = 0.0
+        self.work, self._values = 0.0, dict[bytes, float]()
         self._has_copies = self.kinds.max() + 1 < len(self.kinds)
 
     def log_value(self, counts: Ints) -> float:
-        return float(self.sub.criterion.log_values(self.sub.information(counts.astype(np.float64))[None])[0])
+        if (key := counts.tobytes()) not in self._values:
+            M = self.sub.information(counts.astype(np.float64))
+            self._values[key] = float(self.sub.criterion.log_values(M[None])[0])
+        return self._values[key]
 
     def descend(self, counts: Ints, good_enough: float, least_share: float = 0.0) -> tuple[Ints, float]:
         """Return a sample at least as good as this one, and its log value.

@@ -18,10 +18,8 @@ _WORK, _REPAIR_WORK = 9e4, 1e4
 # On a grid, better samples are rare but real. It has so many distinct rows for each use within this distance of the
 # threshold, and so many rows for each distance that differs in two decimals.
 _TIES_PER_USE, _TIE, _ROWS_PER_DISTANCE = 1.5, 0.05, 4
-# The search then gets so much more work for each such row, up to the next number, so much for each of the rest, and
-# so much for each limit up to the last.
+# The search then gets so much more work for each such row, up to the next number, and so much for each of the rest.
 _WORK_PER_TIE, _FIRST_TIES, _WORK_PER_LATER_TIE = 200.0, 1000, 30.0
-_WORK_PER_LIMIT, _MOST_LIMITS = 2e4, 15
 # It ends after so many starts in a row that gain nothing, and so many times more on a grid.
 _FRUITLESS_STARTS = 4
 # A tabu search ends after so many steps for each use without a new best, and so many times more where rows tie.
@@ -55,7 +53,7 @@ class Search:
             return None
         best, value = exchange.descend(start, self.good_enough, 0.0 if thorough else _LEAST_SHARE)
         ties = self._ties(size)
-        most_work, patience = _most_work(ties, exchange.sub.region.n_limits), _MORE_IF_TIED if ties else 1
+        most_work, patience = _most_work(ties), _MORE_IF_TIED if ties else 1
         idle = max(_LEAST_IDLE_STEPS, _IDLE_STEPS_PER_USE * size) * patience
         start, fruitless = best, 0
         while thorough and size and value > self.good_enough and exchange.work < most_work:
@@ -91,7 +89,5 @@ class Search:
         return repaired(region, counts, self.u, _LEAST_COST + self.distance, exchange.monitor, thorough)[0]
 
 
-def _most_work(ties: int, n_limits: int) -> float:
-    first = min(ties, _FIRST_TIES)
-    more = _WORK_PER_TIE * first + _WORK_PER_LATER_TIE * (ties - first) + _WORK_PER_LIMIT * min(n_limits, _MOST_LIMITS)
-    return _WORK + (more if ties else 0.0)
+def _most_work(ties: int) -> float:
+    return _WORK + _WORK_PER_TIE * min(ties, _FIRST_TIES) + _WORK_PER_LATER_TIE * max(ties - _FIRST_TIES, 0)

@@ -51,7 +51,7 @@ def shaken(counts: Ints, caps: Ints, rng: np.random.Generator) -> Ints:
 def spanning(search: Exchange, counts: Ints, u: Floats) -> Ints:
     """Return the sample if it is nonsingular, or else one that spans the most and shares the rest."""
     sub, size = search.sub, int(counts.sum())
-    if sub.least_information(counts.astype(np.float64)) > _LEAST_INFORMATION:
+    if sub.exceeds(counts.astype(np.float64), _LEAST_INFORMATION):
         return counts
     preference = np.sqrt(np.where(counts > 0, 1.0, _OUTSIDER * (np.minimum(u, 1) + _OUTSIDER)))
     essential = sub.criterion.spanning_rows(sub.factors * preference[:, None, None], sub.base, _LEAST_INFORMATION)[

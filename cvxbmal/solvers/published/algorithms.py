@@ -105,7 +105,7 @@ def _start(sub: Subproblem) -> Floats:
     """Return the SG measure of the uniform measure, mixed with a few other rows if ties make it singular."""
     phi = _priced(sub, sub.region.centre()).phi
     u = sub.region.corner(phi)
-    return u if sub.least_information(u) > _LEAST_INFORMATION else initial_weights(sub, phi, _NO_LIMITS, len(u))[0]
+    return u if sub.exceeds(u, _LEAST_INFORMATION) else initial_weights(sub, phi, _NO_LIMITS, len(u))[0]
 
 
 def _excess(sub: Subproblem, state: Iterate) -> float:

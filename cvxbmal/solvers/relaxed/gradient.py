@@ -54,10 +54,11 @@ def projected_gradient(
         else:
             break
         M = M + length * change
-        last, now = now, sub.price(goal if length == 1 else now.u + length * move, tangent, multipliers)
+        del change
+        last, now = now.phi, sub.price(goal if length == 1 else now.u + length * move, tangent, multipliers)
         recent.append(tangent.log_value)
         best = now if now.gap < best.gap else best
-        step = _spectral_step(length * move, last.phi - now.phi, step, long=iterations % 2 == 1)
+        step = _spectral_step(length * move, last - now.phi, step, long=iterations % 2 == 1)
     return replace(best, iterations=iterations)
 
 

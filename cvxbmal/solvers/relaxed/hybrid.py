@@ -39,6 +39,8 @@ _LEAST_THINNED = 8
 _SAMPLE_GAP, _THINNED_GAP = 3e-2, 5e-3
 # After so many scans the solver settles for what it has.
 _MOST_SCANS = 50
+# With more parameters than this, to stretch a ceiling costs as much as a scan, and hardly ever saves one.
+_MOST_STRETCHED = 500
 # A scan that leaves the gap within this multiple of that on the rows in hand found nothing that matters.
 _NOTHING_FOUND = 1.01
 # A shortlist has at least twice the rows needed, and this many more.
@@ -54,7 +56,12 @@ _RANK_MARGIN = 8
 
 
 def solve(
-    objective: Objective, sample: Rows, tol: float, monitor: Monitor, earlier: Solution | None = None
+    objective: Objective,
+    sample: Rows,
+    tol: float,
+    monitor: Monitor,
+    earlier: Solution | None = None,
+    most_scans: int = _MOST_SCANS,
 ) -> Solution:
     """Return weights within `tol` of optimal, or else the best found, with a bound over the whole pool.
 
@@ -69,24 +76,31 @@ def solve(
 
     stage, count = stage or _rough_stage(objective, sample, n_sampled, monitor), _shortlist_size(problem)
     bound = -math.inf
-    for scans in range(1, _MOST_SCANS + 1):
+    for scans in range(1, most_scans + 1):
         found = _scan(stage, n_sampled, count, monitor)
         bound = max(bound, _bound_after_scan(stage, found))
         if scans > 1:
             closed = gap(bound, stage.log_value) <= max(goal, _NOTHING_FOUND * stage.state.gap + stage.whitening.slack)
-            if closed or monitor.out_of_time:
+            if closed or scans == most_scans or monitor.out_of_time:
                 break
-        scanned, stage = stage, stage.next(found, 1.0, goal, monitor)
-        rho = stretch(stage.whitening.inverse @ scanned.B, stage.state.tangent.B, stage.whitening.slack)
-        if math.isfinite(rho):
-            drift = rho * scanned.state.multipliers - stage.state.multipliers
+        start, ceiling, B, multipliers = stage.joined(found, 1.0), found.ceiling, stage.B, stage.state.multipliers
+        del stage, found  # in a wide pool, they are a third of the memory
+        stage = start.solved(goal, monitor)
+        if math.isfinite(rho := _stretch(B, stage)):
+            drift = rho * multipliers - stage.state.multipliers
             charge = float(problem.limits.shift(drift).max()) if problem.limits else 0.0
-            bound = max(bound, _bound(stage, rho * found.ceiling + charge))
+            bound = max(bound, _bound(stage, rho * ceiling + charge))
         if gap(bound, stage.log_value) <= goal + stage.whitening.slack or monitor.out_of_time:
             break
         if scans == 1:  # B is now nearly right, so the next scan has little to find
             count = max(_least_shortlist(problem), count // _SHORTENING)
     return _finish(stage, bound, tol, monitor, scans)
+
+
+def _stretch(scanned: Floats, stage: Stage) -> float:
+    if stage.sub.size > _MOST_STRETCHED:
+        return math.inf
+    return stretch(stage.whitening.inverse @ scanned, stage.state.tangent.B, stage.whitening.slack)
 
 
 def _rough_stage(objective: Objective, sample: Rows, n_sampled: int, monitor: Monitor) -> Stage:
@@ -95,7 +109,7 @@ def _rough_stage(objective: Objective, sample: Rows, n_sampled: int, monitor: Mo
     if problem.n_available <= _LEAST_THINNED * _THINNING * len(sample):
         return stage
     found = _scan(stage, n_sampled, _least_shortlist(problem), monitor, _THINNING)
-    return stage.next(found, _cap_scale(objective, problem.n_available // _THINNING), _THINNED_GAP, monitor)
+    return stage.joined(found, _cap_scale(objective, problem.n_available // _THINNING)).solved(_THINNED_GAP, monitor)
 
 
 def _shortlist_size(problem: Problem) -> int:

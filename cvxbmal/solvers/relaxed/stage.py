@@ -75,13 +75,13 @@ class Stage:
         whitening = objective.whitening(weighted(rows.factors[start > 0], start[start > 0]))
         sub = Subproblem.of(objective, whitening, rows, 1.0)
         start, multipliers = projected(sub.region, start, np.zeros(sub.region.n_limits))
-        if sub.least_information(start) < _LEAST_INFORMATION:
+        if not sub.exceeds(start, _LEAST_INFORMATION):
             return None
         state = solve_in_memory(sub, start, 0 * multipliers, start, tol, monitor)
         return Stage(objective, rows, whitening, sub, state, np.arange(len(rows)), 1.0, state.iterations)
 
-    def next(self, found: Shortlist, scale: float, tol: float, monitor: Monitor) -> "Stage":
-        """Return the stage that holds the kept rows and those just found."""
+    def joined(self, found: Shortlist, scale: float) -> "Start":
+        """Return the start of the stage that holds the kept rows and those just found."""
         needed = self.objective.problem.rows_needed
         rows = Rows.join(self.rows[self.kept], found.rows)
         scores, multipliers = np.concatenate([self.state.scores[self.kept], found.scores]), self.state.multipliers
@@ -96,8 +96,31 @@ class Stage:
         warm = scale == self.scale and self.state.snapped is self.state.u and sub.evaluate(start) is not None
         if not warm or sub.region.bound(phi, multipliers) > _STILL_GOOD * float(start @ phi):
             start, multipliers = initial_weights(sub, phi, multipliers, len(self.kept))
-        state = solve_in_memory(sub, start, multipliers, phi, tol, monitor)
+        return Start(
+            self.objective, rows, whitening, sub, start, multipliers, phi, len(self.kept), scale, self.iterations
+        )
+
+
+@dataclass(frozen=True)
+class Start:
+    """A stage that is yet to be solved. It holds nothing of the last one, whose memory can then be freed."""
+
+    objective: Objective
+    rows: Rows
+    whitening: Whitening
+    sub: Subproblem
+    u: Floats
+    multipliers: Floats
+    phi: Floats
+    n_kept: int
+    scale: float
+    iterations: int
+
+    def solved(self, tol: float, monitor: Monitor) -> Stage:
+        state = solve_in_memory(self.sub, self.u, self.multipliers, self.phi, tol, monitor)
         kept = state.u > 0
-        kept[: len(self.kept)] = kept[largest(state.scores, needed + _NEAR_ROWS)] = True
+        kept[: self.n_kept] = kept[largest(state.scores, self.objective.problem.rows_needed + _NEAR_ROWS)] = True
         iterations = self.iterations + state.iterations
-        return Stage(self.objective, rows, whitening, sub, state, np.flatnonzero(kept), scale, iterations)
+        return Stage(
+            self.objective, self.rows, self.whitening, self.sub, state, np.flatnonzero(kept), self.scale, iterations
+        )

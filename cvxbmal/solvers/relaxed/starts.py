@@ -51,7 +51,7 @@ def initial_weights(sub: Subproblem, phi: Floats, multipliers: Floats, among: in
         else:
             other = projected(region, u + region.caps.max() * weak, 0 * multipliers)[0]
         u = (u + other) / 2
-    if sub.least_information(u) < _NO_INFORMATION:
+    if not sub.exceeds(u, _NO_INFORMATION):
         raise UnidentifiedError(
             "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
         )
@@ -86,6 +86,6 @@ def _anchors(sub: Subproblem, among: int) -> Ints:
     count = min(among, _ANCHORS + _ANCHORS_PER_PARAMETER * sub.size)
     spread = np.unique((np.arange(count) * _GOLDEN % 1 * among).astype(np.intp))
     M = sub.criterion.information(sub.factors[spread], np.ones(len(spread)))
-    if sub.criterion.least_information(sub.base + M) > _WELL_SPREAD * M.max():
+    if sub.criterion.exceeds(sub.base + M, _WELL_SPREAD * M.max()):
         return spread
     return np.union1d(spread, sub.criterion.spanning_rows(sub.factors, sub.base, _ENOUGH_INFORMATION))

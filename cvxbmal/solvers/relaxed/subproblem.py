@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
 from cvxbmal.core.criteria.certificate import gap
 from cvxbmal.core.criteria.kiefer import Criterion, Spectrum, Tangent
@@ -44,6 +46,9 @@ class Subproblem:
     def least_information(self, u: Floats) -> float:
         return self.criterion.least_information(self.information(u))
 
+    def exceeds(self, u: Floats, least: float) -> bool:
+        return self.criterion.exceeds(self.information(u), least)
+
     def with_ridge(self, ridge: float) -> "Subproblem":
         return replace(self, base=self.base + ridge * self.criterion.identity())
 
@@ -70,7 +75,10 @@ class Subproblem:
         fixed = u.copy()
         fixed[free] = 0.0
         region = self.region.restricted(free, fixed)
-        return Subproblem(self.factors.take(free, axis=0), self.information(fixed), region, self.criterion)
+        if len(free) == len(u) and np.array_equal(free, np.arange(len(u))):
+            return replace(self, region=region)
+        base = self.information(fixed) if fixed.any() else self.base
+        return Subproblem(self.factors.take(free, axis=0), base, region, self.criterion)
 
 
 @dataclass(frozen=True)
