@@ -13,7 +13,7 @@ from harness import Report, logistic_pool, timed
 import cvxbmal as bm
 
 
-def generated(report: Report, k: int, n_groups: int, targeted: bool) -> None:
+def generated(report: Report, k: int, n_groups: int, most: int | None) -> None:
     """Groups by a predictor's size, which the optimum fills unevenly, and costs that rise with another's."""
     pool = logistic_pool(10**6, k)
     first, second = np.abs(pool[:, 1:3] / pool[:, :1]).T
@@ -28,7 +28,7 @@ def generated(report: Report, k: int, n_groups: int, targeted: bool) -> None:
         report.row(
             f"N = 1,000,000, k = {k}, {criterion}; {n_groups} groups and a budget, {binding} binding",
             f"{seconds:.2f} s, {seconds / plain:.1f} times unconstrained, efficiency {chosen.efficiency:.6f}",
-            *(("10 times, 0.999", seconds <= 10 * plain and chosen.efficiency >= 0.999) if targeted else ()),
+            *((f"{most} times, 0.999", seconds <= most * plain and chosen.efficiency >= 0.999) if most else ()),
         )
 
 
@@ -47,9 +47,9 @@ def real(report: Report, folder: Path) -> None:
 
 if __name__ == "__main__":
     report = Report()
-    generated(report, 11, 5, targeted=True)
-    generated(report, 11, 300, targeted=False)
-    generated(report, 50, 5, targeted=False)
+    generated(report, 11, 5, most=10)
+    generated(report, 11, 300, most=8)
+    generated(report, 50, 5, most=None)
     if len(sys.argv) > 1:
         real(report, Path(sys.argv[1]))
     report.exit()

@@ -1,15 +1,17 @@
 """Compare `select` with MaxDet and BAIT: python benchmarks/rivals.py, after pip install torch bmdal-reg.
 
-Each rival runs in float64 and in its faster, feature-space form, with a ridge too small to matter.
+Each rival runs in float64 and in its faster, feature-space form, with a ridge too small to matter. On the
+embeddings, all use the same ridge, and MaxDet its kernel form, which is then the faster.
 """
 
 import contextlib
 import io
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
-from harness import Report, logistic_pool, timed
+from harness import Report, embeddings, logistic_pool, timed
 
 import cvxbmal as bm
 
@@ -22,17 +24,40 @@ except ImportError as error:
     sys.exit(f"{error}. This benchmark needs: pip install torch bmdal-reg")
 
 
-def rival(pool: np.ndarray, n: int, method: str) -> np.ndarray:
+def rival(pool: np.ndarray, n: int, method: str, sigma: float = 1e-2) -> np.ndarray:
     rows = torch.from_numpy(pool)
     data = {"train": TensorFeatureData(torch.zeros_like(rows[:1])), "pool": TensorFeatureData(rows)}
-    options = {"allow_float64": True, "allow_maxdet_fs": True, "maxdet_sigma": 1e-2, "bait_sigma": 1e-2}
+    options = {"allow_float64": True, "allow_maxdet_fs": n > pool.shape[1], "maxdet_sigma": sigma, "bait_sigma": sigma}
     with contextlib.redirect_stdout(io.StringIO()):
         chosen, _ = select_batch(n, [torch.nn.Identity()], data, None, "linear", [], method, **options)
     return chosen.numpy()
 
 
-if __name__ == "__main__":
-    report = Report()
+def wide(report: Report) -> None:
+    pool, n, ridge = embeddings(), 256, 0.01
+    warnings.simplefilter("ignore", bm.ConvergenceWarning)
+    for name, criterion in (("MaxDet", "D"), ("BAIT", "I")):
+        seconds, rows = timed(partial(rival, pool, n, name.lower(), ridge**0.5), 1)
+        work = partial(bm.select, pool, n, criterion, prior=ridge)
+        (our_seconds, ours), (spent, hurried) = timed(work, 1), timed(partial(work, time_limit=seconds), 1)
+        theirs, best, early = (variance(pool, each, criterion, ridge) for each in (rows, ours.indices, hurried.indices))
+        report.row(
+            f"Embeddings, {criterion}, beside {name}",
+            f"{our_seconds:.1f} s against {seconds:.1f} s, with {best / theirs:.4f} of its variance; "
+            f"{early / theirs:.4f} when limited to its time, which took {spent:.1f} s",
+            "below 1",
+            best < theirs,
+        )
+
+
+def variance(pool: np.ndarray, rows: np.ndarray, criterion: str, ridge: float) -> float:
+    covariance = np.linalg.inv(pool[rows].T @ pool[rows] + ridge * np.eye(pool.shape[1]))
+    if criterion == "D":
+        return np.exp(np.linalg.slogdet(covariance)[1] / len(covariance))
+    return np.vdot(covariance, pool.T @ pool)
+
+
+def narrow(report: Report) -> None:
     pool = logistic_pool(10**5, 11)
     for name, criterion, least in (("MaxDet", "D", 100), ("BAIT", "I", 15)):
         our_seconds, ours = timed(partial(bm.select, pool, 1000, criterion), 21)
@@ -45,4 +70,10 @@ if __name__ == "__main__":
             f"{least} times, no less efficient",
             seconds >= least * our_seconds and ours.efficiency >= theirs,
         )
+
+
+if __name__ == "__main__":
+    report = Report()
+    narrow(report)
+    wide(report)
     report.exit()

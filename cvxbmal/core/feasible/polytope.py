@@ -18,7 +18,8 @@ from cvxbmal.core.feasible.simplex import CappedSimplex
 
 # In a projection, how freely a limit's use moves beside the weights.
 _GIVE = 1e4
-_MANY_LIMITS = 100
+# These only tune speed: the number of limits from which a Newton step is trimmed, and the entries of a short row.
+_MANY_LIMITS, _SHORT_ROW = 100, 16
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Polytope(CappedSimplex):
         damping, caution = self._squares / max(1.0, float(np.std(raw / caps))), 0.0
         for _ in range(100 + 4 * m):
             u, used = np.minimum(np.maximum(raw, 0.0), caps), np.minimum(np.maximum(slack, lower), upper)
-            residual, loose = u @ C - used, (slack > lower) & (slack < upper)
+            residual, loose = self._transposed @ u - used, (slack > lower) & (slack < upper)
             size = float((np.abs(residual) / np.maximum(np.abs(used), 1.0)).max())
             if size <= 1e-13:
                 break
@@ -117,16 +118,46 @@ class Polytope(CappedSimplex):
 
     def _newton_step(self, moving: Ints, diagonal: Floats, loose: Bools, residual: Floats) -> Floats:
         """Among many limits, a loose one is so weakly tied to the rest that it is left out of the system."""
-        rows = self.equations[moving]
         if self.n_limits < _MANY_LIMITS:
+            rows = self.equations[moving]
             return lapack.dposv(dense(rows.T @ rows) + np.diag(diagonal), residual)[1]
-        direction, tight = np.zeros(len(residual)), np.flatnonzero(~loose)
-        part = rows[:, tight]
-        hessian = dense(part.T @ part)
+        direction, tight, is_moving = np.zeros(len(residual)), np.flatnonzero(~loose), np.zeros(len(self.caps))
+        hessian, is_moving[moving] = self._gram(moving, tight), 1.0
         hessian.flat[:: len(tight) + 1] += diagonal[tight]
         direction[tight] = lapack.dposv(hessian.T, residual[tight], overwrite_a=True)[1]
-        direction[loose] = ((residual - (rows @ direction) @ rows) / diagonal)[loose]
+        direction[loose] = ((residual - self._transposed @ (is_moving * (self.equations @ direction))) / diagonal)[
+            loose
+        ]
         return direction
+
+    def _gram(self, rows: Ints, columns: Ints) -> Floats:
+        """Return the Gram matrix of this part of C. On short rows, SciPy's overheads would be most of the cost."""
+        if self._padded is None:
+            part = self.equations[rows][:, columns]
+            return dense(part.T @ part)
+        size, place = len(columns), np.full(self.n_limits + 1, -1)
+        place[columns] = np.arange(size)
+        at = place[self._padded[0][rows]]
+        values, at = self._padded[1][rows] * (at >= 0), np.maximum(at, 0)
+        pairs, products = at[:, :, None] * size + at[:, None], values[:, :, None] * values[:, None]
+        return (
+            np.bincount(pairs.ravel(), products.ravel(), size * size).astype(np.float64, copy=False).reshape(size, size)
+        )
+
+    @cached_property
+    def _padded(self) -> tuple[Ints, Floats] | None:
+        """The columns and values in each row of C, padded with zeros to one length, if that is short."""
+        C = self.equations
+        if not scipy.sparse.issparse(C) or (lengths := np.diff(C.indptr)).max() > _SHORT_ROW:
+            return None
+        filled = np.arange(lengths.max()) < lengths[:, None]
+        columns, values = np.zeros(filled.shape, dtype=np.intp), np.zeros(filled.shape)
+        columns[filled], values[filled] = C.indices, C.data
+        return columns, values
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.equations.T
 
     @cached_property
     def _squares(self) -> Floats:

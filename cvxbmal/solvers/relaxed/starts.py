@@ -16,6 +16,8 @@ _MOST_VIOLATION = 1e-8
 # The rest only tune speed, through the quality of the start.
 # The first projection moves a row that is one deviation of φ above the rest by this many caps.
 _FIRST_STEP = 30
+# Under so many limits it moves this much, since a longer projection meets more kinks than it saves.
+_MANY_LIMITS, _FIRST_STEP_IF_MANY = 100, 1.5
 # A start should have this much whitened information in every direction. Below the second, it has none to speak of.
 _ENOUGH_INFORMATION, _HARDLY_ANY = 1e-3, 1e-9
 # Directions within this factor of the weakest are strengthened together.
@@ -37,7 +39,11 @@ def initial_weights(sub: Subproblem, phi: Floats, multipliers: Floats, among: in
     if not sub.region.n_limits:
         return _anchored(sub, phi, among), multipliers
     region = sub.region
-    step = _FIRST_STEP * region.caps.max() / spread_of(phi, phi)
+    step = (
+        (_FIRST_STEP if region.n_limits < _MANY_LIMITS else _FIRST_STEP_IF_MANY)
+        * region.caps.max()
+        / spread_of(phi, phi)
+    )
     u, multipliers = projected(region, step * phi, step * multipliers)
     # While some direction has little information, move weight to the rows that have most of it.
     for _ in range(sub.size + 2):
