@@ -47,13 +47,16 @@ def test_links_lead_somewhere(page):
         (["cvxpy_first_problem.py"], "0 failed"),
         (["geometry.py"], "Wrote geometry.png"),
         (["politeness.py", "politeness.csv"], "labels are worth about"),
+        (["sensor_placement.py"], "total variance 1.5: optimal"),
+        (["smallest_ellipsoid.py"], "optimal: area"),
+        (["soil_spectra.py", "soil-spectra.csv.gz", "1"], "criterion I"),
         (["quotas_and_budget.py"], "'island': 50"),
         (["paper_studies.py", "wine", "winequality-white.csv", "--quick"], "Wrote wine-real.png"),
         (["paper_studies.py", "nhanes", "nhanes-gout.csv", "--quick", "--simulate"], "Wrote nhanes-simulated.png"),
     ],
 )
 def test_examples(arguments, expected, data, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(data(word)) if word.endswith(".csv") else word for word in arguments])
+    monkeypatch.setattr(sys, "argv", [str(data(word)) if ".csv" in word else word for word in arguments])
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / arguments[0]), run_name="__main__")
     plt.close("all")

@@ -82,6 +82,17 @@ def test_bad_batches_are_refused_by_row(run, change, message):
     assert re.search(message, run("fit", *MODEL, "--labels", "1.csv", "--labels", "2.csv", status=2).err)
 
 
+def test_format_2_as_released_still_loads(run):
+    """These lines are stored user data. They must never be edited to make this test pass."""
+    Path("old.csv").write_text("x\n1\n2\n3\n")
+    Path("1.csv").write_bytes(
+        b"row,x,cvxbmal,y\r\n1,1,v2 optimal round=1 size=3 use=1,2\r\n"
+        b"1,1,v2 optimal round=1 size=3 use=2,4\r\n3,3,v2 optimal round=1 size=3 use=1,9\r\n"
+    )
+    fit = json.loads(run("fit", "old.csv", "--formula", "y ~ x", "--json", "--labels", "1.csv").out)
+    assert (fit["n"], fit["coefficients"]) == (3, pytest.approx({"Intercept": 0, "x": 3}, abs=1e-9))
+
+
 def test_format_1_as_released_still_loads(run):
     """These lines are stored user data. They must never be edited to make this test pass."""
     Path("old.csv").write_text("x,row,y\n" + "".join(f"{x},r{x},\n" for x in range(1, 9)))

@@ -30,8 +30,10 @@ _MOST_GROWTH, _RETREAT = 4.0, 0.3
 _PROJECTION_STEPS, _TOTAL_MISS = 12, 1e-6
 # Each row's information is tabulated if that takes at most so many numbers.
 _MOST_TABULATED = 2e7
-# A multiplier moves by this share of the curvature, for each unit that its limit is missed by.
-_DUAL_STEP = 0.5
+# A multiplier moves by this share of its Newton step, in which a row at a bound counts for this much.
+_DUAL_STEP, _RESTING = 0.2, 0.3
+# A move changes a typical row's charge by at most this share of a chosen row's sensitivity.
+_MOST_DUAL_MOVE = 0.002
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Splitter:
         self._table = sub.criterion.informations(sub.factors).reshape(m, -1) if tabulated else None
         self._region = region if isinstance(region, Polytope) else None
         self._A = np.zeros((m, 0)) if self._region is None else dense(self._region.A)
+        self._least_spread = np.maximum(self._A.var(axis=0), EPS)
 
     def children(self, boxes: Boxes, cutoff: float, monitor: Monitor) -> tuple[Boxes, Floats]:
         """Return what is left of the boxes, each cut in two, and any whole samples met that seem to beat the cutoff."""
@@ -137,10 +140,12 @@ class Splitter:
             scores = flat @ self._table.T
         totals = flat @ self._base.ravel() + _ROUNDINGS * EPS * np.abs(flat).sum(axis=1)
         if (region := self._region) is not None:
-            rate = _DUAL_STEP * sub.size * np.square(np.vecdot(boxes.u, scores) / max(self._total, 1))[:, None]
-            used = boxes.u @ self._A
+            rate, used = self._dual_rates(boxes, scores), boxes.u @ self._A
             pushed = used + multipliers / np.maximum(rate, TINY)
-            multipliers = rate * (pushed - np.clip(pushed, region.lower, region.upper))
+            wanted = rate * (pushed - np.clip(pushed, region.lower, region.upper))
+            # One wild step of the weights must not throw the multipliers, which take long to come back.
+            most = _MOST_DUAL_MOVE / max(self._total, 1) / np.sqrt(self._least_spread)
+            multipliers = region.admissible(multipliers + np.clip(wanted - multipliers, -most, most))
             sides = np.where(multipliers > 0, region.upper, np.where(multipliers < 0, region.lower, 0.0))
             scores -= multipliers @ self._A.T
             totals += np.vecdot(multipliers, sides) + 2 * EXACT * np.abs(multipliers) @ (
@@ -163,6 +168,13 @@ class Splitter:
         )
         return Boxes(low, high, boxes.u, multipliers, boxes.step, np.maximum(boxes.bound, bounds)), values, excess
 
+    def _dual_rates(self, boxes: Boxes, scores: Floats) -> Floats:
+        """Return how far each multiplier moves for a unit of miss: a share of what the free rows would need."""
+        curvature = self._sub.size * np.square(np.vecdot(boxes.u, scores) / max(self._total, 1))
+        free = (boxes.high > boxes.low) * (_RESTING + ((boxes.u > boxes.low) & (boxes.u < boxes.high)))
+        spread = free @ np.square(self._A) - np.square(free @ self._A) / (free.sum(axis=1, keepdims=True) + TINY)
+        return _DUAL_STEP * curvature[:, None] / np.maximum(spread, self._least_spread)
+
     def _step(self, boxes: Boxes, values: Floats, ascent: Floats, last: tuple[Floats, Floats, Floats] | None) -> Floats:
         """Return Barzilai and Borwein's step, or at first one that the curvature suggests."""
         if last is None:
@@ -171,9 +183,9 @@ class Splitter:
         curvature = np.vecdot(move, last[1] - ascent)
         step = np.minimum(np.vecdot(move, move) / np.maximum(curvature, TINY**0.5), _MOST_GROWTH * boxes.step)
         step = np.where(curvature > 0, step, boxes.step)
-        return np.where(
-            values > last[2], np.minimum(step, _RETREAT * boxes.step) if self._region is None else step, step
-        )
+        if self._region is not None:  # the value also rises as the multipliers move
+            return step
+        return np.where(values > last[2], np.minimum(step, _RETREAT * boxes.step), step)
 
     def _projected(self, points: Floats, boxes: Boxes) -> Floats:
         """Return the nearest weights in each box that have the total, by Newton's method within a bracket."""
