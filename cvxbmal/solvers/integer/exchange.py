@@ -41,7 +41,8 @@ _STAY_OUT, _STAY_IN = (2, 12), (1, 4)
 _FIRST_WIDTH, _MOST_WIDTH, _ENTERING_PER_LEAVING, _WIDENING = 16, 64, 8, 4
 # The pairs that rank best are then evaluated: at least, at most for each leaving row, and as this work allows for each.
 _LEAST_TRIALS, _TRIALS_PER_ROW, _TRIAL_WORK = 4, 32, 100
-# The work of a step, of each pair in it, and of each multiplication, in about microseconds.
+# The work of a step, of each pair in it, and of each multiplication, in about microseconds for D. A step for A takes
+# twice as long but counts the same, since its local optima differ more.
 _STEP_WORK, _PAIR_WORK, _FLOP_WORK = 55.0, 0.004, 1e-4
 # That of evaluating one matrix, for each of its d³.
 _EIGEN_WORK = 5e-3
@@ -180,10 +181,12 @@ class Exchange:
                 merits[:, walk.out_until[rows] > walk.step] = np.inf
             # Each leaving row brings its best partner, so that none is left without one.
             outside = rows[np.union1d(largest(-merits.min(axis=0), size), merits.argmin(axis=1))]
-        rows, table, room = self._table(form, leaving, outside, walk)
+        (rows, table, room), charges = self._table(form, leaving, outside, walk), phi - scores
         for _ in range(_SWAPS_PER_PART if partial and walk.rng is not None else _SWAPS_PER_TABLE):
             merits = self._allowed(table, room, rows, walk)
             slot, new = divmod(int(merits.argmin()), len(rows))
+            if walk.rng is None and charges.any():
+                slot, new = _best_for_its_charge(table, merits, charges[rows], gain)
             if walk.rng is not None and (
                 merits[slot, new] == np.inf or walk.value + table.change(merits[slot, new]) >= walk.best_value - gain
             ):
@@ -192,7 +195,7 @@ class Exchange:
                 )
                 slot, new = divmod(int(merits.argmin()), len(rows))
             if merits[slot, new] == np.inf or (
-                (change := table.change(merits[slot, new])) > -gain and walk.rng is None
+                (change := float(table.change(merits[slot, new]))) > -gain and walk.rng is None
             ):
                 break
             walk.move(rows[table.slots[slot]], rows[new], walk.value + change)
@@ -214,7 +217,7 @@ class Exchange:
 
     def _allowed(self, table: SwapTable, room: Room | None, rows: Ints, walk: _Walk) -> Floats:
         merits = table.merits()
-        self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (table.n_products + (room is not None))
+        self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (1 + (room is not None))
         merits[:, walk.counts[rows] >= self.caps[rows]] = np.inf
         if self._has_copies:
             np.putmask(merits, self.kinds[rows[table.slots], None] == self.kinds[rows], np.inf)
@@ -268,6 +271,16 @@ class Exchange:
         if isinstance(region, Polytope):
             barred |= Room(region, counts, rows).barred(np.arange(n_leaving), slice(n_leaving, None))
         return barred
+
+
+def _best_for_its_charge(table: SwapTable, merits: Floats, charges: Floats, gain: float) -> tuple[int, int]:
+    """Return the helpful swap that gains most net of the room that it uses. The greatest gain would squander room."""
+    slots, entering = np.nonzero(merits < np.inf)
+    changes = table.change(merits[slots, entering])
+    if not (changes <= -gain).any():
+        return 0, 0
+    best = np.where(changes <= -gain, changes + charges[entering] - charges[table.slots[slots]], np.inf).argmin()
+    return slots[best], entering[best]
 
 
 def kinds_of(factors: Floats, region: CappedSimplex) -> Ints:

@@ -20,10 +20,10 @@ _WORK, _REPAIR_WORK = 9e4, 1e4
 _TIES_PER_USE, _TIE, _ROWS_PER_DISTANCE = 1.5, 0.05, 4
 # The search then gets so much more work for each such row, up to the next number, and so much for each of the rest.
 _WORK_PER_TIE, _FIRST_TIES, _WORK_PER_LATER_TIE = 200.0, 1000, 30.0
-# It ends after so many starts in a row that gain nothing, and so many times more on a grid.
-_FRUITLESS_STARTS = 4
-# A tabu search ends after so many steps for each use without a new best, and so many times more where rows tie.
-_IDLE_STEPS_PER_USE, _LEAST_IDLE_STEPS, _MORE_IF_TIED = 2, 20, 10
+# It ends after so many starts in a row that gain nothing: elsewhere, and on a grid.
+_FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
+# A tabu search ends after so many steps without a new best. A grid has so many for each use, and at least the last.
+_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 8, 20, 200
 # What a repair pays for any change, beside the distance of the row from the threshold.
 _LEAST_COST = 0.1
 # A start is fruitful if it lowers the log value by more than this.
@@ -53,11 +53,11 @@ class Search:
             return None
         best, value = exchange.descend(start, self.good_enough, 0.0 if thorough else _LEAST_SHARE)
         ties = self._ties(size)
-        most_work, patience = _most_work(ties), _MORE_IF_TIED if ties else 1
-        idle = max(_LEAST_IDLE_STEPS, _IDLE_STEPS_PER_USE * size) * patience
+        most_work, patience = _most_work(ties), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
+        idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else _IDLE_STEPS
         start, fruitless = best, 0
         while thorough and size and value > self.good_enough and exchange.work < most_work:
-            if exchange.monitor.out_of_time or fruitless == _FRUITLESS_STARTS * patience:
+            if exchange.monitor.out_of_time or fruitless == patience:
                 break
             fruitless += 1
             if start is not None:

@@ -52,7 +52,6 @@ class SwapTable:
         self._whole = _Products(times(rows, form.whitener), slots)
         self._nuisance = None if form.nuisance is None else _Products(rows @ form.nuisance, slots)
         self._images, self._trace = None if form.B is None else times(rows, form.B), 1.0
-        self.n_products = 1 + (form.nuisance is not None or form.B is not None)
         if self._images is not None:
             self._phi, self._cross = np.vecdot(self._images, self._images), self._images[slots] @ self._images.T
 
@@ -72,11 +71,11 @@ class SwapTable:
         np.putmask(merits, singular, np.inf)
         return merits
 
-    def change(self, merit: float) -> float:
-        """Return the change in log Φ that a merit stands for."""
+    def change(self, merits: Floats) -> Floats:
+        """Return the change in log Φ that each finite merit stands for."""
         if self._images is None:
-            return -float(np.log(-merit)) / self._degree
-        return float(np.log(max(1 + merit / self._trace, _LEAST_VOLUME)))
+            return -np.log(-merits) / self._degree
+        return np.log(np.maximum(1 + merits / self._trace, _LEAST_VOLUME))
 
     def swap(self, slot: int, new: int) -> None:
         old = self.slots[slot]
