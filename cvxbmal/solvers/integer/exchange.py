@@ -59,6 +59,7 @@ class _Walk:
     out_until: Ints
     in_until: Ints
     rng: np.random.Generator | None
+    thrifty: bool
     step: int = 0
     improved_at: int = 0
 
@@ -95,15 +96,18 @@ class Exchange:
             self._values[key] = float(self.sub.criterion.log_values(M[None])[0])
         return self._values[key]
 
-    def descend(self, counts: Ints, good_enough: float, least_share: float = 0.0) -> tuple[Ints, float]:
+    def descend(
+        self, counts: Ints, good_enough: float, least_share: float = 0.0, thrifty: bool = False
+    ) -> tuple[Ints, float]:
         """Return a sample at least as good as this one, and its log value.
 
-        Stop at the log value `good_enough`, or when no swap goes `least_share` of the way to it.
+        Stop at the log value `good_enough`, or when no swap goes `least_share` of the way to it. Of the swaps that
+        help, take the one that gains most or, if `thrifty`, that gains most net of its charge under the limits.
         """
         criterion, found = self.sub.criterion, [counts]
         if criterion.is_sharper_than(_DESCENT_P):
             found.append(self._walk(criterion.smoothed(_DESCENT_P), counts, -np.inf, 0.0))
-        found.append(self._walk(criterion, found[-1], good_enough, least_share))
+        found.append(self._walk(criterion, found[-1], good_enough, least_share, thrifty=thrifty))
         return min(((each, self.log_value(each)) for each in found[::-1]), key=lambda pair: pair[1])
 
     def wander(
@@ -122,10 +126,11 @@ class Exchange:
         rng: np.random.Generator | None = None,
         idle_steps: int = 0,
         most_work: float = np.inf,
+        thrifty: bool = False,
     ) -> Ints:
         """With no `rng` this is a descent."""
         never, width = np.zeros((2, len(counts)), dtype=np.intp), _FIRST_WIDTH
-        walk = _Walk(counts.copy(), np.inf, counts, np.inf, never[0], never[1], rng)
+        walk = _Walk(counts.copy(), np.inf, counts, np.inf, never[0], never[1], rng, thrifty)
         # Among singular samples, noise can pass for gain without end.
         most_steps = np.inf if rng is not None else _SWAPS_PER_TABLE + _SLOTS_PER_ROW * counts.sum()
         while walk.step < most_steps and self.work < most_work and not self.monitor.out_of_time:
@@ -185,7 +190,7 @@ class Exchange:
         for _ in range(_SWAPS_PER_PART if partial and walk.rng is not None else _SWAPS_PER_TABLE):
             merits = self._allowed(table, room, rows, walk)
             slot, new = divmod(int(merits.argmin()), len(rows))
-            if walk.rng is None and charges.any():
+            if walk.thrifty:
                 slot, new = _best_for_its_charge(table, merits, charges[rows], gain)
             if walk.rng is not None and (
                 merits[slot, new] == np.inf or walk.value + table.change(merits[slot, new]) >= walk.best_value - gain
@@ -274,8 +279,8 @@ class Exchange:
 
 
 def _best_for_its_charge(table: SwapTable, merits: Floats, charges: Floats, gain: float) -> tuple[int, int]:
-    """Return the helpful swap that gains most net of the room that it uses. The greatest gain would squander room."""
-    slots, entering = np.nonzero(merits < np.inf)
+    """Return the helpful swap that gains most net of the room that it uses."""
+    slots, entering = np.nonzero(table.helps(merits))
     changes = table.change(merits[slots, entering])
     if not (changes <= -gain).any():
         return 0, 0

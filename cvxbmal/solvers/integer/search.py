@@ -13,6 +13,8 @@ from cvxbmal.solvers.integer.starts import draw, shaken, spanning
 # These only tune speed, and how good a sample is found. Work is in about microseconds.
 # A lone descent stops when no swap goes this share of the way to the bound.
 _LEAST_SHARE = 2e-4
+# Under limits there is no second descent if the first ends this near the bound.
+_NEAR_ENOUGH = 3e-4
 # The most work in all, and that of one repair.
 _WORK, _REPAIR_WORK = 9e4, 1e4
 # On a grid, better samples are rare but real. It has so many distinct rows for each use within this distance of the
@@ -51,7 +53,7 @@ class Search:
         start = self._within_limits(min(plain, self._drawn(size), key=exchange.log_value), thorough=True)
         if start is None:
             return None
-        best, value = exchange.descend(start, self.good_enough, 0.0 if thorough else _LEAST_SHARE)
+        best, value = self._first_descent(start, 0.0 if thorough else _LEAST_SHARE)
         ties = self._ties(size)
         most_work, patience = _most_work(ties), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
         idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else _IDLE_STEPS
@@ -71,6 +73,13 @@ class Search:
             )
             start = self._within_limits(other) if value > self.good_enough else None
         return best
+
+    def _first_descent(self, start: Ints, least_share: float) -> tuple[Ints, float]:
+        """Under limits the greatest gains may squander room and then jam, so a thrifty descent is tried too."""
+        found = [self.exchange.descend(start, self.good_enough, least_share)]
+        if self.exchange.multipliers.any() and found[0][1] > self.good_enough + _NEAR_ENOUGH:
+            found.append(self.exchange.descend(start, self.good_enough, least_share, thrifty=True))
+        return min(found, key=lambda pair: pair[1])
 
     def _ties(self, size: int) -> int:
         """Return how many distinct rows tie with the threshold if the pool is like a grid, and otherwise 0."""

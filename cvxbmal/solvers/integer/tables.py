@@ -71,6 +71,9 @@ class SwapTable:
         np.putmask(merits, singular, np.inf)
         return merits
 
+    def helps(self, merits: Floats) -> Bools:
+        return merits < (-1.0 if self._images is None else 0.0)
+
     def change(self, merits: Floats) -> Floats:
         """Return the change in log Φ that each finite merit stands for."""
         if self._images is None:

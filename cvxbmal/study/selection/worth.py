@@ -15,6 +15,8 @@ from cvxbmal.core.objective import Objective
 from cvxbmal.study.selection.plan import Plan
 
 _MOST_DRAWS, _LEAST_DRAWS = 51, 3
+# If so many all agree with the average, no more are drawn.
+_FIRST_DRAWS = 7
 # About how many multiplications the draws may take in all.
 _WORK = 3e8
 _MOST_ROWS, _MOST_GAIN = 20_000, 10**6
@@ -56,8 +58,13 @@ def random_rows_worth(plan: Plan, objective: Objective, factors: Floats) -> floa
         sizes = range(low, min(high, len(rows)), max(1, high // 500))
         return [*sizes, min(high, len(rows))][bisect.bisect(sizes, False, key=suffices)]
 
-    found = float(np.median([size_that_matches() for _ in range(draws)]))
-    if abs(found / average - 1) < _AGREEMENT:
+    def agrees(size: float) -> bool:
+        return abs(size / average - 1) < _AGREEMENT
+
+    sizes = [size_that_matches() for _ in range(min(draws, _FIRST_DRAWS))]
+    if not all(map(agrees, sizes)):
+        sizes += [size_that_matches() for _ in range(draws - len(sizes))]
+    if agrees(found := float(np.median(sizes))):
         return average
     # Rows that stand for a larger table have their own luck, which the average of all its rows does not share.
     return found if len(rows) == available else max(found, average)
