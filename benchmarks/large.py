@@ -7,6 +7,7 @@ import contextlib
 import importlib
 import io
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -37,6 +38,7 @@ def peak_megabytes() -> float:
 
 def command(path: Path, repeats: int = 3) -> dict[str, float]:
     """Run the whole command in a fresh process, and time it from the end of its imports."""
+    os.sync()  # or the writing of the file would take a share of the cores
     runs = [json.loads(subprocess.check_output([sys.executable, __file__, "--run", path])) for _ in range(repeats)]
     return sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
 
@@ -72,7 +74,7 @@ def csv(report: Report, folder: Path) -> None:
     path = folder / "pool.csv"
     with pyarrow.csv.CSVWriter(path, million(0).schema) as writer:
         writer.write_table(million(0))
-    bare, run = timed(lambda: len(pd.read_csv(path)), 3)[0], command(path)
+    bare, run = timed(lambda: len(pd.read_csv(path)), 3)[0], command(path, 7)
     measured = (
         f"{run['seconds']:.1f} s, {run['seconds'] / bare:.1f} times `pandas.read_csv`, peak {run['peak']:.0f} MiB"
     )

@@ -24,6 +24,8 @@ _TIES_PER_USE, _TIE, _ROWS_PER_DISTANCE = 1.5, 0.05, 4
 _WORK_PER_TIE, _FIRST_TIES, _WORK_PER_LATER_TIE = 200.0, 1000, 30.0
 # It ends after so many starts in a row that gain nothing: elsewhere, and on a grid.
 _FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
+# Off a grid, a start that ends at the best sample again counts as so many more. It is even, so that starts alternate.
+_MORE_IF_FOUND_AGAIN = 2
 # A tabu search ends after so many steps without a new best. A grid has so many for each use, and at least the last.
 _IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 8, 20, 200
 # What a repair pays for any change, beside the distance of the row from the threshold.
@@ -59,13 +61,15 @@ class Search:
         idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else _IDLE_STEPS
         start, fruitless = best, 0
         while thorough and size and value > self.good_enough and exchange.work < most_work:
-            if exchange.monitor.out_of_time or fruitless == patience:
+            if exchange.monitor.out_of_time or fruitless >= patience:
                 break
             fruitless += 1
             if start is not None:
                 found, found_value = exchange.wander(start, self.good_enough, idle, most_work, self.rng)
                 if found_value < value - _LEAST_GAIN:
                     best, value, fruitless = *exchange.descend(found, self.good_enough), 0
+                elif not ties and found_value < value + _LEAST_GAIN:
+                    fruitless += _MORE_IF_FOUND_AGAIN
             other = (
                 spanning(exchange, shaken(best, exchange.caps, self.rng), self.u)
                 if fruitless % 2
