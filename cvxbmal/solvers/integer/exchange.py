@@ -33,7 +33,7 @@ _DESCENT_P, _RANKING_P = 32.0, 128.0
 _MOST_SLOTS, _SLOTS_PER_ROW = 256, 4
 # Its entering rows are the best of up to this many pairs, and it has about so many pairs, or at least so many rows.
 _MOST_PAIRS, _TABLE_PAIRS, _LEAST_ENTERING = 1 << 22, 12_000, 200
-# A table is built afresh after so many swaps, or so many if it leaves rows out.
+# A table is built afresh after so many swaps, or so many if it leaves rows out, and sooner if it has few rows.
 _SWAPS_PER_TABLE, _SWAPS_PER_PART = 200, 25
 # A removed row may not return, and an added one may not leave, for a number of steps drawn from these ranges.
 _STAY_OUT, _STAY_IN = (2, 12), (1, 4)
@@ -59,6 +59,7 @@ class _Walk:
     out_until: Ints
     in_until: Ints
     rng: np.random.Generator | None
+    idle_steps: int
     thrifty: bool
     step: int = 0
     improved_at: int = 0
@@ -130,7 +131,7 @@ class Exchange:
     ) -> Ints:
         """With no `rng` this is a descent."""
         never, width = np.zeros((2, len(counts)), dtype=np.intp), _FIRST_WIDTH
-        walk = _Walk(counts.copy(), np.inf, counts, np.inf, never[0], never[1], rng, thrifty)
+        walk = _Walk(counts.copy(), np.inf, counts, np.inf, never[0], never[1], rng, idle_steps, thrifty)
         # Among singular samples, noise can pass for gain without end.
         most_steps = np.inf if rng is not None else _SWAPS_PER_TABLE + _SLOTS_PER_ROW * counts.sum()
         while walk.step < most_steps and self.work < most_work and not self.monitor.out_of_time:
@@ -187,7 +188,8 @@ class Exchange:
             # Each leaving row brings its best partner, so that none is left without one.
             outside = rows[np.union1d(largest(-merits.min(axis=0), size), merits.argmin(axis=1))]
         (rows, table, room), charges = self._table(form, leaving, outside, walk), phi - scores
-        for _ in range(_SWAPS_PER_PART if partial and walk.rng is not None else _SWAPS_PER_TABLE):
+        most = _SWAPS_PER_PART if partial and walk.rng is not None else _SWAPS_PER_TABLE
+        for _ in range(min(most, max(len(rows), walk.idle_steps))):
             merits = self._allowed(table, room, rows, walk)
             slot, new = divmod(int(merits.argmin()), len(rows))
             if walk.thrifty:
