@@ -59,9 +59,9 @@ class Moments:
 
 def _factors(pool: Pool) -> Floats:
     parts = [part.take(np.arange(len(pool))) for part in parts_of(pool)[0]]
-    return (
-        parts[0] if len(parts) == 1 else np.array([scipy.linalg.block_diag(*row) for row in zip(*parts, strict=True)])
-    )
+    if len(parts) == 1:
+        return parts[0]
+    return np.array([scipy.linalg.block_diag(*row) for row in zip(*parts, strict=True)])
 
 
 def embedded(A: Any) -> Floats:

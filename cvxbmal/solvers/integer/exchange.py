@@ -5,6 +5,7 @@ loses, but may not undo a recent one, so it walks out of the local optimum.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -90,6 +91,12 @@ class Exchange:
         self.caps, self.kinds = np.floor(sub.region.caps).astype(np.intp), kinds_of(sub.factors, sub.region)
         self.work, self._values = 0.0, dict[bytes, float]()
         self._has_copies = self.kinds.max() + 1 < len(self.kinds)
+
+    @cached_property
+    def has_tables(self) -> bool:
+        """Whether swaps have a closed form. Without one they are found by trial, and no descent is thrifty."""
+        criterion = self.sub.criterion
+        return self.sub.factors.shape[1] == 1 and criterion.swap_form(criterion.identity()) is not None
 
     def log_value(self, counts: Ints) -> float:
         if (key := counts.tobytes()) not in self._values:

@@ -80,9 +80,10 @@ class Search:
 
     def _first_descent(self, start: Ints, least_share: float) -> tuple[Ints, float]:
         """Under limits the greatest gains may squander room and then jam, so a thrifty descent is tried too."""
-        found = [self.exchange.descend(start, self.good_enough, least_share)]
-        if self.exchange.multipliers.any() and found[0][1] > self.good_enough + _NEAR_ENOUGH:
-            found.append(self.exchange.descend(start, self.good_enough, least_share, thrifty=True))
+        exchange = self.exchange
+        found = [exchange.descend(start, self.good_enough, least_share)]
+        if exchange.multipliers.any() and found[0][1] > self.good_enough + _NEAR_ENOUGH and exchange.has_tables:
+            found.append(exchange.descend(start, self.good_enough, least_share, thrifty=True))
         return min(found, key=lambda pair: pair[1])
 
     def _ties(self, size: int) -> int:

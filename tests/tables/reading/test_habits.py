@@ -138,10 +138,8 @@ def test_any_mixture_of_habits(tmp_path, seed):
 def test_a_table_that_only_looks_odd_keeps_its_rows(tmp_path, change, form):
     table, path = change(CLEAN), tmp_path / f"t.{form}"
     table.to_csv(path, index=False) if form == "csv" else table.to_excel(path, index=False)
-    found = read(path)[0]
-    pd.testing.assert_frame_equal(
-        found.where(found.notna()), table, check_dtype=False
-    )  # in pandas 2, blank text is None
+    found = read(path)[0]  # in pandas 2, its blank text is None
+    pd.testing.assert_frame_equal(found.where(found.notna()), table, check_dtype=False)
 
 
 @pytest.mark.parametrize(
