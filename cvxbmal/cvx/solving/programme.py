@@ -57,17 +57,21 @@ def cheapest_weights(prices: Floats, feasible: Feasible, whole: bool, monitor: M
     if not feasible.sides:
         w, nu = _by_sorting(prices, feasible)
     else:
-        programme, scale = Programme.of(feasible, size, True, whole), max(float(np.abs(prices).max()), TINY)
-        problem = prices / scale, programme.caps, programme.A, programme.least, programme.most
+        programme = Programme.of(feasible, size, True, whole)
+        problem = prices, programme.caps, programme.A, programme.least, programme.most
         seconds = min(max(monitor.seconds_left, 1.0), 1e9)
-        found = highs.minimise(*problem, whole, time_limit=seconds, mip_rel_gap=0) if whole else highs.priced(*problem)
+        found = (
+            highs.minimise(*problem, whole, time_limit=seconds, mip_rel_gap=0) if whole else highs.minimise(*problem)
+        )
         if found.infeasible or found.unbounded:
             raise InfeasibleError if found.infeasible else UnboundedError
         if found.x is None:
             raise about_weights("no weights that meet the linear constraints were found", "Use a conic solver.")
-        x = np.round(found.x) if whole else np.clip(found.x, 0.0, programme.caps)
-        w, slack = feasible.lower + programme.unit * x, scale * found.gap
-        *rest, nu = np.zeros(len(programme.sizes)) if whole else found.multipliers * scale / programme.sizes
+        w, slack = (
+            feasible.lower + programme.unit * found.x,
+            programme.unit * max(float(prices @ found.x) - found.bound, 0.0),
+        )
+        *rest, nu = np.zeros(len(programme.sizes)) if whole else found.multipliers / programme.sizes
         multipliers = np.array(rest)
     charges = multipliers @ scipy.sparse.vstack([side.A for side in feasible.sides]) if feasible.sides else 0.0
     value, duals = float(prices @ w), feasible.duals(-prices - nu - charges, nu, multipliers)
