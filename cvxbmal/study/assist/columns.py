@@ -12,6 +12,7 @@ import scipy
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.study.matrix.columns import stray_word
+from cvxbmal.tables.dates import as_seconds
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 from cvxbmal.tables.table import Table
 
@@ -19,6 +20,10 @@ from cvxbmal.tables.table import Table
 _LEAST_ROWS_OF_LEVEL, _MOST_LEVELS = 2, 60
 # Products of a 0/1 feature with the others, as of a guess with its confidence, are made for up to this many features.
 _MOST_CROSSED = 8
+# What a column holds is judged from this many rows. It holds dates if this share of its different cells are.
+_TRIAL_ROWS, _SHARE_OF_DATES = 20_000, 0.9
+# Databases write the years 1 and 9999 for "always" and "never". As numbers they would dwarf every real date.
+_REAL_DATES = np.array(["0002-01-01", "9999-01-01"], dtype="datetime64[s]").astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +48,64 @@ class Assistant:
                 f"Column {response!r} is the response, so it cannot assist: name columns that are known for every row."
             )
         table.require_columns(listed)
-        found = Assistant(table, list(dict.fromkeys(listed))) if listed else None
-        for name, column in found.take(np.arange(min(len(table), 20_000))).items() if found else ():
-            row = stray_word(column) if column.nunique() > _MOST_LEVELS else None
+        if not listed:
+            return None
+        found = Assistant(table, list(dict.fromkeys(listed)))
+        found.refuse_stray_words()
+        return found
+
+    def refuse_stray_words(self) -> None:
+        for name, column in self._head.items():
+            row = stray_word(column) if column.nunique() > _MOST_LEVELS and name not in self._dates else None
             if row is not None and pd.to_numeric(column, errors="coerce").dropna().mod(1).any():  # else, codes
                 raise InputError(
-                    f"Assisting column {name!r} is mostly numbers, but row {row + table.first_row} has "
+                    f"Assisting column {name!r} is mostly numbers, but row {row + self.table.first_row} has "
                     f"{column.iloc[row]!r}: correct or blank such cells."
                 )
+
+    @cached_property
+    def _head(self) -> pd.DataFrame:
+        return self.table.take(np.arange(min(len(self.table), _TRIAL_ROWS)), self.names)
+
+    @cached_property
+    def _dates(self) -> dict[str, bool]:
+        """The columns of dates, times or durations, each with whether its day comes before its month.
+
+        Where no cell shows that, the month is taken to. A wrong guess can cost precision, but biases nothing.
+        """
+        found = {}
+        for name, column in self._head.items():
+            if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+                continue
+            by_month, by_day = _either_way(column)
+            if not len(by_day) or max(np.isfinite(by_month).mean(), np.isfinite(by_day).mean()) < _SHARE_OF_DATES:
+                continue
+            if len(self.table) > _TRIAL_ROWS and not np.array_equal(by_month, by_day, equal_nan=True):
+                spread = np.linspace(0, len(self.table) - 1, _TRIAL_ROWS).astype(np.intp)  # the table may be sorted
+                by_month, by_day = _either_way(self.table.take(spread, [name])[name])
+            found[name] = bool(np.isfinite(by_day).sum() > np.isfinite(by_month).sum())
         return found
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        return self.table.read(self.names)
+        return self._with_seconds(self.table.read(self.names))
 
     def take(self, rows: Ints) -> pd.DataFrame:
-        return self._frame.iloc[rows] if self.table.in_memory else self.table.take(rows, self.names)
+        """Return these rows, with dates as seconds."""
+        return self._frame.iloc[rows] if self.table.in_memory else self._with_seconds(self.table.take(rows, self.names))
+
+    def _with_seconds(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame = frame.copy(deep=False)
+        for name, day_first in self._dates.items():
+            seconds = as_seconds(frame[name], day_first)
+            frame[name] = np.where((seconds >= _REAL_DATES[0]) & (seconds < _REAL_DATES[1]), seconds, np.nan)
+        return frame
+
+
+def _either_way(column: pd.Series) -> tuple[Floats, Floats]:
+    """Return the seconds of its different cells, if the month comes first and if the day does."""
+    distinct = column.dropna().drop_duplicates()
+    return as_seconds(distinct, day_first=False), as_seconds(distinct, day_first=True)
 
 
 @dataclass(frozen=True)
@@ -121,10 +168,6 @@ class Features:
 
 
 def _numbers(column: pd.Series) -> Floats | None:
-    if column.dtype.kind in "mM":
-        return as_floats(
-            (column - pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else column).dt.total_seconds()
-        )
     return as_floats(column) if is_numeric(column) else None
 
 

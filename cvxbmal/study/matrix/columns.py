@@ -1,6 +1,5 @@
 """Which columns of a table make sense as predictors."""
 
-import datetime
 import re
 
 import numpy as np
@@ -8,16 +7,9 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import listing
+from cvxbmal.tables.dates import holds_dates
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 
-_DATE = re.compile(
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?( .*)?|\d\d?[- ][A-Za-z]{3}[- ]\d+"
-)
-_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
-# These may as well be meant as categories, so a formula that names their column is taken at its word.
-_WORDY_DATE = re.compile(
-    rf"(?i)([a-z]+,? )?(\d\d?\.?[- /]?{_MONTH}[- /,]*\d{{2,4}}|{_MONTH} \d\d?([a-z]{{2}})?,? \d{{4}})([ :T,].*)?"
-)
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|mrn|identifier|uid|pid|eid|ssn)|(id|mrn)[ _.]\w+)|.*[a-z](ID|Id)")
 _COUNTER_NAME = re.compile(
     r"(?i)(.*[ _.])?(index|idx|row|no\.?|nr\.?|key|serial)|unnamed: \d+|\.\.\.1|#|row[ _.]?(names?|num(ber)?|id)"
@@ -41,7 +33,7 @@ def unfit_as_predictor(name: str, column: pd.Series, is_first: bool = False) -> 
         return "is empty"
     if is_numeric(column):
         return _unfit_numbers(name, present, is_first) if _are_whole(present) else None
-    if holds_dates(column) or all(_WORDY_DATE.fullmatch(str(cell)) for cell in present.head(100)):
+    if holds_dates(column, in_words=True):
         return "holds dates"
     levels = present.nunique()
     most = max(10, len(present) / (5 if _ID_NAME.fullmatch(name) else 2))
@@ -96,17 +88,6 @@ def doubt_about(name: str, column: pd.Series) -> str | None:
     same_length = values.min() >= 1e5 and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")
     narrow = np.ptp(values) < 0.05 * values.min()
     return "has a different long number in each row" if same_length and narrow and levels == len(values) else None
-
-
-def holds_dates(column: pd.Series) -> bool:
-    if is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    first = column.dropna().head(100)
-    return column.dtype.kind in "mM" or (len(first) > 0 and all(map(_is_date, first)))
-
-
-def _is_date(cell: object) -> bool:
-    return isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or bool(_DATE.fullmatch(str(cell)))
 
 
 def lone_levels(frame: pd.DataFrame) -> list[str]:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cvxbmal.core.errors import InputError
-from cvxbmal.study.matrix.columns import doubt_about, holds_dates, stray_word, unfit_as_predictor, words
+from cvxbmal.study.matrix.columns import doubt_about, stray_word, unfit_as_predictor, words
 from cvxbmal.study.matrix.factors import Factor
 from cvxbmal.study.matrix.terms import Expansion, Term
+from cvxbmal.tables.dates import holds_dates
 from cvxbmal.tables.table import Table
 
 

@@ -8,16 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvxbmal.core.arrays import Bools, Floats
+from cvxbmal.tables.dates import WrittenDate
 from cvxbmal.tables.reading.cells import MISSING_MARKS, folded, numbers, trimmed, truth
 
-_ENGLISH = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTHS = {name: number for number, name in enumerate(_ENGLISH, 1)} | {
-    # The other spellings in German, French, Spanish, Italian, Dutch and Portuguese.
-    **{"ene": 1, "gen": 1, "fév": 2, "fev": 2, "mär": 3, "mrz": 3, "mrt": 3, "avr": 4, "abr": 4, "mai": 5, "mag": 5},
-    **{"mei": 5, "giu": 6, "lug": 7, "aoû": 8, "ago": 8, "set": 9, "okt": 10, "ott": 10, "out": 10, "dez": 12},
-    **{"déc": 12, "dic": 12},
-}
-_CLOCK = re.compile(r"(?:^|(?<=[ t:]))(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)?(?: ?(?:z|utc|[+-]\d\d:?\d\d))?$")
 _DAY_ZERO = datetime.date(1899, 12, 30)
 # A spreadsheet keeps this many digits of a number.
 _DIGITS = 15
@@ -73,48 +66,30 @@ def _same_truth(was: str, now: str) -> bool:
 
 
 def _same_date(was: str, now: str) -> bool:
-    """Whether both can be the same date and time. A spreadsheet also takes text such as 1-2 or MAR1 for a date."""
-    (first, early), (second, late) = _split(was), _split(now)
-    if re.fullmatch(r"(0|[1-9]\d{1,4})([.,]\d+)?", now) and (first or early is not None):  # a count of days
-        days = float(now.replace(",", "."))
-        day = _DAY_ZERO + datetime.timedelta(int(days))
-        second, late = [day.year, day.month, day.day] * (days >= 1), round(days % 1 * 86400) if days % 1 else None
-    if first is None or second is None or not (first or early is not None):
+    """Whether both can be the same date and time."""
+    first, second = WrittenDate.of(was), _from_serial(now) or WrittenDate.of(now)
+    if first is None or second is None or not (first.numbers or first.seconds is not None):
         return False
+    early, late = first.seconds, second.seconds
     if early is not None and late is not None and abs(early - late) >= (60 if late % 60 == 0 else 2):
         return False
-    if len(first) == len(second) == 3:
+    if len(first.numbers) == len(second.numbers) == 3:
         return bool(_days(first) & _days(second))
-    few, many = sorted(([part % 100 for part in parts] for parts in (first, second)), key=len)
+    few, many = sorted(([part % 100 for part in each.numbers] for each in (first, second)), key=len)
     return all(few.count(part) <= many.count(part) for part in few) and (
         len(few) >= 2 or (not many and late is not None)
     )
 
 
-def _split(text: str) -> tuple[list[int] | None, int | None]:
-    """Return the numbers of a date, with a month's name made one, or None if it is no date; and the time in seconds."""
-    seconds = None
-    if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        text, seconds = text[: clock.start()].rstrip(" t:"), 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
-    words = re.findall(r"\d+|[^\W\d]+", text)
-    words = words[1:] if len(words) == 4 and not words[0].isdecimal() else words
-    parts = [int(word) if word.isdecimal() else _month(word) for word in words]
-    if None in parts or len(parts) not in (0, 2, 3):
-        return None, seconds
-    found = [part for part in parts if part is not None]
-    if len(found) == 3 and (named := [j for j, word in enumerate(words) if not word.isdecimal()]):
-        month, (a, b) = found[named[0]], found[: named[0]] + found[named[0] + 1 :]
-        year, day = (a, b) if a > 31 else (b, a)
-        found = [year if year > 99 else 2000 + year, month, day]
-    return found, seconds
+def _from_serial(text: str) -> WrittenDate | None:
+    """Return the date that a spreadsheet keeps as this count of days."""
+    if not re.fullmatch(r"(0|[1-9]\d{1,4})([.,]\d+)?", text):
+        return None
+    days = float(text.replace(",", "."))
+    day = _DAY_ZERO + datetime.timedelta(int(days))
+    return WrittenDate([day.year, day.month, day.day] * (days >= 1), round(days % 1 * 86400) if days % 1 else None)
 
 
-def _month(word: str) -> int | None:
-    return {"juin": 6, "juil": 7}.get(word[:4]) or _MONTHS.get(word[:3])
-
-
-def _days(parts: list[int]) -> set[tuple[int, ...]]:
-    """Return each year (without its century), month and day that the numbers could be. A year in front is ISO's."""
-    orders = [(0, 1, 2)] if parts[0] > 31 else [(2, 1, 0), (2, 0, 1), *[(0, 1, 2)] * (parts[2] <= 31)]
-    return {(parts[y] % 100, parts[m], parts[d]) for y, m, d in orders}
+def _days(written: WrittenDate) -> set[tuple[int, int, int]]:
+    """A spreadsheet may show a year without its century."""
+    return {(year % 100, month, day) for year, month, day in written.readings()}

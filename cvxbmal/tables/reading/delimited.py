@@ -58,7 +58,7 @@ class Splitter:
                 key.endswith((",", ";")) or key == "|" for key in keys
             )
             return 0.9 * share * (has_values and not (unnamed and width == 2) and not mixed)
-        if self.separator == "," and _splits_decimals(rows[-20:], above):
+        if self.separator == "," and _splits_decimals([rows[0], *rows[-20:]], above):
             return 0.0
         return share
 

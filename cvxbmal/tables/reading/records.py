@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from cvxbmal.tables.dates import is_date
 from cvxbmal.tables.reading.cells import MISSING_MARKS, folded
 
 _NUMBER = re.compile(
     r"[<>≤≥~(]? ?[+\-−]?[$€£¥]? ?[+\-−]?([.,]?\d[\d.,'’ ]*(e[+-]?\d+)?|inf(inity)?) ?([%€$£)]|[a-zµ]{1,3})?"
 )
-_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ t].*)?|\d\d?[- ]?[a-z]{3}[- ]?\d{2,4}([ :].*)?|\d\d?:\d\d.*")
+_TIME = re.compile(r"\d\d?:\d\d.*")
 _COMMENT = re.compile(r"\s*(#(?!\d)|//|%%? |! |\* |; ?[^\W\d]+ )")
 _MOST_CELLS = 20_000
 
@@ -49,7 +50,7 @@ class Record:
 
 def is_value(key: str) -> bool:
     """Whether the cell is a number or a date, however it is dressed."""
-    return bool(_NUMBER.fullmatch(key) or _DATE.fullmatch(key))
+    return bool(_NUMBER.fullmatch(key) or _TIME.fullmatch(key)) or is_date(key, in_words=" " not in key)
 
 
 def shape_of(key: str) -> str:
