@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from cvxbmal.core.arrays import DEFAULT_TOL, Ints, is_member, relative_gap, row_indices, whole_number
 from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.feasible.limits import Constraints, amount
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool, as_pool
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.problem import Problem, caps_of
 from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxation_of, warn_if_short
-from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
 from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed import hybrid
@@ -159,7 +159,7 @@ def efficiency_for(problem: Problem, rows: Rows, monitor: Monitor) -> float:
 def solve_with(solver: str, problem: Problem, tol: float, monitor: Monitor) -> Solution:
     name = solver_name(solver, ("hybrid", "paper", "clarabel", "scs"))
     if name == "hybrid":
-        return hybrid.solve(*survey(problem, monitor), tol, monitor)
+        return hybrid.minimise(objective_of(problem, monitor), tol, monitor)
     if name == "paper":
         return algorithms.run(problem, tol, monitor, boost=algorithms.Boost())[0]
     from cvxbmal.cvx import reference  # CVXPY takes a second to import

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, finite_array, positive_number, relative_gap, whole_number
 from cvxbmal.core.errors import InputError
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scenarios import require_one_model
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Relaxation, relaxation_of, warn_if_short
-from cvxbmal.core.survey import survey
 from cvxbmal.progress import running
 from cvxbmal.solvers.integer import rounding, starts
 from cvxbmal.solvers.published import algorithms, baselines
@@ -116,6 +116,6 @@ def _whitened(X: ArrayLike, n: int, monitor: Monitor) -> Floats:
     problem = Problem.of(X, whole_number(n, "n", 1))
     if require_one_model(problem.pool, "A baseline").shape[1] > 1:
         raise InputError("The paper's baselines are for rows (N, k), not factors: use select instead.")
-    objective, rows = survey(problem, monitor, whole=True)
+    objective = objective_of(problem, monitor, whole=True)
     rounding.require_enough_rows(objective)
-    return objective.whitening().whiten(rows.factors)[:, 0]
+    return objective.whitening().whiten(objective.rows.factors)[:, 0]

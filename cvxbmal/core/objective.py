@@ -12,6 +12,7 @@ from cvxbmal.core.criteria.scenarios import Scenarios
 from cvxbmal.core.criteria.whitening import Whitening, whitening_maps
 from cvxbmal.core.linalg.information import stacked, times, triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace, column_norms, unit_rows
+from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.problem import Problem
 
@@ -24,6 +25,7 @@ class Objective:
         G: The target, of rank `target_rank`.
         columns: Independent columns of the pool. Any others add nothing to an estimable target.
         typical: A matrix whose Gram matrix is the information of n typical rows. It spans the pool.
+        rows: An even sample of the available rows, and any others that it needs to span the pool.
     """
 
     problem: Problem
@@ -31,6 +33,7 @@ class Objective:
     target_rank: int
     columns: Ints
     typical: Floats
+    rows: Rows
 
     @property
     def parts(self) -> tuple["Objective", ...]:
@@ -104,10 +107,12 @@ class ScenarioObjective(Objective):
     scenarios: tuple[Objective, ...]
 
     @staticmethod
-    def across(problem: Problem, parts: Sequence[Objective]) -> "ScenarioObjective":
+    def across(problem: Problem, parts: Sequence[Objective], rows: Rows) -> "ScenarioObjective":
         assert isinstance(problem.pool, ScenarioPool)
         lead = max(parts, key=lambda part: part.size)
-        return ScenarioObjective(problem, lead.G, lead.target_rank, lead.columns, lead.typical, problem.pool, (*parts,))
+        return ScenarioObjective(
+            problem, lead.G, lead.target_rank, lead.columns, lead.typical, rows, problem.pool, (*parts,)
+        )
 
     @property
     def parts(self) -> tuple[Objective, ...]:

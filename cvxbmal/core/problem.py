@@ -22,6 +22,9 @@ from cvxbmal.core.pools.pool import Pool, as_pool
 from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.wide import Ridge, Unreached, in_row_space, is_wide, require_holdable
 
+# Correctness: a weight that the limits hold below this share of n is no more than their own rounding error.
+_NO_WEIGHT = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -34,6 +37,7 @@ class Problem:
         unavailable: Sorted positions of the rows that may not be picked.
         caps: The most weight each row may take, which may be infinite, or None for 1 each.
         limits: Linear limits on u.
+        whole: Whether only whole rows are wanted, so that a row is of no use unless all of it fits the limits.
         unreached: For a pool that was reduced to its row space, the directions that were left out.
         scenarios: For a pool of scenarios, the pool, target and known information of each.
     """
@@ -49,6 +53,7 @@ class Problem:
     caps: Floats | None = None
     limits: Limits = field(default_factory=Limits)
     unreached: Unreached | None = None
+    whole: bool = False
     scenarios: tuple["Problem", ...] = ()
 
     @staticmethod
@@ -147,10 +152,26 @@ class Problem:
 
     def in_whole_rows(self) -> "Problem":
         """Return the problem without the rows that no sample can afford, though a fraction of one might."""
-        if not self.limits or not (dear := self.limits.beyond_reach()).size:
-            return self
-        problem = replace(self, unavailable=np.union1d(self.unavailable, dear))
-        return self if problem.capacity < self.n else problem
+        problem = replace(self, whole=True)
+        return problem.excluding(self.limits.beyond_reach()) if self.limits else problem
+
+    def excluding(self, rows: Ints) -> "Problem":
+        """Return the problem without these rows, unless too few would be left: the solver then names the conflict."""
+        problem = replace(self, unavailable=np.union1d(self.unavailable, rows))
+        return self if not rows.size or problem.capacity < self.n else problem
+
+    def priced_out(self, multipliers: Floats) -> Ints:
+        """Return the rows that these multipliers of the limits prove useless, by reduced-cost fixing.
+
+        The least that any weights can be charged is within `room` of the most that the limits allow. So a row that is
+        charged δ more than the threshold has a weight of at most room / δ.
+        """
+        available, scores = self.available(), -self.limits.shift(multipliers)
+        support, weights = self.simplex(available).vertex(scores[available])
+        cheapest, limits = available[support], self.polytope(available[support])
+        room = weights @ scores[cheapest] + limits.allowance(multipliers)
+        least_weight = 1.0 if self.whole else _NO_WEIGHT * self.n
+        return available[(scores[cheapest[-1]] - scores[available]) * least_weight > max(room, 0.0)]
 
     @property
     def n_available(self) -> int:

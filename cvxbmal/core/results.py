@@ -16,7 +16,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, all_sensitivities
 
-Status = Literal["optimal", "time_limit", "stalled"]
+Status = Literal["optimal", "time_limit", "stalled", "stopped_early"]
 Array = TypeVar("Array", bound=NDArray[Any])
 
 
@@ -87,7 +87,7 @@ def status_of(reached: float, tol: float, monitor: Monitor) -> Status:
 
 
 def warn_if_short(solution: Solution, tol: float, stacklevel: int = 3) -> None:
-    if solution.gap <= tol:
+    if solution.gap <= tol or solution.status == "stopped_early":
         return
     if solution.status == "time_limit":
         cause = "The time limit was reached: raise time_limit to close it."
@@ -114,7 +114,8 @@ class Relaxation:
         gap: 1 − bound / value.
         threshold: The constant c. At the optimum a row has weight 1/n if its sensitivity is above c,
             and 0 if it is below. Constraints shift it for each row: see `multipliers`.
-        status: "optimal" if `gap` is within the tolerance; otherwise "time_limit" or "stalled".
+        status: "optimal" if `gap` is within the tolerance; otherwise "time_limit" or "stalled". With no `tol`,
+            `select` may have "stopped_early", where to go on would not improve the sample's proof.
     """
 
     value: float

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxbmal.core.arrays import EPS, Bools, Floats
+from cvxbmal.core.arrays import DEFAULT_TOL, EPS, Bools, Floats
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import flat
 from cvxbmal.core.pools.pool import Pool
@@ -19,6 +19,8 @@ from cvxbmal.core.threads import ordered_map
 # The solvers hold about twenty matrices of this side, which take 4 GB.
 MOST_DIMENSIONS = 5000
 _BLOCK_ENTRIES = 1 << 22
+# Speed: up to this many columns, a problem is quick to solve in all of them.
+_FEW_COLUMNS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,19 @@ class Unreached:
 
 
 def is_wide(pool: Pool, others: Floats, ridge: Floats) -> bool:
-    n_rows, r, _ = pool.shape
-    return n_rows * r + len(others) < min(int(np.count_nonzero(ridge)), MOST_DIMENSIONS)
+    """Whether to solve in the row space. A pool that is small enough stays as it is, if the move would lose digits."""
+    n_rows, r, k = pool.shape
+    if (size := n_rows * r + len(others)) >= min(int(np.count_nonzero(ridge)), MOST_DIMENSIONS):
+        return False
+    if k > _FEW_COLUMNS:
+        return True
+    longest = np.square(pool.take(np.arange(n_rows))[..., ridge > 0]).sum(axis=2).max()
+    return _gram_error(size, longest, ridge.max()) < DEFAULT_TOL / 100
+
+
+def _gram_error(size: int, longest: float, ridge: float) -> float:
+    """Return the rounding error in the inner products of so many rows, of this squared length, beside the ridge."""
+    return float(16 * EPS * math.sqrt(size) * longest / ridge)
 
 
 def require_holdable(shape: tuple[int, int, int], has_ridge: bool) -> None:
@@ -102,8 +115,7 @@ def in_row_space(
     rank = max(1, rank)
     rows = np.hstack([np.concatenate(kept), np.tril(factor)[np.argsort(order), :rank]])
     reduced, d = Pool(rows[: n_rows * r].reshape(n_rows, r, -1)), rows.shape[1]
-    # Inner products carry rounding errors, which count against the ridge.
-    error = 16 * EPS * math.sqrt(len(gram)) * largest / size
+    error = _gram_error(len(gram), largest, size)
     reduced.traits = replace(reduced.traits, labels=pool.traits.labels, slack=error + pool.traits.error)
     ridge = np.append(np.zeros(len(free)), np.full(rank, size))
     unreached = Unreached(1 - d / k, -math.inf if predicts else -math.log(size), p)

@@ -8,15 +8,16 @@ import numpy as np
 
 from cvxbmal.core.arrays import DEFAULT_TOL
 from cvxbmal.core.errors import ConvergenceWarning, floor_to
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution, warn_if_short
-from cvxbmal.core.survey import survey
 from cvxbmal.solvers.integer.branching import prove
 from cvxbmal.solvers.integer.rank_bound import rank_aware_bound
-from cvxbmal.solvers.integer.rounding import Sample, require_enough_rows, round_to_sample
+from cvxbmal.solvers.integer.rounding import require_enough_rows, round_to_sample
+from cvxbmal.solvers.integer.samples import Sample
 from cvxbmal.solvers.relaxed import hybrid
 
 # These only tune speed. They apply where no `tol` is given, and the gap that was reached is always reported.
@@ -50,15 +51,15 @@ class Proved:
 
 
 def best_sample(problem: Problem, tol: float | None, seed: int, monitor: Monitor, exact: bool = False) -> Proved:
-    objective, first_rows = survey(problem.in_whole_rows(), monitor)
+    objective = objective_of(problem.in_whole_rows(), monitor)
     require_enough_rows(objective)
     gap = tol or (DEFAULT_TOL if exact else _first_gap(objective))
-    if tol is None and not exact and len(first_rows) < problem.n_available and _weights_spread_thin(objective):
-        solution, gap = _rough_solution(objective, first_rows, monitor)
+    if tol is None and not exact and _weights_spread_thin(objective):
+        solution = _rough_solution(objective, gap, monitor)
     else:
-        solution = hybrid.solve(objective, first_rows, gap, monitor)
+        solution = hybrid.minimise(objective, gap, monitor)
     sample = round_to_sample(solution, tol or DEFAULT_TOL, seed, monitor)
-    found = _bounded(solution, sample, first_rows, gap, tol is None, monitor)
+    found = _bounded(solution, sample, gap, tol is None, monitor)
     if exact and found.efficiency < 1 - gap:
         sample, bound = prove(found.solution, sample, gap, monitor)
         found = Proved(sample, found.solution, max(bound, found.log_bound), gap)
@@ -68,10 +69,10 @@ def best_sample(problem: Problem, tol: float | None, seed: int, monitor: Monitor
 
 def proof_for(problem: Problem, rows: Rows, monitor: Monitor) -> Proved:
     """Return the proof for a sample that was chosen elsewhere."""
-    objective, first_rows = survey(problem.in_whole_rows(), monitor)
-    gap = _first_gap(objective)
-    sample = Sample(rows.indices, rows.factors, *objective.log_value(rows.factors, np.ones(len(rows))))
-    return _bounded(hybrid.solve(objective, first_rows, gap, monitor), sample, first_rows, gap, True, monitor)
+    objective = objective_of(problem.in_whole_rows(), monitor)
+    solution = hybrid.minimise(objective, gap := _first_gap(objective), monitor)
+    sample = Sample(rows.indices, rows.factors, *solution.objective.log_value(rows.factors, np.ones(len(rows))))
+    return _bounded(solution, sample, gap, True, monitor)
 
 
 def _first_gap(objective: Objective) -> float:
@@ -87,18 +88,19 @@ def _first_gap(objective: Objective) -> float:
 
 def _weights_spread_thin(objective: Objective) -> bool:
     problem = objective.problem
-    return problem.p == 0 and objective.size > max(_MANY_PARAMETERS, problem.n * problem.pool.shape[1])
+    wide = objective.size > max(_MANY_PARAMETERS, problem.n * problem.pool.shape[1])
+    return wide and problem.p == 0 and len(objective.rows) < problem.n_available
 
 
-def _rough_solution(objective: Objective, first_rows: Rows, monitor: Monitor) -> tuple[Solution, float]:
-    """Return weights that only point the search to its rows, and the gap that they reached."""
-    solution = hybrid.solve(objective, first_rows, _GAP_IF_THIN, monitor, most_scans=_SCANS_IF_THIN)
-    if monitor.out_of_time:
-        return solution, _GAP_IF_THIN
-    return replace(solution, status="optimal"), max(solution.gap, _GAP_IF_THIN)
+def _rough_solution(objective: Objective, gap: float, monitor: Monitor) -> Solution:
+    """Return weights that only point the search to its rows."""
+    solution = hybrid.minimise(objective, _GAP_IF_THIN, monitor, most_scans=_SCANS_IF_THIN)
+    if solution.gap <= gap:
+        return solution
+    return replace(solution, status="time_limit" if monitor.out_of_time else "stopped_early")
 
 
-def _bounded(solution: Solution, sample: Sample, first_rows: Rows, gap: float, free: bool, monitor: Monitor) -> Proved:
+def _bounded(solution: Solution, sample: Sample, gap: float, free: bool, monitor: Monitor) -> Proved:
     """`free` is whether the gap may be changed."""
     if math.isinf(sample.log_value):
         return Proved(sample, solution, -math.inf, gap)
@@ -106,20 +108,24 @@ def _bounded(solution: Solution, sample: Sample, first_rows: Rows, gap: float, f
     bound = max(solution.log_bound, other)
     loss, short = sample.log_value - bound, solution.log_value - bound
     if free and gap > DEFAULT_TOL and short > max(_MOST_OF_LOSS * loss, DEFAULT_TOL) and not monitor.out_of_time:
-        closer = hybrid.solve(
-            solution.objective, first_rows, max(_SHARE_OF_LOSS * (loss - short), DEFAULT_TOL), monitor, solution
-        )
+        aim = max(_SHARE_OF_LOSS * (loss - short), DEFAULT_TOL)
+        closer = hybrid.minimise(solution.objective, aim, monitor, solution)
         solution = max(solution, closer, key=lambda each: (each.gap <= gap, each.log_bound))
-        solution = replace(solution, status="optimal") if solution.gap <= gap else solution
+        if solution.gap <= gap:
+            solution = replace(solution, status="optimal")
+        elif solution.status == "optimal":  # the aim can be above the gap only after a rough solution
+            solution = replace(solution, status="stopped_early")
     return Proved(sample, solution, other, gap)
 
 
 def warn_if_unproved(found: Proved, exact: bool, stacklevel: int) -> None:
     if not exact:
         warn_if_short(found.solution, found.tol, stacklevel + 1)
-    elif found.efficiency < 1 - found.tol - 2 * found.sample.slack:
-        message = (
-            "The search stopped before the sample was proved best. Its efficiency of at least "
-            f"{floor_to(found.efficiency, 6):.6f} still holds: raise time_limit or tol to finish."
-        )
+    elif found.efficiency < 1 - found.tol:
+        if found.sample.slack > found.tol / 20:
+            cause, remedy = "Rounding error in these columns kept the sample from being", "rescale them, or raise tol"
+        else:
+            cause, remedy = "The search stopped before the sample was", "raise time_limit or tol to finish"
+        least = floor_to(found.efficiency, 6)
+        message = f"{cause} proved best. Its efficiency of at least {least:.6f} still holds: {remedy}."
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

@@ -87,8 +87,8 @@ class Waiting:
         self.count += len(boxes)
 
 
-class Splitter:
-    """The work on the boxes of one subproblem."""
+class Brancher:
+    """Bounds and splits the boxes of one subproblem."""
 
     def __init__(self, sub: Subproblem, slack: float) -> None:
         self._sub, self._slack, self._total = sub.with_ridge(_RIDGE), slack, round(sub.region.total)
@@ -161,10 +161,10 @@ class Splitter:
         totals += level * self._total + np.vecdot(np.where(excess > 0, high, low), excess)
         with np.errstate(all="ignore"):
             bounds = np.where(totals > 0, floors - np.log(totals) - self._slack, np.inf)
-            strays = np.floor((totals * -np.expm1(np.minimum(bounds - cutoff, 0.0)))[:, None] / (np.abs(excess) + TINY))
+            leeway = np.floor((totals * -np.expm1(np.minimum(bounds - cutoff, 0.0)))[:, None] / (np.abs(excess) + TINY))
         low, high = (
-            np.where(excess > 0, np.maximum(low, high - strays), low),
-            np.where(excess < 0, np.minimum(high, low + strays), high),
+            np.where(excess > 0, np.maximum(low, high - leeway), low),
+            np.where(excess < 0, np.minimum(high, low + leeway), high),
         )
         return Boxes(low, high, boxes.u, multipliers, boxes.step, np.maximum(boxes.bound, bounds)), values, excess
 
@@ -230,3 +230,6 @@ class Splitter:
         values = self._sub.criterion.tangents(self._matrices(samples), _SMOOTH_P)[0]
         order = np.argsort(values)
         return samples[order[values[order] < cutoff + self._slack]]
+
+
+Splitter = Brancher  # the old name

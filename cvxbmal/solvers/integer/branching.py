@@ -6,6 +6,9 @@ memory allows and otherwise deepest first, until each box is shown to hold nothi
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -16,8 +19,8 @@ from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.linalg.information import weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.results import Solution
-from cvxbmal.solvers.integer.boxes import Boxes, Splitter, Waiting
-from cvxbmal.solvers.integer.rounding import Sample, sample_of
+from cvxbmal.solvers.integer.boxes import Boxes, Brancher, Waiting
+from cvxbmal.solvers.integer.samples import Sample, best_allowed, sample_of
 from cvxbmal.solvers.relaxed.hybrid import scan_for_best
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
 
@@ -32,77 +35,106 @@ _MOST_ROWS, _MOST_ENTRIES = 20_000, 1e7
 _MOST_OPEN = 1e7
 # The boxes that are worked on together have about so many numbers, within these counts.
 _BATCH_ENTRIES, _LEAST_BATCH, _MOST_BATCH = 200_000, 2, 1024
+# Where rounding found no sample, so many batches are searched for one.
+_RESCUE_BATCHES = 50
 
 
 def prove(solution: Solution, best: Sample, tol: float, monitor: Monitor) -> tuple[Sample, float]:
     """Return the best sample found and a log bound on all samples. They are within `tol`, unless time runs out."""
-    objective, support = solution.objective, solution.u > 0
-    problem, margin = objective.problem, _SHARE_OF_TOL * tol
+    return deque(_search(solution, best, tol, monitor), maxlen=1)[0]
+
+
+def any_sample(solution: Solution, tol: float, monitor: Monitor) -> tuple[Sample | None, bool]:
+    """Search briefly for a sample that identifies the target. If none is found, say whether none exists."""
+    nothing = Sample(np.arange(0), solution.rows.factors[:0], math.inf, 0.0)
+    *_, (best, bound) = islice(_search(solution, nothing, tol, monitor), _RESCUE_BATCHES)
+    return None if best is nothing else best, bound == math.inf
+
+
+def _search(solution: Solution, best: Sample, tol: float, monitor: Monitor) -> Iterator[tuple[Sample, float]]:
+    """Yield the best sample and the log bound on all: at the start, at the root, and after each batch of boxes."""
+    yield best, -math.inf
     if monitor.out_of_time:
-        return best, -math.inf
-    whitening = objective.whitening(weighted(solution.rows.factors[support], solution.u[support]))
-    count = problem.rows_needed + min(_MOST_ROWS, int(_MOST_ENTRIES / math.prod(problem.pool.shape[1:])))
-    found = scan_for_best(problem, solution.B, solution.multipliers, count, problem.unavailable, monitor)
-    rows, sub = found.rows, Subproblem.of(objective, whitening, found.rows)
-    tangent, level = whitening.tangent_of(solution.B), max(sub.region.threshold(found.scores), found.ceiling)
-    total = sub.region.dual_value(found.scores, level) + sub.region.allowance(solution.multipliers)
-
-    def bound_after(loss: float) -> float:
-        return tangent.log_bound(sub.base, total - loss) - math.log1p(whitening.slack)
-
-    root, caps = bound_after(0.0), np.minimum(np.floor(sub.region.caps), problem.n)
-    # A count that strays by one costs the total that row's distance from the threshold.
-    room = math.exp(tangent.log_floor - root) * -math.expm1(min(0.0, root - best.log_value + margin))
-    excess = found.scores - level
-    strays = np.minimum(np.floor(room / np.maximum(np.abs(excess), room / (2 * problem.n) + TINY)), caps)
-    low, high = np.where(excess > 0, caps - strays, 0.0), np.where(excess > 0, caps, strays)
-    unlisted = (
-        math.inf
-        if len(rows) == problem.n_available or level - found.ceiling > room
-        else bound_after(level - found.ceiling)
-    )
-
-    free = np.flatnonzero(high > low)
-    twins, firsts = _twins(sub, free)
-    spans = np.minimum(np.bincount(twins, (high - low)[free]), problem.n)
-    fixed = low.copy()
-    part = sub.restricted(free[firsts], np.where(np.isin(np.arange(len(low)), free[firsts]), 0.0, fixed))
-    start = np.bincount(twins, np.clip(solution.weights_of(rows.indices[free]) - low[free], 0.0, None))
-    own = low[free[firsts]]
-
-    def sample_with(counts: Floats) -> Sample:
-        extra, whole = counts - own, fixed.copy()
-        for place in np.flatnonzero(extra[twins] > 0):
-            whole[free[place]] += (taken := min(extra[twins[place]], (high - low)[free[place]]))
-            extra[twins[place]] -= taken
-        return sample_of(objective, rows, whole.astype(np.intp))
-
-    def better(candidates: Floats) -> Sample:
-        found = best
-        for counts in candidates:
-            other = sample_with(counts)
-            if other.log_value < found.log_value and not problem.limits.broken(other.indices).any():
-                found = other
-        return found
-
-    if not len(free):
-        best = better(own[None]) if fixed.sum() == problem.n else best
-        return best, max(root, min(best.log_value - margin, unlisted))
-    size = int(np.clip(_BATCH_ENTRIES / (len(firsts) + sub.base.size), _LEAST_BATCH, _MOST_BATCH))
-    splitter = Splitter(part, whitening.slack)
-    waiting = Waiting(Boxes.root(own, own + spans, own + start, solution.multipliers, root), size)
-    while waiting.count and not monitor.out_of_time:
-        left = gap(problem.reported(min(waiting.bound, unlisted)), problem.reported(best.log_value))
-        monitor.report(f"Proving, gap {left:.2%}, {waiting.count:,} boxes open")
-        batch = waiting.take(best_first=waiting.count * len(firsts) < _MOST_OPEN)
-        children, candidates = splitter.children(batch, best.log_value - margin, monitor)
-        best = better(candidates)
+        return
+    margin, reported = _SHARE_OF_TOL * tol, solution.objective.problem.reported
+    root = _Root(solution, best.log_value - margin, monitor)
+    if not root.size:
+        best = root.better(best, root.box.low)
+        yield best, max(root.bound, min(best.log_value - margin, root.unlisted))
+        return
+    size = int(np.clip(_BATCH_ENTRIES / (root.size + root.sub.base.size), _LEAST_BATCH, _MOST_BATCH))
+    brancher, waiting = Brancher(root.sub, root.slack), Waiting(root.box, size)
+    while True:
+        bound = max(root.bound, min(best.log_value - margin, waiting.bound, root.unlisted))
+        yield best, bound
+        if not waiting.count or monitor.out_of_time:
+            return
+        monitor.report(
+            f"Proving, gap {gap(reported(bound), reported(best.log_value)):.2%}, {waiting.count:,} boxes open"
+        )
+        batch = waiting.take(best_first=math.isfinite(best.log_value) and waiting.count * root.size < _MOST_OPEN)
+        children, candidates = brancher.children(batch, best.log_value - margin, monitor)
+        best = root.better(best, candidates)
         waiting.add(children)
-    return best, max(root, min(best.log_value - margin, waiting.bound, unlisted))
+
+
+class _Root:
+    """The short list of rows whose counts are in doubt, for a sample whose log value is below the cutoff.
+
+    Attributes:
+        sub: The problem on those rows, of which there are `size` once equal ones are merged.
+        box: The counts that they may have.
+        bound: The log bound on all samples.
+        unlisted: That on the samples with a row that is not on the list.
+    """
+
+    def __init__(self, solution: Solution, cutoff: float, monitor: Monitor) -> None:
+        objective, problem, support = solution.objective, solution.objective.problem, solution.u > 0
+        whitening = objective.whitening(weighted(solution.rows.factors[support], solution.u[support]))
+        count = problem.rows_needed + min(_MOST_ROWS, int(_MOST_ENTRIES / math.prod(problem.pool.shape[1:])))
+        found = scan_for_best(problem, solution.B, solution.multipliers, count, problem.unavailable, monitor)
+        self._objective, self._rows, self.slack = objective, found.rows, whitening.slack
+        sub = Subproblem.of(objective, whitening, found.rows)
+        tangent, level = whitening.tangent_of(solution.B), max(sub.region.threshold(found.scores), found.ceiling)
+        total = sub.region.dual_value(found.scores, level) + sub.region.allowance(solution.multipliers)
+
+        def bound_after(loss: float) -> float:
+            return tangent.log_bound(sub.base, total - loss) - math.log1p(self.slack)
+
+        # Reduced-cost fixing: each unit that a count moves costs the total that row's distance from the threshold.
+        self.bound, caps = bound_after(0.0), np.minimum(np.floor(sub.region.caps), problem.n)
+        room = math.exp(tangent.log_floor - self.bound) * -math.expm1(min(0.0, self.bound - cutoff))
+        excess, listed = found.scores - level, len(found.rows) == problem.n_available or level - found.ceiling > room
+        leeway = np.minimum(np.floor(room / np.maximum(np.abs(excess), room / (2 * problem.n) + TINY)), caps)
+        self.unlisted = math.inf if listed else bound_after(level - found.ceiling)
+
+        self._low, self._free = np.where(excess > 0, caps - leeway, 0.0), np.flatnonzero(leeway)
+        self._leeway, (self._twins, firsts) = leeway[self._free], _twins(sub, self._free)
+        self.size, self.sub = len(firsts), sub.restricted(self._free[firsts], self._low)
+        own, spans = self._low[self._free[firsts]], np.minimum(np.bincount(self._twins, self._leeway), problem.n)
+        above = np.maximum(solution.weights_of(found.rows.indices[self._free]) - self._low[self._free], 0.0)
+        self.box = Boxes.root(own, own + spans, own + np.bincount(self._twins, above), solution.multipliers, self.bound)
+
+    def better(self, best: Sample, candidates: Floats) -> Sample:
+        """Return the best of this sample and those with the counts in each row of `candidates`."""
+        whole = (counts for counts in map(self._unmerged, candidates) if counts.sum() == self._objective.problem.n)
+        samples = (sample_of(self._objective, self._rows, counts) for counts in whole)
+        return best_allowed(self._objective, [each for each in samples if each.log_value < best.log_value]) or best
+
+    def _unmerged(self, merged: Floats) -> Ints:
+        extra, counts = merged - self.box.low[0], self._low.copy()
+        for place in np.flatnonzero(extra[self._twins] > 0):
+            taken = min(extra[self._twins[place]], self._leeway[place])
+            counts[self._free[place]] += taken
+            extra[self._twins[place]] -= taken
+        return counts.astype(np.intp)
 
 
 def _twins(sub: Subproblem, free: Ints) -> tuple[Ints, Ints]:
-    """Return a label for each row, shared by those that are exactly alike, and the first row of each label."""
+    """Return a label for each row, shared by those that are exactly alike, and the first row of each label.
+
+    The exchange's `kinds_of` is far quicker, but it may match rows that differ, which would break a proof.
+    """
     entries = sub.factors[free].reshape(len(free), math.prod(sub.factors.shape[1:]))
     if isinstance(sub.region, Polytope):
         entries = np.hstack([entries, dense(sub.region.A[free])])

@@ -10,7 +10,7 @@ from cvxbmal.core.linalg.information import times
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.results import Solution
-from cvxbmal.solvers.integer.rounding import Sample
+from cvxbmal.solvers.integer.samples import Sample
 from cvxbmal.solvers.relaxed.hybrid import scan_for_best
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
 from cvxbmal.solvers.relaxed.working_set import first_order

@@ -11,8 +11,9 @@ from cvxbmal.core.feasible.limits import EXACT
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.monitor import Monitor
 
-# Correctness: HiGHS lets a limit be missed by about 1e-6, so one that it missed is drawn in by each of these in turn.
-_MARGINS = (0.0, 3e-6, 3e-5, 3e-4)
+# Correctness: HiGHS lets a limit be missed by about 1e-6, and a count too, which a large coefficient magnifies. So a
+# limit that it missed is drawn in by that miss and this much, and then by so many times more, at most so often.
+_MARGIN, _MARGIN_GROWTH, _ATTEMPTS = 3e-6, 10, 6
 # Correctness: a limit whose bounds are closer than this is an equation, and cannot be drawn in.
 _LEAST_WIDTH = 1e-3
 
@@ -78,9 +79,7 @@ def _solved(region: Polytope, counts: Ints, moves: _Moves, monitor: Monitor, nod
     before = np.cumsum(rooms) - rooms
     before, sizes = before - before[firsts][classes], np.bincount(classes, rooms)
     changes, margin = scipy.sparse.csc_array(changes)[:, cheapest], np.zeros(len(lower))
-    missed = np.zeros(len(lower), dtype=bool)
-    for attempt, size in enumerate(_MARGINS):
-        margin[missed] = size
+    for attempt in range(_ATTEMPTS):
         found = highs.minimise(
             moves.costs[cheapest],
             sizes,
@@ -99,5 +98,8 @@ def _solved(region: Polytope, counts: Ints, moves: _Moves, monitor: Monitor, nod
         if meets(region, sample):
             return sample, False
         now = sample.astype(float) @ C
-        missed = ((now > upper) | (now < lower)) & (upper - lower > _LEAST_WIDTH)
+        miss = np.maximum(now - upper, lower - now)
+        if not (missed := (miss > 0) & (upper - lower > _LEAST_WIDTH)).any():
+            break
+        margin[missed] = np.maximum(_MARGIN_GROWTH * margin, miss + _MARGIN)[missed]
     return None, False

@@ -1,7 +1,8 @@
 """From the relaxed weights to n rows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.results import Solution
+from cvxbmal.solvers.integer.branching import any_sample
 from cvxbmal.solvers.integer.exchange import Exchange, kinds_of
 from cvxbmal.solvers.integer.repair import repaired
+from cvxbmal.solvers.integer.samples import Sample, best_allowed, sample_of
 from cvxbmal.solvers.integer.search import Search
 from cvxbmal.solvers.integer.starts import rounded
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
@@ -38,16 +41,6 @@ _TIED_SHARE, _TIE, _MOST_ENTRIES = 0.5, 1e-3, 1e6
 _MOST_INTEGERS, _KEPT_ROWS = 30_000, 2000
 # Where the target alone gives no nonsingular sample, every other direction counts by this share.
 _OTHER_DIRECTIONS = 1e-3
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Sorted positions in the pool, their factors, their log value, and its allowance for rounding error."""
-
-    indices: Ints
-    factors: Floats
-    log_value: float
-    slack: float
 
 
 def require_enough_rows(objective: Objective) -> None:
@@ -75,30 +68,44 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
     whole = _with_every_row(solution, n)
     free = np.arange(len(whole.u)) if whole else _in_play(solution, n)
     sample = _rounded(whole or solution, _without_spare_copies(whole or solution, free, n), tol, rng, monitor)
+    wider: Solution | None = solution
+    infeasible = False
     if sample is None:
-        solution = _widened(solution, monitor)
-        sample = _rounded(solution, np.arange(len(solution.u)), tol, rng, monitor)
-    if sample is None or math.isinf(sample.log_value):
+        wider, infeasible = _widened(solution, monitor)
+        sample = wider and _rounded(wider, np.arange(len(wider.u)), tol, rng, monitor)
+    if wider is not None and not _identifies(sample):
         # The best M may be singular with the target only nearly in its range. Then every direction must count.
-        sample = _rounded(solution, np.arange(len(solution.u)), tol, rng, monitor, every_direction=True)
-    if sample is None or math.isinf(sample.log_value):
-        cause = "the time limit" if monitor.out_of_time else f"n={n}"
-        enough = " and the constraints" if objective.problem.limits else ""
-        raise UnidentifiedError(
-            f"No sample that identifies the target was found within {cause}{enough}: raise it, or pass prior= or "
-            f"labelled=." + ("" if enough else f" {counted(objective.size, 'row')} always suffice."),
-            proved=False,
-        )
-    return sample
+        sample = _rounded(wider, np.arange(len(wider.u)), tol, rng, monitor, every_direction=True)
+    if _identifies(sample):
+        return sample
+    # Both HiGHS and the exchange work to tolerances, so neither has the last word.
+    found, exhausted = any_sample(solution, tol, monitor)
+    if found is None:
+        within_limits = wider is not None or (exhausted and not infeasible)
+        raise _none_found(objective, within_limits, exhausted or infeasible, monitor)
+    return found
 
 
-def sample_of(objective: Objective, rows: Rows, counts: Ints) -> Sample:
-    """Return the sample with these uses of the rows, valued exactly."""
-    used = np.flatnonzero(counts)
-    used = used[np.argsort(rows.indices[used])]
-    taken = rows[np.repeat(used, counts[used])]
-    return Sample(
-        taken.indices, taken.factors, *objective.log_value(rows.factors[used], counts[used].astype(np.float64))
+def _identifies(sample: Sample | None) -> TypeGuard[Sample]:
+    return sample is not None and math.isfinite(sample.log_value)
+
+
+def _none_found(objective: Objective, within_limits: bool, proved: bool, monitor: Monitor) -> InputError:
+    n, limits = round(objective.problem.n), objective.problem.limits
+    if not within_limits:
+        named = limits.listed(range(len(limits)))
+        if proved:
+            return InfeasibleError(
+                f"No sample exists: fractions of rows could have {named}, but no {n} whole rows do. "
+                "Loosen one of these."
+            )
+        return InputError(f"No sample with {named} was found, though one may exist: loosen one of these a little.")
+    cause = "the time limit" if monitor.out_of_time and not proved else f"n={n}"
+    return UnidentifiedError(
+        f"No sample that identifies the target {'exists' if proved else 'was found'} within {cause}"
+        f"{' and the constraints' if limits else ''}: raise it, or pass prior= or labelled=."
+        + ("" if limits else f" {counted(objective.size, 'row')} always suffice."),
+        proved=proved,
     )
 
 
@@ -136,8 +143,7 @@ def _rounded(
         found != plain
     ).any():
         samples.append(sample(plain))
-    allowed = [each for each in samples if not problem.limits.broken(each.indices).any()]
-    return min(allowed, key=lambda each: each.log_value, default=None)
+    return best_allowed(objective, samples)
 
 
 def _typical_score(solution: Solution) -> float:
@@ -188,8 +194,8 @@ def _on_rows(solution: Solution, indices: Ints, u: Floats) -> Solution:
     return replace(solution, rows=rows, u=u, scores=scores)
 
 
-def _widened(solution: Solution, monitor: Monitor) -> Solution:
-    """Return the solution on a sample that meets the limits, sought among as much of the pool as HiGHS can take."""
+def _widened(solution: Solution, monitor: Monitor) -> tuple[Solution | None, bool]:
+    """Return the solution on a sample that meets the limits, or else None and whether HiGHS holds that none exists."""
     problem, held = solution.objective.problem, solution.rows.indices
     others = np.setdiff1d(problem.available(), held)
     whole = len(others) <= _MOST_INTEGERS
@@ -199,14 +205,7 @@ def _widened(solution: Solution, monitor: Monitor) -> Solution:
     start = rounded(u, u, np.floor(region.caps).astype(np.intp), round(problem.n))
     found, proved = repaired(region, start, u, np.zeros(len(u)), monitor, thorough=True)
     if found is None:
-        limits = problem.limits
-        named = limits.listed(range(len(limits)))
-        if proved and whole:
-            raise InfeasibleError(
-                f"No sample exists: fractions of rows could have {named}, but no {problem.n:.0f} whole rows do. "
-                "Loosen one of these."
-            )
-        raise InputError(f"No sample with {named} was found, though one may exist: loosen one of these a little.")
+        return None, proved and whole
     kept = (found > 0) | (u > 0)
     kept[largest(solution.scores, _KEPT_ROWS)] = True
-    return _on_rows(solution, indices[kept], found[kept].astype(np.float64))
+    return _on_rows(solution, indices[kept], found[kept].astype(np.float64)), False

@@ -12,12 +12,12 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
-from cvxbmal.core.survey import survey
 from cvxbmal.solvers.relaxed.certify import certify
-from cvxbmal.solvers.relaxed.starts import initial_weights
+from cvxbmal.solvers.relaxed.starts import anchored
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 from cvxbmal.solvers.relaxed.working_set import solve_in_memory
 
@@ -64,8 +64,8 @@ def run(
         raise InputError("The paper's algorithms need a finite p, so they leave out E: use solver='hybrid'.")
     if problem.limits:
         raise InputError("The paper's algorithms take no constraints: use solver='hybrid'.")
-    objective, rows = survey(problem, monitor, whole=True)
-    whitening = objective.whitening()
+    objective = objective_of(problem, monitor, whole=True)
+    rows, whitening = objective.rows, objective.whitening()
     sub = Subproblem.of(objective, whitening, rows)
     history = []
     for step, state in _iterates(sub, _start(sub) if start is None else start[rows.indices], v, boost, monitor):
@@ -105,7 +105,7 @@ def _start(sub: Subproblem) -> Floats:
     """Return the SG measure of the uniform measure, mixed with a few other rows if ties make it singular."""
     phi = _priced(sub, sub.region.centre()).phi
     u = sub.region.corner(phi)
-    return u if sub.exceeds(u, _LEAST_INFORMATION) else initial_weights(sub, phi, _NO_LIMITS, len(u))[0]
+    return u if sub.exceeds(u, _LEAST_INFORMATION) else anchored(sub, phi, len(u))
 
 
 def _excess(sub: Subproblem, state: Iterate) -> float:

@@ -13,6 +13,7 @@ import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError, UnidentifiedError
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
@@ -21,7 +22,6 @@ from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.pools.scenarios import require_one_model
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
-from cvxbmal.core.survey import survey
 from cvxbmal.solvers.relaxed import hybrid
 
 # Speed: points are first centred on the mean of so many, which keeps the digits of those far from the origin.
@@ -69,7 +69,7 @@ class Points:
 
     def solved(self, n: float, tol: float, monitor: Monitor) -> Solution:
         try:
-            return hybrid.solve(*survey(self.of_size(n), monitor), tol, monitor)
+            return hybrid.minimise(objective_of(self.of_size(n), monitor), tol, monitor)
         except UnidentifiedError:
             flat = "in a flat" if self.free else "in a subspace"
             raise UnidentifiedError(

@@ -10,12 +10,14 @@ Under limits, a score is the sensitivity less what the multipliers charge the ro
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.certificate import gap, stretch
 from cvxbmal.core.errors import InputError
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, Shortlist, best_rows, scorer
@@ -23,6 +25,7 @@ from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution, status_of
 from cvxbmal.solvers.relaxed.feasibility import with_feasible_rows
 from cvxbmal.solvers.relaxed.stage import Stage
+from cvxbmal.solvers.relaxed.starts import ShutOutError
 from cvxbmal.solvers.relaxed.working_set import tidied
 
 # Correctness: weights that miss a limit by more than this share are refused, not returned.
@@ -37,8 +40,8 @@ _THINNING = 17
 _LEAST_THINNED = 8
 # The gaps to which the sample and the thinned scan are solved. They give only a first B.
 _SAMPLE_GAP, _THINNED_GAP = 3e-2, 5e-3
-# After so many scans the solver settles for what it has.
-_MOST_SCANS = 50
+# After so many scans the solver settles for what it has. It gives up after so many reductions, and one a parameter.
+_MOST_SCANS, _MOST_REDUCTIONS = 50, 10
 # With more parameters than this, to stretch a ceiling costs as much as a scan, and hardly ever saves one.
 _MOST_STRETCHED = 500
 # A scan that leaves the gap within this multiple of that on the rows in hand found nothing that matters.
@@ -56,19 +59,47 @@ _RANK_MARGIN = 8
 
 
 def solve(
-    objective: Objective,
-    sample: Rows,
-    tol: float,
-    monitor: Monitor,
-    earlier: Solution | None = None,
-    most_scans: int = _MOST_SCANS,
+    objective: Objective, sample: Rows, tol: float, monitor: Monitor, earlier: Solution | None = None
+) -> Solution:
+    """The old name of `minimise`."""
+    return minimise(objective, tol, monitor, earlier)
+
+
+def minimise(
+    objective: Objective, tol: float, monitor: Monitor, earlier: Solution | None = None, most_scans: int = _MOST_SCANS
 ) -> Solution:
     """Return weights within `tol` of optimal, or else the best found, with a bound over the whole pool.
 
-    The solution of an `earlier`, like problem takes the place of step 1.
+    The solution of an `earlier`, like problem takes the place of step 1. If the limits make every M singular, the
+    solution's objective is that of the rows which they leave: the target may need no others.
     """
+    for _ in range(objective.size + _MOST_REDUCTIONS):
+        try:
+            return _minimise(objective, tol, monitor, earlier, most_scans)
+        except ShutOutError as error:
+            if (reduced := _reduced(objective, error, monitor)) is None:
+                raise
+            objective, earlier = reduced, None
+    return _minimise(objective, tol, monitor, earlier, most_scans)
+
+
+def _reduced(objective: Objective, error: ShutOutError, monitor: Monitor) -> Objective | None:
+    """A step of facial reduction: drop the rows that are shut out, or else fetch the rows most likely not to be."""
+    problem, held = objective.problem, objective.rows
+    if (smaller := problem.excluding(problem.priced_out(error.multipliers))) is not problem:
+        return objective_of(smaller, monitor)
+    if len(held) == problem.n_available:
+        return None
+    skip = np.union1d(problem.unavailable, held.indices)
+    found = scan_for_best(problem, error.B, error.multipliers, _least_shortlist(problem), skip, monitor)
+    return replace(objective, rows=Rows.join(held, found.rows))
+
+
+def _minimise(
+    objective: Objective, tol: float, monitor: Monitor, earlier: Solution | None, most_scans: int
+) -> Solution:
     problem, goal = objective.problem, _AIM * tol
-    n_sampled, sample = len(sample), with_feasible_rows(problem, sample, monitor)
+    n_sampled, sample = len(objective.rows), with_feasible_rows(problem, objective.rows, monitor)
     stage = None if earlier is None else Stage.resumed(objective, sample, earlier, goal, monitor)
     if len(sample) == problem.n_available:
         stage = stage or Stage.first(objective, sample, 1.0, goal, monitor)

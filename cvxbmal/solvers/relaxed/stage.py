@@ -28,7 +28,7 @@ _LEAST_INFORMATION = 1e-6
 
 @dataclass(frozen=True)
 class Stage:
-    """The solution on some rows, of which the first are always the survey's sample.
+    """The solution on some rows, of which the first are always the objective's sample.
 
     Attributes:
         kept: Sorted positions among `rows` that the next stage retains. The set only grows.
@@ -58,7 +58,7 @@ class Stage:
         sub = Subproblem.of(objective, whitening, sample, scale)
         # The whitening makes a typical design the identity, so this is the paper's start, from uniform weights.
         phi = sub.sensitivity(sub.criterion.smoothed(1.0).at(sub.criterion.identity()).B)
-        start = initial_weights(sub, phi, np.zeros(sub.region.n_limits), len(sample))
+        start = initial_weights(sub, whitening, phi, np.zeros(sub.region.n_limits), len(sample))
         state = solve_in_memory(sub, *start, phi, tol, monitor)
         return Stage(objective, sample, whitening, sub, state, np.arange(len(sample)), scale, state.iterations)
 
@@ -95,7 +95,7 @@ class Stage:
         phi = sub.region.shifted(scores, -multipliers)
         warm = scale == self.scale and self.state.snapped is self.state.u and sub.evaluate(start) is not None
         if not warm or sub.region.bound(phi, multipliers) > _STILL_GOOD * float(start @ phi):
-            start, multipliers = initial_weights(sub, phi, multipliers, len(self.kept))
+            start, multipliers = initial_weights(sub, whitening, phi, multipliers, len(self.kept))
         return Start(
             self.objective, rows, whitening, sub, start, multipliers, phi, len(self.kept), scale, self.iterations
         )

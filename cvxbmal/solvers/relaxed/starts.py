@@ -3,6 +3,7 @@
 import numpy as np
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
+from cvxbmal.core.criteria.whitening import Whitening
 from cvxbmal.core.errors import UnidentifiedError
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
@@ -34,11 +35,22 @@ _WELL_SPREAD = 1e-4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def initial_weights(sub: Subproblem, phi: Floats, multipliers: Floats, among: int) -> tuple[Floats, Floats]:
+class ShutOutError(UnidentifiedError):
+    """On the rows in hand, the limits allow no information in the directions B. These multipliers show it."""
+
+    def __init__(self, B: Floats, multipliers: Floats) -> None:
+        super().__init__(
+            "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
+        )
+        self.B, self.multipliers = B, multipliers
+
+
+def initial_weights(
+    sub: Subproblem, whitening: Whitening, phi: Floats, multipliers: Floats, among: int
+) -> tuple[Floats, Floats]:
     """Return feasible, nonsingular weights that are nearly all on the best rows by `phi`, and their multipliers."""
-    if not sub.region.n_limits:
-        return _anchored(sub, phi, among), multipliers
-    region = sub.region
+    if not isinstance(region := sub.region, Polytope):
+        return anchored(sub, phi, among), multipliers
     step = (
         (_FIRST_STEP if region.n_limits < _MANY_LIMITS else _FIRST_STEP_IF_MANY)
         * region.caps.max()
@@ -52,15 +64,15 @@ def initial_weights(sub: Subproblem, phi: Floats, multipliers: Floats, among: in
         most = max(_HARDLY_ANY / _WEAK_BAND, _WEAK_BAND * least)
         weak = np.sqrt(sub.sensitivity(sub.criterion.weak_directions(sub.information(u), most)))
         weak /= max(weak.max(), TINY)
-        if least < _HARDLY_ANY and isinstance(region, Polytope):  # only the linear programme is sure to find any
+        if least < _HARDLY_ANY:  # only the linear programme is sure to find any
             other = projected(region, region.elastic(weak * weak, _MILD_PENALTY)[0], 0 * multipliers)[0]
         else:
             other = projected(region, u + region.caps.max() * weak, 0 * multipliers)[0]
         u = (u + other) / 2
     if not sub.exceeds(u, _NO_INFORMATION):
-        raise UnidentifiedError(
-            "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
-        )
+        B = sub.criterion.weak_directions(sub.information(u), _HARDLY_ANY)
+        size = max(float((gains := sub.sensitivity(B)).max()), TINY)
+        raise ShutOutError(whitening.T @ B, size * region.elastic(gains / size, _STRICT_PENALTY)[1])
     return u, multipliers / step
 
 
@@ -74,7 +86,7 @@ def projected(region: CappedSimplex, point: Floats, guess: Floats) -> tuple[Floa
     return found or (region.project(point), guess)
 
 
-def _anchored(sub: Subproblem, phi: Floats, among: int) -> Floats:
+def anchored(sub: Subproblem, phi: Floats, among: int) -> Floats:
     """Fill the best rows, and put a little weight on some of the first `among`."""
     region, anchors = sub.region, _anchors(sub, among)
     support, u = region.vertex(phi)[0], region.corner(phi)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvxbmal as bm
-from cvxbmal.solvers.integer.boxes import Splitter
+from cvxbmal.solvers.integer.boxes import Brancher
 
 LINE = np.vander(np.linspace(-1, 1, 21), 2, increasing=True)
 
@@ -111,12 +111,12 @@ def test_latin_squares_are_found(levels, n):
 def test_a_budget_does_not_stall_the_proof(monkeypatch):
     x, y = np.random.default_rng(0).random((2, 120))
     modes = np.column_stack([np.cos(np.pi * i * x) * np.cos(np.pi * j * y) for i in range(3) for j in range(3 - i)])
-    children, count = Splitter.children, itertools.count()
+    children, count = Brancher.children, itertools.count()
 
     def counted(*arguments):
         assert next(count) < 500
         return children(*arguments)
 
-    monkeypatch.setattr(Splitter, "children", counted)
+    monkeypatch.setattr(Brancher, "children", counted)
     chosen = bm.select(modes, 10, constraints=[bm.budget(1 + 4 * np.hypot(x, y), 35)], exact=True, tol=0.015)
     assert chosen.efficiency >= 0.985
