@@ -72,7 +72,7 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
     infeasible = False
     if sample is None:
         wider, infeasible = _widened(solution, monitor)
-        sample = wider and _rounded(wider, np.arange(len(wider.u)), tol, rng, monitor)
+        sample = None if wider is None else _rounded(wider, np.arange(len(wider.u)), tol, rng, monitor)
     if wider is not None and not _identifies(sample):
         # The best M may be singular with the target only nearly in its range. Then every direction must count.
         sample = _rounded(wider, np.arange(len(wider.u)), tol, rng, monitor, every_direction=True)

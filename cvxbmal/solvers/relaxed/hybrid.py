@@ -16,7 +16,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.certificate import gap, stretch
-from cvxbmal.core.errors import InputError
+from cvxbmal.core.errors import InputError, UnidentifiedError
 from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
@@ -78,16 +78,21 @@ def minimise(
             return _minimise(objective, tol, monitor, earlier, most_scans)
         except ShutOutError as error:
             if (reduced := _reduced(objective, error, monitor)) is None:
-                raise
+                break
             objective, earlier = reduced, None
-    return _minimise(objective, tol, monitor, earlier, most_scans)
+    raise UnidentifiedError(
+        "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
+    )
 
 
 def _reduced(objective: Objective, error: ShutOutError, monitor: Monitor) -> Objective | None:
     """A step of facial reduction: drop the rows that are shut out, or else fetch the rows most likely not to be."""
     problem, held = objective.problem, objective.rows
     if (smaller := problem.excluding(problem.priced_out(error.multipliers))) is not problem:
-        return objective_of(smaller, monitor)
+        try:
+            return objective_of(smaller, monitor)
+        except UnidentifiedError:
+            return None
     if len(held) == problem.n_available:
         return None
     skip = np.union1d(problem.unavailable, held.indices)

@@ -4,7 +4,6 @@ import numpy as np
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
 from cvxbmal.core.criteria.whitening import Whitening
-from cvxbmal.core.errors import UnidentifiedError
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.solvers.relaxed.subproblem import Subproblem, spread_of
@@ -35,13 +34,11 @@ _WELL_SPREAD = 1e-4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class ShutOutError(UnidentifiedError):
+class ShutOutError(Exception):
     """On the rows in hand, the limits allow no information in the directions B. These multipliers show it."""
 
     def __init__(self, B: Floats, multipliers: Floats) -> None:
-        super().__init__(
-            "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
-        )
+        super().__init__()
         self.B, self.multipliers = B, multipliers
 
 
