@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cvxbmal.core.arrays import Floats
+from cvxbmal.tables.codes import as_integers, as_numbers, has_long
 
 
 def as_floats(column: pd.Series) -> Floats:
@@ -50,17 +51,35 @@ def convertible(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return cells
 
 
+def from_arrow(cells: pa.ChunkedArray) -> Any:
+    """Return a column of Arrow in the types that `plain` gives. True and false become 1 and 0."""
+    tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean, pa.types.is_null
+    return as_numbers(cells) if any(test(cells.type) for test in tests) else plain(convertible(cells).to_pandas())
+
+
+def _to_arrow(column: pd.Series) -> pa.ChunkedArray:
+    cells = pa.array(column)
+    return pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
+
+
+def from_objects(column: pd.Series) -> pd.Series:
+    """Return a column of Python's numbers as floats, or as integers if they are long ones."""
+    floats = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    whole = as_integers(pa.chunked_array([[as_text(cell) or None for cell in column]])) if has_long(floats) else None
+    return pd.Series(floats if whole is None else as_numbers(whole), column.index)
+
+
 def plain(column: pd.Series) -> pd.Series:
-    """Return a column of one of pandas' extension types in NumPy's, but for categories and dates."""
+    """Return a column of an extension type in NumPy's, but for categories, dates, and long codes with gaps."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype):
         return column if dtype.isnative else pd.Series(column.to_numpy().astype(dtype.newbyteorder("=")), column.index)
+    if dtype.kind in "iu" and has_long(column):
+        return pd.Series(as_numbers(_to_arrow(column)), column.index)
     if dtype.kind in "biuf":
         return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index)
     if isinstance(dtype, pd.ArrowDtype):
-        cells = convertible(pa.chunked_array([found]) if isinstance(found := pa.array(column), pa.Array) else found)
-        as_number = pa.types.is_decimal(cells.type) or pa.types.is_null(cells.type)
-        return (cells.cast(pa.float64()) if as_number else cells).to_pandas().set_axis(column.index)
+        return pd.Series(from_arrow(_to_arrow(column))).set_axis(column.index)
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if isinstance(dtype, pd.IntervalDtype):

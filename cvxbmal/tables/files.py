@@ -1,6 +1,6 @@
 """Opening a table in any format. A file goes through four stages, each of which notes what it assumed.
 
-1. Bytes: `unpacking` undoes compression and tells the format, and `decoding` makes text UTF-8.
+1. Bytes: `unpacking` undoes compression, `signatures` tells the format, and `decoding` makes text UTF-8.
 2. Cells: `delimited` splits text, and the modules of `formats` read the rest.
 3. Extent: `head` and `foot` find where the table starts and ends, in text and in sheets.
 4. Types: `typed` decides, over the whole file, whether each column of text holds numbers.
@@ -15,16 +15,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions
+from cvxbmal.tables.codes import are_text_codes
 from cvxbmal.tables.dtypes import is_flat, left_out
 from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.pieces import Scratch
 from cvxbmal.tables.reading.names import require_distinct, require_few_columns
+from cvxbmal.tables.reading.signatures import PARQUET, TEXT, WORKBOOK
 from cvxbmal.tables.reading.typed import ArrowReader, Column, is_text, settle
-from cvxbmal.tables.reading.unpacking import PARQUET, TEXT, WORKBOOK, unpacked
+from cvxbmal.tables.reading.unpacking import unpacked
 from cvxbmal.tables.table import Table
 
 # The module of `formats`, and its function, for each format. A module is loaded only for a file that needs it.
@@ -103,13 +106,14 @@ def requested(
     header = bool(header) if not header or isinstance(header, bool | np.bool_) else int(header)
     name, scratch, notes, kind = "standard input" if str(path) == "-" else str(path), Scratch(), list[str](), TEXT
     try:
-        path, kind = unpacked(path, name, scratch, notes)
+        file = unpacked(path, name, scratch)
+        kind, notes = file.kind, list(file.notes)
         if sheet is not None and kind != WORKBOOK:
             raise InputError(f"{name} is not a workbook, so it has no sheets: leave out --sheet.")
         if header > 1 and kind not in (TEXT, WORKBOOK):
             raise InputError(f"{name} is {kind}, which keeps its own names: leave out --header.")
         yield (
-            Request(path, name, header, sheet, decimal, encoding, keep_case, monitor or Monitor(), scratch, notes),
+            Request(file, header, sheet, decimal, encoding, keep_case, monitor or Monitor(), scratch, notes),
             kind,
         )
     except (InputError, MemoryError):
@@ -139,7 +143,7 @@ def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask
         if not title:
             blank.append(title := f"Unnamed: {position}")
         columns[title] = Column(stored.name, contents.parsed.get(stored.name))
-        if is_text(stored.type):
+        if is_text(stored.type) or _holds_text_codes(stored, partitions):
             texts[title] = columns[title]
     settled, decimal = settle(partitions, texts, contents.separator, request)
     reader, in_memory = ArrowReader(columns | settled), contents.in_memory and not on_dask
@@ -160,6 +164,14 @@ def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask
         if not any(table.scan(lambda _, frame: frame.notna().any(axis=None), [title])):
             table.columns.remove(title)
     return table
+
+
+def _holds_text_codes(stored: pa.Field, partitions: Partitions) -> bool:
+    """Whether it is a column of decimals that starts with codes too long for any integer."""
+    if not pa.types.is_decimal(stored.type) or stored.type.scale or stored.type.precision < 20:
+        return False
+    piece = next(piece for piece, size in zip(partitions.pieces, partitions.sizes, strict=True) if size)
+    return are_text_codes(next(piece.blocks([stored.name])).column(0).drop_null()[:100].cast(pa.string()).to_pylist())
 
 
 def read_contents(request: Request, kind: str) -> Contents:

@@ -17,7 +17,8 @@ from cvxbmal.core.pools.lazy import dask_partitions, is_dask
 from cvxbmal.core.pools.matching import RowLabels
 from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables import pieces
-from cvxbmal.tables.dtypes import as_text, convertible, is_flat, left_out, plain
+from cvxbmal.tables.codes import LONG, are_text_codes, as_numbers, has_long
+from cvxbmal.tables.dtypes import as_text, convertible, from_objects, is_flat, left_out, plain
 from cvxbmal.tables.reading.cells import MOST_SPELLINGS, merged_spellings
 from cvxbmal.tables.reading.names import numbered, require_distinct
 from cvxbmal.tables.table import Table
@@ -32,11 +33,13 @@ class FrameReader:
     Attributes:
         names: The table's names for their columns.
         numbers: The columns of objects that are all numbers.
+        codes: Those of whole numbers that only text can hold.
         spellings: For a column of text, what to put in place of each variant or blank.
     """
 
     names: list[str]
     numbers: frozenset[str] = frozenset()
+    codes: frozenset[str] = frozenset()
     spellings: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def blocks(self, columns: Sequence[str], piece: Any, raw: bool = False) -> Iterator[pd.DataFrame]:
@@ -54,7 +57,9 @@ class FrameReader:
 
     def _column(self, name: str, column: pd.Series) -> pd.Series:
         if name in self.numbers:
-            return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
+            return from_objects(column)
+        if name in self.codes:
+            return column.map(as_text, na_action="ignore")
         column = plain(column)
         if spellings := self.spellings.get(name):
             return column.mask(column.isin(list(spellings)), column.map(spellings))
@@ -75,7 +80,7 @@ def table_of(source: Any, monitor: Monitor | None = None) -> Table:
     if is_dask(data):
         partitions = dask_partitions(data)
     else:
-        data = data.infer_objects() if isinstance(data, pd.DataFrame) else data
+        data = _inferred(data) if isinstance(data, pd.DataFrame) else data
         slices = [data[start : start + pieces.PIECE_ROWS] for start in range(0, len(data), pieces.PIECE_ROWS)]
         partitions = Partitions(slices, [len(piece) for piece in slices])
     if not len(partitions):
@@ -86,6 +91,23 @@ def table_of(source: Any, monitor: Monitor | None = None) -> Table:
     return replace(
         _settled(table, dict(zip(names, dtypes, strict=True)), monitor or Monitor()), own=RowLabels.of(source)
     )
+
+
+def _inferred(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give columns of objects their types, unless that would make floats of long codes."""
+    typed = frame.infer_objects()
+    for j, (before, after) in enumerate(zip(frame.dtypes, typed.dtypes, strict=True)):
+        if before.kind == "O" and after.kind == "f" and has_long(typed.iloc[:, j]):
+            typed.isetitem(j, frame.iloc[:, j])
+    return typed
+
+
+def _unrounded(cells: Any) -> Any:
+    """pandas would make floats of a list of long codes that has a gap."""
+    long = isinstance(cells, list) and any(
+        isinstance(cell, int | np.integer) and abs(int(cell)) >= LONG for cell in cells
+    )
+    return np.array(cells, dtype=object) if long else cells
 
 
 def _frame_or_array(source: Any, notes: list[str]) -> Any:
@@ -99,7 +121,7 @@ def _frame_or_array(source: Any, notes: list[str]) -> Any:
         raise InputError(f"table must be a frame, an array or a file's path, not {type(source).__name__}.")
     try:
         if isinstance(source, Mapping):
-            return pd.DataFrame({name: with_gaps(column) for name, column in source.items()})
+            return pd.DataFrame({name: _unrounded(with_gaps(column)) for name, column in source.items()})
         table = source.to_arrow() if hasattr(source, "to_arrow") else source
         table = table if isinstance(table, pa.Table) else pa.table(table)
     except (ValueError, TypeError, pa.ArrowException) as error:
@@ -110,7 +132,11 @@ def _frame_or_array(source: Any, notes: list[str]) -> Any:
         else:
             notes.append(left_out(stored.name))
             table = table.remove_column(j)
-    return table.to_pandas()
+    frame = table.to_pandas()
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(cells.type) and cells.null_count and name in frame:
+            frame[name] = as_numbers(cells)
+    return frame
 
 
 @dataclass(frozen=True)
@@ -128,6 +154,8 @@ class _Contents:
         kind = pd.api.types.infer_dtype(present)
         if kind in ("bytes", "complex") or (kind == "mixed" and not all(map(pd.api.types.is_scalar, present))):
             return _Contents(frozenset(["other"]), None)
+        if kind in _NUMBERS and are_text_codes([as_text(cell) for cell in present.head(100)]):
+            return _Contents(frozenset(["codes"]), None)
         if kind in _NUMBERS or len(counts := present.value_counts()) > MOST_SPELLINGS:
             return _Contents(frozenset([kind]), None)
         return _Contents(frozenset([kind]), Counter({k: count for k, count in counts.items() if isinstance(k, str)}))
@@ -152,16 +180,18 @@ def _settled(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> Table:
         "Reading the columns of text",
         monitor,
     )
-    numbers, spellings = set(), {}
+    numbers, codes, spellings = set(), set(), {}
     for name, contents in zip(objects, found, strict=True):
         if "other" in contents.kinds:
             unusable.append(name)
-        elif contents.kinds and contents.kinds <= _NUMBERS:
+        elif contents.kinds == {"codes"}:
+            codes.add(name)
+        elif contents.kinds and contents.kinds <= _NUMBERS | {"codes"}:
             numbers.add(name)
         elif contents.counts:
             texts = {text: count for text, count in contents.counts.items() if text.strip()}
             merged = merged_spellings(texts, name, table.notes, "make the column categorical")
             spellings[name] = merged | dict.fromkeys(contents.counts.keys() - texts.keys(), np.nan)
     table.notes.extend(map(left_out, unusable))
-    reader = FrameReader(table.columns, frozenset(numbers), spellings)
+    reader = FrameReader(table.columns, frozenset(numbers), frozenset(codes), spellings)
     return replace(table, columns=[name for name in table.columns if name not in unusable], reader=reader)

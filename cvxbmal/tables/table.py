@@ -13,6 +13,7 @@ from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.matching import RowLabels
 from cvxbmal.core.pools.partitions import Combine, Partitions, reduced
+from cvxbmal.tables.codes import joined
 
 Result = TypeVar("Result")
 
@@ -148,4 +149,6 @@ def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
             if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
                 levels = dict.fromkeys(level for part in parts for level in part.cat.categories)
                 whole[name] = pd.Categorical(whole[name], list(levels), dtype.ordered)
+        elif whole[name].dtype.kind == "f" and any(frame[name].dtype.kind in "iu" for frame in frames):
+            whole[name] = joined([frame[name] for frame in frames], whole[name]).array
     return whole

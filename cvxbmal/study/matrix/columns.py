@@ -1,12 +1,15 @@
 """Which columns of a table make sense as predictors."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import listing
+from cvxbmal.study.matrix.factors import Factor
+from cvxbmal.tables.codes import are_text_codes, has_long
 from cvxbmal.tables.dates import holds_dates
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 
@@ -100,9 +103,21 @@ def lone_levels(frame: pd.DataFrame) -> list[str]:
     return notes
 
 
+def rounded_codes(levels: Mapping[Factor, pd.Index]) -> list[str]:
+    """Return a note for each factor whose levels are floats too large to have kept every digit of a code."""
+    return [
+        f"The levels of {factor.name} are stored as floats, which keep only 15 digits, so long codes may have merged. "
+        "Store them as integers or text."
+        for factor, found in levels.items()
+        if found.dtype == np.float64 and has_long(found[np.isfinite(found)])
+    ]
+
+
 def stray_word(column: pd.Series) -> int | None:
     """Return the position of the first cell that is not a number, in text that is mostly numbers."""
     if is_numeric(column) or column.dtype.kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    if are_text_codes([str(cell) for cell in column.dropna().head(100)]):
         return None
     found, present = words(column), column.notna().to_numpy()
     if 2 * len(found) >= np.count_nonzero(present):

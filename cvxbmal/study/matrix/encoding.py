@@ -14,6 +14,7 @@ from cvxbmal.study.matrix.factors import Factor, States
 from cvxbmal.study.matrix.formula import columns_in, factors_in
 from cvxbmal.study.matrix.functions import Categories
 from cvxbmal.study.matrix.terms import Term, is_number, name_of
+from cvxbmal.tables.codes import places_among
 from cvxbmal.tables.dtypes import as_floats, as_text
 
 Levels = dict[Factor, pd.Index]
@@ -125,7 +126,7 @@ class Encoding:
         column = frame[factor.name]
         if factor not in self.levels:
             return as_floats(column), None
-        codes = self.levels[factor].get_indexer(column)
+        codes = places_among(self.levels[factor], column)
         if codes.min(initial=0) < 0:  # a level may be unknown because it occurs only in rows that lack something
             complete = frame[self.columns].notna().all(axis=1).to_numpy()
             self._codes(factor, column[complete], np.asarray(rows)[complete])
@@ -133,7 +134,7 @@ class Encoding:
 
     def _codes(self, factor: Factor, values: pd.Series, rows: Any) -> Ints:
         levels = self.levels[factor]
-        codes = levels.get_indexer(values)
+        codes = places_among(levels, values)
         for j in np.flatnonzero(codes < 0)[:1]:
             raise InputError(
                 f"In row {rows[j] + self.first_row}, {factor.name} is {as_text(values.iloc[j])!r}, but its levels are "

@@ -15,6 +15,7 @@ import pandas as pd
 
 from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.study.matrix import functions
+from cvxbmal.tables.codes import has_long
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 
 States = dict[str, dict[str, Any]]
@@ -83,8 +84,8 @@ class Factor:
 def evaluated(code: str, frame: pd.DataFrame, states: States, name: str, **more: Any) -> Any:
     def number(column: str) -> pd.Series:
         cells = frame[column]
-        if cells.dtype.kind in "iu" and len(cells) and max(cells.max(), -float(cells.min())) > 2**53:
-            return cells.astype(np.longdouble)  # so that the difference of two long numbers keeps its digits
+        if cells.dtype.kind in "iu" and has_long(cells):  # so that the difference of two long numbers keeps its digits
+            return pd.Series(np.asarray(cells).astype(np.longdouble), cells.index)
         return pd.Series(as_floats(cells), cells.index, copy=False) if is_numeric(cells) else cells
 
     def label(column: str) -> pd.Series:

@@ -123,7 +123,7 @@ class Learner:
         elif not self.whole:
             found = {factor: _distinct(_joined([each, seen[factor.name].dropna()])) for factor, each in found.items()}
         given = {factor: pd.Index(list(each.levels)) for factor, each in kinds.items() if each.levels is not None}
-        return given | {factor: pd.Categorical(each).categories for factor, each in found.items()}
+        return given | {factor: _sorted_levels(each) for factor, each in found.items()}
 
     def require_row_by_row(self, states: States) -> None:
         """Refuse a term such as I(x - x.mean()), which would mean something else in every block."""
@@ -153,6 +153,11 @@ def _attributes(factor: Factor) -> set[str]:
 
 def _distinct(values: pd.Series) -> pd.Series:
     return values.dropna().drop_duplicates().head(100 * MOST_PARAMETERS)
+
+
+def _sorted_levels(distinct: pd.Series) -> pd.Index:
+    """Levels have no gaps, so integers take NumPy's type. pandas matches some of its own by way of floats."""
+    return pd.Categorical(np.asarray(distinct) if distinct.dtype.kind in "iu" else distinct).categories
 
 
 def _joined(parts: Sequence[pd.Series]) -> pd.Series:

@@ -17,7 +17,7 @@ from cvxbmal.core.pools.scans import Rows, pool_root
 from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix import streaming
 from cvxbmal.study.matrix.collinearity import independent_terms
-from cvxbmal.study.matrix.columns import lone_levels
+from cvxbmal.study.matrix.columns import lone_levels, rounded_codes
 from cvxbmal.study.matrix.encoding import Encoding
 from cvxbmal.study.matrix.formula import Formula, about_logicals, check_columns, columns_in, factors_in, fit_terms
 from cvxbmal.study.matrix.learning import Learner, require_small
@@ -131,6 +131,7 @@ def model_matrix_of(
     if not held:
         learner.require_row_by_row(states)
     levels = learner.levels(states, frame)
+    notes += rounded_codes(levels)
     size = require_small(terms, levels, MOST_DIMENSIONS if ridge else MOST_PARAMETERS)
     _require_rows(len(rows) if held else len(table), size, ridge)
     if held and coded and size * len(table) > _MOST_ENTRIES_IN_MEMORY:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from cvxbmal.core.arrays import Bools, Floats
 from cvxbmal.tables.dates import WrittenDate
+from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.reading.cells import MISSING_MARKS, folded, numbers, trimmed, truth
 
 _DAY_ZERO = datetime.date(1899, 12, 30)
@@ -29,6 +30,8 @@ def same_cells(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -
     for mark in ".,":
         found, rounding = numbers(copy, mark).to_numpy(), np.array([_half_unit(text, mark) for text in texts])
         same |= _near(found, value, rounding) | _near(found, value * 100.0 ** (1 * percent[1] - percent[0]), rounding)
+    for j in np.flatnonzero(same & (np.abs(value) >= 10.0**_DIGITS)):
+        same[j] = not _other_code(original[j].as_py(), texts[j])
     for j in np.flatnonzero(~same):
         was, now = (_plain(cells[j].as_py()) for cells in (original, copy))
         same[j] = was == now or _same_truth(was, now) or (np.isnan(value[j]) and _same_date(was, now))
@@ -38,6 +41,13 @@ def same_cells(original: pa.ChunkedArray, copy: pa.ChunkedArray, decimal: str) -
 def _plain(text: str | None) -> str:
     text = folded(re.sub(r"[\x00-\x08\x0e-\x1f]|_x000._", "", text or "").lstrip("'"))
     return "" if text in MISSING_MARKS else text
+
+
+def _other_code(was: str, now: str) -> bool:
+    """Whether two long whole numbers differ in digits that no rounding, by a spreadsheet or to a float, would give."""
+    if not (was.isdecimal() and now.isdecimal()) or int(was) == int(now):
+        return False
+    return len(now.strip("0")) > _DIGITS and now not in (f"{float(was):.0f}", as_text(float(was)))
 
 
 def _near(copy: Floats, value: Floats, rounding: Floats) -> Bools:

@@ -26,7 +26,7 @@ from cvxbmal.tables.formats.workbook import sheet_records
 from cvxbmal.tables.reading.cells import folded, numbers, trimmed
 from cvxbmal.tables.reading.names import require_distinct
 from cvxbmal.tables.reading.records import Record, is_value
-from cvxbmal.tables.reading.unpacking import TEXT, WORKBOOK
+from cvxbmal.tables.reading.signatures import TEXT, WORKBOOK
 from cvxbmal.tables.table import Table
 
 _MOST_NOT_ROWS = 10

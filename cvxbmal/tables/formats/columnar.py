@@ -15,6 +15,7 @@ from cvxbmal.tables import pieces
 from cvxbmal.tables.formats.request import Contents, Request, fits_in_memory
 from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Piece, Source
 from cvxbmal.tables.reading.names import numbered
+from cvxbmal.tables.reading.signatures import PARQUET, START_BYTES, format_of
 
 
 def read_parquet(request: Request) -> Contents:
@@ -82,7 +83,8 @@ def _is_data(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(4) == b"PAR1" or path.suffix == ".parquet"
+        start = file.read(START_BYTES)
+    return path.suffix == ".parquet" or (start.startswith(b"PAR1") and format_of(start, str(path)) == PARQUET)
 
 
 def _natural_order(path: Path) -> str:

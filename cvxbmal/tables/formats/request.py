@@ -8,14 +8,14 @@ import pyarrow as pa
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.tables import pieces
 from cvxbmal.tables.pieces import Piece, Scratch
+from cvxbmal.tables.reading.unpacking import Unpacked
 
 
 @dataclass(frozen=True)
 class Request:
     """A file, the options for reading it, and where notes and temporary files go."""
 
-    path: Path
-    name: str
+    file: Unpacked
     header: bool | int
     sheet: str | None
     decimal: str | None
@@ -24,6 +24,14 @@ class Request:
     monitor: Monitor
     scratch: Scratch
     notes: list[str]
+
+    @property
+    def path(self) -> Path:
+        return self.file.path
+
+    @property
+    def name(self) -> str:
+        return self.file.name
 
 
 @dataclass(frozen=True)

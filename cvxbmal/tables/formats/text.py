@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from cvxbmal.core.errors import counted
 from cvxbmal.core.threads import ordered_map
 from cvxbmal.tables import pieces
+from cvxbmal.tables.codes import are_text_codes, as_integers, has_long
 from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.pieces import MemoryPiece, Piece
 from cvxbmal.tables.reading.cells import plain_numbers, trimmed
@@ -40,10 +41,10 @@ def decoded(request: Request, read: Callable[[Iterator[bytes], list[str]], Resul
     """Return what `read` makes of the text. Only a file that proves not to be UTF-8 is begun again."""
     notes: list[str] = []
     try:
-        found = read(utf8_chunks(request.path, request.name, request.encoding, request.monitor), notes)
+        found = read(utf8_chunks(request.file, request.encoding, request.monitor), notes)
     except NotUtf8Error:
         notes = [f"{request.name} is not UTF-8, so it was read as Windows-1252. If text looks wrong, pass --encoding."]
-        found = read(utf8_chunks(request.path, request.name, "cp1252", request.monitor), notes)
+        found = read(utf8_chunks(request.file, "cp1252", request.monitor), notes)
     request.notes.extend(notes)
     return found
 
@@ -125,7 +126,10 @@ def _with_numbers(cells: pa.Table) -> pa.Table:
     for name, column in list(block.items()):
         values = plain_numbers(column)
         if values is None and plain_numbers(trimmed(column[:100])) is not None:
-            values = plain_numbers(trimmed(column))
+            values = plain_numbers(column := trimmed(column))
+        if values is not None and has_long(values):
+            whole = as_integers(column)
+            values = None if whole is None and are_text_codes(column[:100].drop_null().to_pylist()) else whole or values
         if values is not None:
             block[f"{name} parsed"] = values
     return pa.table(block)

@@ -1,10 +1,12 @@
 """The typed formats that are read whole: Feather, JSON lines, Stata, SAS and SPSS."""
 
+import io
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -12,14 +14,16 @@ import pyarrow.feather
 import pyarrow.json
 
 from cvxbmal.core.errors import InputError, listing
+from cvxbmal.tables.codes import has_long
 from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.formats.columnar import index_columns, is_unnamed_index
 from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.formats.text import decoded
 from cvxbmal.tables.formats.workbook import column_of
 from cvxbmal.tables.pieces import MemoryPiece
-from cvxbmal.tables.reading.unpacking import JSON_ADVICE, not_read
+from cvxbmal.tables.reading.signatures import JSON_ADVICE, not_read
 
+_CARD = 80
 _SAS_DATES = re.compile(
     r"DATE(TIME|AMPM)?|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|[BE]8601\w+|IS8601\w+|MONYY|YYMON|JULIAN|TOD|TIME"
     r"|TIMEAMPM|HHMM|W(EEK|ORD)DAT[EX]|NLDAT\w+|DTDATE"
@@ -28,10 +32,22 @@ _SAS_DATES = re.compile(
 
 def read_feather(request: Request) -> Contents:
     with request.path.open("rb") as file:
-        streamed = file.peek(4).startswith(b"\xff")
-        table = pa.ipc.open_stream(file).read_all() if streamed else pyarrow.feather.read_table(file)
+        table = pyarrow.feather.read_table(file) if file.peek(4).startswith(b"FEA1") else _arrow_batches(file, request)
     table = table.drop_columns([name for name in table.column_names if is_unnamed_index(name)])
     return replace(_whole(table, table.column_names), unfit=index_columns(table.schema))
+
+
+def _arrow_batches(file: io.BufferedReader, request: Request) -> pa.Table:
+    """Read Arrow's file or stream, whose batches may be compressed."""
+    streamed = file.peek(4).startswith(b"\xff")
+    reader = pa.ipc.open_stream(file) if streamed else pa.ipc.open_file(file)
+    batches, size = [], 0
+    for batch in reader if streamed else map(reader.get_batch, range(reader.num_record_batches)):
+        # A dictionary is shared by the batches, so it is not counted with each.
+        size += sum(getattr(cells, "indices", cells).nbytes for cells in batch.columns)
+        request.file.require_within_limit(size)
+        batches.append(batch)
+    return pa.Table.from_batches(batches, reader.schema)
 
 
 def read_json_lines(request: Request) -> Contents:
@@ -40,13 +56,14 @@ def read_json_lines(request: Request) -> Contents:
         if b"\n" not in data.strip():
             raise not_read(request.name, *JSON_ADVICE)
         try:
-            return pyarrow.json.read_json(pa.BufferReader(data))
-        except pa.ArrowInvalid:  # a fault, or a key with numbers in some lines and text in others
-            rows = [
-                _json_object(line, number, request.name)
-                for number, line in enumerate(data.splitlines(), 1)
-                if line.strip()
-            ]
+            table = pyarrow.json.read_json(pa.BufferReader(data))
+            if not any(pa.types.is_floating(cells.type) and has_long(cells) for cells in table.columns):
+                return table
+        except pa.ArrowInvalid:
+            pass
+        # There is a fault, a key with numbers in some lines and text in others, or a number that a float may round.
+        lines = enumerate(data.splitlines(), 1)
+        rows = [_json_object(line, number, request.name) for number, line in lines if line.strip()]
         keys = dict.fromkeys(key for row in rows for key in row)
         cells = {key: [row.get(key) for row in rows] for key in keys}
         nested = {key for key in keys if any(isinstance(cell, list | dict) for cell in cells[key])}
@@ -74,43 +91,62 @@ def read_spss(request: Request) -> Contents:
     except ImportError:
         raise InputError(f"{request.name} is SPSS data, which needs a reader: pip install 'cvxbmal[spss]'.") from None
     frame, about = pyreadstat.read_sav(str(request.path), encoding=request.encoding)
-    for name, labels in about.variable_value_labels.items():
-        # Labels on only some values, such as the ends of a scale, leave it a number.
-        if len(set(labels.values())) == len(labels) and frame[name].dropna().isin(list(labels)).all():
-            used = [labels[code] for code in sorted(frame[name].dropna().unique())]
-            ordered = about.variable_measure.get(name) == "ordinal"
-            frame[name] = pd.Categorical(frame[name].map(labels), used, ordered)
-        elif named := [f"{as_text(code)} ({labels[code]})" for code in labels if (frame[name] == code).any()]:
-            request.notes.append(
-                f"In column {name!r}, the labelled {listing(named, most=4)} were read as they are stored."
-            )
-    return _of_frame(frame)
+    ordered = [name for name, measure in about.variable_measure.items() if measure == "ordinal"]
+    return _labelled(frame, about.variable_value_labels, ordered, request)
 
 
 def read_stata(request: Request) -> Contents:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        frame = pd.read_stata(request.path, convert_categoricals=False)
-        with pd.read_stata(request.path, iterator=True) as reader:
-            labelled = reader.read() if _has_distinct_labels(reader.value_labels()) else frame
-    for name in labelled.select_dtypes("category"):
-        # Labels on only some values, such as "refused" for 99, are words among numbers, and are treated as such.
-        if not all(isinstance(level, str) for level in labelled[name].cat.categories):
-            labelled[name] = labelled[name].astype(object).map(as_text)
-    return _of_frame(labelled)
+        with pd.read_stata(request.path, convert_categoricals=False, iterator=True) as reader:
+            frame, sets = reader.read(), reader.value_labels()
+            titles = reader._lbllist  # noqa: SLF001  # nothing public says which set of labels each column has
+    labels = {name: sets[title] for name, title in zip(frame, titles, strict=True) if title in sets}
+    return _labelled(frame, labels, list(labels), request)
 
 
-def _has_distinct_labels(labels: dict[str, dict[float, str]]) -> bool:
-    return all(len(set(each.values())) == len(each) for each in labels.values())
+def _labelled(
+    frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]], ordered: list[str], request: Request
+) -> Contents:
+    """Make categories of each column whose values all have labels of their own.
+
+    Labels on only some values, such as the ends of a scale, leave it a number.
+    """
+    for name, labels in value_labels.items():
+        codes = sorted(frame[name].dropna().unique())
+        used = {code: labels[code] for code in codes if code in labels}
+        if len(set(used.values())) == len(codes):
+            frame[name] = pd.Categorical(frame[name].map(used), list(used.values()), name in ordered)
+        elif used:
+            named = listing([f"{as_text(code)} ({label})" for code, label in used.items()], most=4)
+            request.notes.append(f"In column {name!r}, the labelled {named} were read as they are stored.")
+    return _of_frame(frame)
 
 
 def read_sas(request: Request) -> Contents:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with pd.read_sas(request.path, format="xport", encoding=request.encoding or "latin-1", iterator=True) as reader:
+        content = request.path.read_bytes()
+        options = {"format": "xport", "encoding": request.encoding or "latin-1", "iterator": True}
+        with pd.read_sas(io.BytesIO(content), **options) as reader:
+            reader.nobs = _sas_rows(content, reader.record_start, reader.record_length, request.name)
             frame, formats = reader.read(), [field["nform"].decode("latin-1").upper() for field in reader.fields]
     dates = {name: "holds dates" for name, shown in zip(frame, formats, strict=True) if _SAS_DATES.fullmatch(shown)}
     return replace(_of_frame(frame.replace(2.0**-260, 0.0)), unfit=dates)  # pandas makes that of the format's zero
+
+
+def _sas_rows(content: bytes, start: int, width: int, name: str) -> int:
+    """Count the rows, which blanks pad to a whole card of 80 bytes. pandas would take blank cells for padding too."""
+    if content.find(b"HEADER RECORD*******MEMBER  HEADER RECORD", start) >= 0:
+        raise InputError(f"{name} holds several data sets: export the one table to a file of its own.")
+    count = (len(content) - start) // width
+    if content[start + count * width :].strip(b" \0"):
+        raise InputError(f"{name} ends in the middle of a row: copy or export it again.")
+    while count and len(content) - (last := start + (count - 1) * width) < _CARD and not content[last:].strip(b" \0"):
+        count -= 1
+    if not count:
+        raise InputError(f"{name} has a header but no rows of data.")
+    return count
 
 
 def _of_frame(frame: pd.DataFrame) -> Contents:

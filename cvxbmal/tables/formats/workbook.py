@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from cvxbmal.core.errors import InputError, counted, listing, suggest
+from cvxbmal.tables.codes import LONG
 from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.formats.request import Contents, Request
 from cvxbmal.tables.pieces import MemoryPiece
@@ -82,8 +83,8 @@ def _records(rows: Sequence[_Row]) -> list[Record]:
 
 
 def column_of(cells: list[Any], decimal: str | None) -> pa.Array:
-    """Return typed cells as numbers if all are, and otherwise as text."""
-    if all(cell in ("", None) or type(cell) in (int, float) for cell in cells):
+    """Return typed cells as floats if all are numbers that floats hold, and otherwise as text."""
+    if all(cell in ("", None) or type(cell) is float or (type(cell) is int and abs(cell) < LONG) for cell in cells):
         return pa.array([None if cell in ("", None) else float(cell) for cell in cells], pa.float64())
     return pa.array([_spelled(cell, decimal) for cell in cells], pa.string())
 

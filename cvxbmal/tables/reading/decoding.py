@@ -1,13 +1,13 @@
 """A text file as chunks of UTF-8, whatever its encoding."""
 
 import codecs
+import itertools
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.tables.reading.unpacking import opened
+from cvxbmal.tables.reading.unpacking import Unpacked
 
 CHUNK_BYTES = 1 << 23
 
@@ -23,27 +23,27 @@ class NotUtf8Error(Exception):
     """The file has no mark of its encoding, and turned out not to be UTF-8."""
 
 
-def utf8_chunks(path: Path, name: str, encoding: str | None, monitor: Monitor) -> Iterator[bytes]:
+def utf8_chunks(file: Unpacked, encoding: str | None, monitor: Monitor) -> Iterator[bytes]:
     """Yield the text. A byte-order mark overrules `encoding`."""
-    with opened(path, name) as (stream, file):
-        size = max(1, path.stat().st_size)
-        try:
-            chunk = stream.read(CHUNK_BYTES)
-            encoding = _marked_encoding(chunk[:4096], name) or encoding
-            decoder = _decoder(encoding or "utf-8")
-            while chunk:
-                if encoding is not None:
-                    chunk = decoder.decode(chunk).encode()
-                elif not chunk.isascii() or decoder.getstate()[0]:
-                    decoder.decode(chunk)
-                yield chunk
-                monitor.report("Reading the table", file.tell() / size)
-                chunk = stream.read(CHUNK_BYTES)
-            decoder.decode(b"", final=True)
-        except UnicodeError:
-            if encoding is None:
-                raise NotUtf8Error from None
-            raise InputError(f"{name} is not valid {encoding}: pass another --encoding, or save it as UTF-8.") from None
+    chunks = file.chunks(CHUNK_BYTES)
+    first = next(chunks, (b"", 1.0))
+    encoding = _marked_encoding(first[0][:4096], file.name) or encoding
+    decoder = _decoder(encoding or "utf-8")
+    try:
+        for chunk, share in itertools.chain([first], chunks):
+            if encoding is not None:
+                chunk = decoder.decode(chunk).encode()
+            elif not chunk.isascii() or decoder.getstate()[0]:
+                decoder.decode(chunk)
+            yield chunk
+            monitor.report("Reading the table", share)
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        if encoding is None:
+            raise NotUtf8Error from None
+        raise InputError(
+            f"{file.name} is not valid {encoding}: pass another --encoding, or save it as UTF-8."
+        ) from None
 
 
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions, reduced
-from cvxbmal.tables.dtypes import as_text, convertible, plain
+from cvxbmal.tables.codes import are_text_codes, as_integers, has_long
+from cvxbmal.tables.dtypes import as_text, from_arrow
 from cvxbmal.tables.formats.request import Request
 from cvxbmal.tables.pieces import Piece
 from cvxbmal.tables.reading.cells import (
@@ -57,14 +58,12 @@ class Column:
     def values(self, block: pa.Table) -> object:
         cells = block[self.parsed or self.stored]
         if self.decimal is not None:
-            cells = numbers(trimmed(self.bare(block)), self.decimal)
+            cells = numbers(texts := trimmed(self.bare(block)), self.decimal)
+            cells = (as_integers(texts) or cells) if has_long(cells) else cells
             cells = pc.divide(cells, 100.0) if self.dress == "%" else cells
         elif self.merged is not None:
             cells = categories(cells.cast(pa.string()), self.merged, self.signs)
-        elif pa.types.is_boolean(cells.type) or pa.types.is_decimal(cells.type) or pa.types.is_null(cells.type):
-            cells = cells.cast(pa.float64())
-        numeric = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
-        return cells.to_numpy() if numeric else plain(convertible(cells).to_pandas())
+        return from_arrow(cells)
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,9 @@ def settle(
         fits = (tally.point if decimal == "." else tally.comma) == tally.present
         if fits and request.decimal is None:
             check_thousands(tally, decimal, separator == ";", f"column {name!r} of {request.name}", notes)
-        if not (fits or tally.plain):
+        if are_text_codes(spellings):
+            columns[name] = Column(stored, merged={})
+        elif not (fits or tally.plain):
             merged = {} if request.keep_case else merged_spellings(spellings, name, notes, "pass --keep-case")
             columns[name] = Column(stored, merged=merged, signs=any(map(is_sign, spellings)))
             for text in [text for text in spellings if TOTAL.fullmatch(text.casefold().rpartition(" ")[2])][:1]:

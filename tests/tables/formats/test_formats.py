@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import cvxbmal as bm
@@ -159,3 +160,43 @@ def test_limits_are_refused_at_once(run):
     assert "limit is 20,000" in run("select", "wide.csv", "-n", 1, status=2).err
     with pytest.raises(ValueError, match="not transposed"):
         bm.select(np.broadcast_to(1.0, (5, 10**6)), 2)
+
+
+@pytest.mark.parametrize("width", [1, 8, 23, 72, 90])
+@pytest.mark.parametrize("count", [1, 7, 100])
+def test_blank_cells_at_the_end_of_a_transport_file_are_not_padding(tmp_path, count, width):
+    table = pd.DataFrame({"x": np.arange(count) + 0.5, "note": ["a" * width] + [""] * (count - 1)})
+    pyreadstat.write_xport(table, str(tmp_path / "t.xpt"), file_format_version=5)
+    assert bm.read_table(tmp_path / "t.xpt")["x"].tolist() == table["x"].tolist()
+
+
+def test_a_transport_file_must_hold_one_whole_table(tmp_path):
+    write_xport(TABLE, tmp_path / "t.xpt")
+    content = (tmp_path / "t.xpt").read_bytes()
+    for changed, message in {content + content[240:]: "several data sets", content[:-163]: "middle of a row"}.items():
+        (tmp_path / "t.xpt").write_bytes(changed)
+        with pytest.raises(ValueError, match=message):
+            bm.read_table(tmp_path / "t.xpt")
+
+
+@pytest.mark.parametrize("version", [114, 118, "spss"])
+def test_each_column_keeps_the_labels_that_tell_its_values_apart(tmp_path, version):
+    table = pd.DataFrame({name: [1, 2, 3, 2] for name in ("arm", "twice", "ends", "spare")})
+    labels = {
+        "arm": {1: "placebo", 2: "low", 3: "high"},
+        "twice": {1: "no", 2: "yes", 3: "yes"},
+        "ends": {1: "never", 3: "always"},
+        "spare": {1: "a", 2: "b", 3: "c", 8: "unknown", 9: "unknown"},
+    }
+    if version == "spss":
+        pyreadstat.write_sav(table, str(tmp_path / "t"), variable_value_labels=labels)
+    else:
+        table.to_stata(tmp_path / "t", write_index=False, value_labels=labels, version=version)
+    with pytest.warns(bm.StudyWarning, match="read as they are stored") as caught:
+        found = bm.read_table(tmp_path / "t")
+    assert found.to_dict("list") == table.to_dict("list") | {
+        "arm": ["placebo", "low", "high", "low"],
+        "spare": ["a", "b", "c", "b"],
+    }
+    assert list(found["arm"].cat.categories) == ["placebo", "low", "high"]
+    assert "1 (never) and 3 (always)" in str(caught[-1].message)
