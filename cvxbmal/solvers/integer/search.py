@@ -8,7 +8,8 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.solvers.integer.exchange import Exchange
 from cvxbmal.solvers.integer.repair import repaired
-from cvxbmal.solvers.integer.starts import draw, shaken, spanning
+from cvxbmal.solvers.integer.starts import draw, perturbed, spanning
+from cvxbmal.solvers.integer.walks import IDLE_STEPS, Descent, LagrangianDescent, TabuSearch
 
 # These only tune speed, and how good a sample is found. Work is in about microseconds.
 # A lone descent stops when no swap goes this share of the way to the bound.
@@ -26,8 +27,8 @@ _WORK_PER_TIE, _FIRST_TIES, _WORK_PER_LATER_TIE = 200.0, 1000, 30.0
 _FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
 # Off a grid, a start that ends at the best sample again counts as so many more. It is even, so that starts alternate.
 _MORE_IF_FOUND_AGAIN = 2
-# A tabu search ends after so many steps without a new best. A grid has so many for each use, and at least the last.
-_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 8, 20, 200
+# On a grid, a tabu search may take so many steps without a new best for each use, and at least the second number.
+_GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 20, 200
 # What a repair pays for any change, beside the distance of the row from the threshold.
 _LEAST_COST = 0.1
 # A start is fruitful if it lowers the log value by more than this.
@@ -51,40 +52,44 @@ class Search:
 
     def best(self, plain: Ints, thorough: bool) -> Ints | None:
         """Descend from the better of two roundings. If `thorough`, go on by tabu search, from many starts."""
-        exchange, size = self.exchange, int(plain.sum())
-        start = self._within_limits(min(plain, self._drawn(size), key=exchange.log_value), thorough=True)
+        size = int(plain.sum())
+        start = self._within_limits(min(plain, self._drawn(size), key=self.exchange.log_value), thorough=True)
         if start is None:
             return None
-        best, value = self._first_descent(start, 0.0 if thorough else _LEAST_SHARE)
-        ties = self._ties(size)
-        most_work, patience = _most_work(ties), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
-        idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else _IDLE_STEPS
-        start, fruitless = best, 0
-        while thorough and size and value > self.good_enough and exchange.work < most_work:
-            if exchange.monitor.out_of_time or fruitless >= patience:
-                break
-            fruitless += 1
-            if start is not None:
-                found, found_value = exchange.wander(start, self.good_enough, idle, most_work, self.rng)
-                if found_value < value - _LEAST_GAIN:
-                    best, value, fruitless = *exchange.descend(found, self.good_enough), 0
-                elif not ties and found_value < value + _LEAST_GAIN:
-                    fruitless += _MORE_IF_FOUND_AGAIN
-            other = (
-                spanning(exchange, shaken(best, exchange.caps, self.rng), self.u)
-                if fruitless % 2
-                else self._drawn(size)
-            )
-            start = self._within_limits(other) if value > self.good_enough else None
+        best = self._descended(start, 0.0 if thorough else _LEAST_SHARE, with_charges=True)
+        return self._restarted(best, size) if thorough and size else best
+
+    def _descended(self, start: Ints, least_share: float = 0.0, with_charges: bool = False) -> Ints:
+        """Under limits the greatest gains may squander room and then jam, so a descent `with_charges` can do better."""
+        exchange, near = self.exchange, self.good_enough + _NEAR_ENOUGH
+        smooth = exchange.smoothed(start)
+        best = min(exchange.run(Descent(smooth, self.good_enough, least_share)), smooth, start, key=exchange.log_value)
+        if with_charges and exchange.multipliers.any() and exchange.log_value(best) > near and exchange.has_tables:
+            charges = -exchange.sub.region.shifted(np.zeros(len(start)), exchange.multipliers)
+            other = exchange.run(LagrangianDescent(start, self.good_enough, least_share, charges))
+            return min(best, other, key=exchange.log_value)
         return best
 
-    def _first_descent(self, start: Ints, least_share: float) -> tuple[Ints, float]:
-        """Under limits the greatest gains may squander room and then jam, so a thrifty descent is tried too."""
-        exchange = self.exchange
-        found = [exchange.descend(start, self.good_enough, least_share)]
-        if exchange.multipliers.any() and found[0][1] > self.good_enough + _NEAR_ENOUGH and exchange.has_tables:
-            found.append(exchange.descend(start, self.good_enough, least_share, thrifty=True))
-        return min(found, key=lambda pair: pair[1])
+    def _restarted(self, best: Ints, size: int) -> Ints:
+        """Run tabu searches: from the best sample, and then in turn from one near it and from a fresh draw."""
+        exchange, ties = self.exchange, self._ties(size)
+        most_work, patience = _most_work(ties), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
+        idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else IDLE_STEPS
+        start: Ints | None = best
+        value, fruitless = exchange.log_value(best), 0
+        while value > self.good_enough and exchange.work < most_work and fruitless < patience:
+            fruitless += 1
+            if start is not None:
+                found = exchange.run(TabuSearch(start, self.good_enough, idle, most_work, self.rng))
+                if exchange.log_value(found) < value - _LEAST_GAIN:
+                    best = self._descended(found)
+                    value, fruitless = exchange.log_value(best), 0
+                elif not ties and exchange.log_value(found) < value + _LEAST_GAIN:
+                    fruitless += _MORE_IF_FOUND_AGAIN
+            if value <= self.good_enough or exchange.monitor.out_of_time:
+                break
+            start = self._within_limits(self._near(best) if fruitless % 2 else self._drawn(size))
+        return best
 
     def _ties(self, size: int) -> int:
         """Return how many distinct rows tie with the threshold if the pool is like a grid, and otherwise 0."""
@@ -94,6 +99,9 @@ class Search:
 
     def _drawn(self, size: int) -> Ints:
         return spanning(self.exchange, draw(self.exchange, self.u, size, self.rng), self.u)
+
+    def _near(self, counts: Ints) -> Ints:
+        return spanning(self.exchange, perturbed(counts, self.exchange.caps, self.rng), self.u)
 
     def _within_limits(self, counts: Ints, thorough: bool = False) -> Ints | None:
         exchange = self.exchange

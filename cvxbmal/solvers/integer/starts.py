@@ -10,7 +10,7 @@ from cvxbmal.solvers.integer.exchange import Exchange
 _LEAST_INFORMATION = 1e-8
 # In making it nonsingular, a row outside it counts this much less, and one with no weight that much less again.
 _OUTSIDER = 1e-3
-# A shake moves from 2 uses up to this many more than a third of them.
+# A perturbation moves from 2 uses up to this many more than a third of them.
 _MORE_MOVED = 4
 
 
@@ -27,11 +27,11 @@ def rounded(u: Floats, ranks: Floats, caps: Ints, size: int) -> Ints:
     return whole + top_n(np.where(caps > 0, u - whole, -1.0), ranks, size - int(whole.sum()))
 
 
-def draw(search: Exchange, u: Floats, size: int, rng: np.random.Generator) -> Ints:
+def draw(exchange: Exchange, u: Floats, size: int, rng: np.random.Generator) -> Ints:
     """Round each weight up or down at random, without bias. Equal rows stand together, so each kind gets its share."""
     order, whole = (
-        np.argsort(rng.permutation(len(u))[search.kinds], kind="stable"),
-        np.minimum(np.floor(u), search.caps - 1),
+        np.argsort(rng.permutation(len(u))[exchange.kinds], kind="stable"),
+        np.minimum(np.floor(u), exchange.caps - 1),
     )
     hits = np.diff(np.floor(np.cumsum((u - whole)[order]) + rng.random()), prepend=0.0) > 0
     priority = u - whole
@@ -39,7 +39,7 @@ def draw(search: Exchange, u: Floats, size: int, rng: np.random.Generator) -> In
     return whole.astype(np.intp) + top_n(priority, u, size - int(whole.sum()))
 
 
-def shaken(counts: Ints, caps: Ints, rng: np.random.Generator) -> Ints:
+def perturbed(counts: Ints, caps: Ints, rng: np.random.Generator) -> Ints:
     """Return the sample with a few of its uses moved at random."""
     inside, outside = np.flatnonzero(counts > 0), np.flatnonzero(counts < caps)
     moves, moved = min(len(inside), len(outside), int(rng.integers(2, _MORE_MOVED + len(inside) // 3))), counts.copy()
@@ -48,9 +48,12 @@ def shaken(counts: Ints, caps: Ints, rng: np.random.Generator) -> Ints:
     return moved
 
 
-def spanning(search: Exchange, counts: Ints, u: Floats) -> Ints:
-    """Return the sample if it is nonsingular, or else one that spans the most and shares the rest."""
-    sub, size = search.sub, int(counts.sum())
+def spanning(exchange: Exchange, counts: Ints, u: Floats) -> Ints:
+    """Return the sample if it is nonsingular, or else one that spans the most and shares the rest.
+
+    A singular sample stays as it is if it estimates the target better.
+    """
+    sub, size = exchange.sub, int(counts.sum())
     if sub.exceeds(counts.astype(np.float64), _LEAST_INFORMATION):
         return counts
     preference = np.sqrt(np.where(counts > 0, 1.0, _OUTSIDER * (np.minimum(u, 1) + _OUTSIDER)))
@@ -59,4 +62,5 @@ def spanning(search: Exchange, counts: Ints, u: Floats) -> Ints:
     ]
     found = np.bincount(essential, minlength=len(u))
     others = np.repeat(np.arange(len(u)), np.maximum(counts - found, 0))
-    return found + np.bincount(others[np.argsort(-u[others], kind="stable")[: size - len(essential)]], minlength=len(u))
+    found += np.bincount(others[np.argsort(-u[others], kind="stable")[: size - len(essential)]], minlength=len(u))
+    return found if sub.criterion.is_full else min(counts, found, key=exchange.log_value)

@@ -14,6 +14,8 @@ from cvxbmal.core.linalg.information import times
 
 # Correctness: a swap that leaves less than this share of the determinant is taken to make M singular.
 _LEAST_VOLUME = 1e-7
+# Correctness: the search's ridge leaves more than this, so a swap that leaves less is lost in rounding error.
+_NO_VOLUME = 1e-14
 
 
 class _Products:
@@ -45,10 +47,16 @@ class _Products:
 
 
 class SwapTable:
-    """The changes for swapping each of the `slots`, which are places among `rows` (m, d), for each of those rows."""
+    """The changes for swapping each of the `slots`, which are places among `rows` (m, d), for each of those rows.
+
+    A target of lower rank than M may be best estimated by a singular sample, so swaps that lead to one are ranked too.
+    Their merits are ratios of two tiny numbers, and the table cannot be updated past them.
+    """
 
     def __init__(self, form: SwapForm, rows: Floats, slots: Ints) -> None:
         self.slots, self._degree = slots.copy(), form.degree
+        partial = form.nuisance is not None or (form.B is not None and form.B.shape[1] < len(form.B))
+        self._least_volume = _NO_VOLUME if partial else _LEAST_VOLUME
         self._whole = _Products(times(rows, form.whitener), slots)
         self._nuisance = None if form.nuisance is None else _Products(rows @ form.nuisance, slots)
         self._images, self._trace = None if form.B is None else times(rows, form.B), 1.0
@@ -56,20 +64,24 @@ class SwapTable:
             self._phi, self._cross = np.vecdot(self._images, self._images), self._images[slots] @ self._images.T
 
     def merits(self) -> Floats:
-        """Return a number for each swap that is lower for a better one, and infinite for one that makes M singular."""
+        """Return a number for each swap that is lower for a better one, and infinite for one that cannot be valued."""
         whole, slots = self._whole, self.slots
         volumes = whole.volumes(slots)
-        singular = volumes < _LEAST_VOLUME
+        singular = volumes < self._least_volume
         if self._images is not None:
             merits = np.array([self._phi[slots], whole.own[slots] - 1]).T @ np.array([1 + whole.own, self._phi])
             merits -= 2 * whole.cross * self._cross
-            merits /= np.maximum(volumes, _LEAST_VOLUME, out=volumes)
+            merits /= np.maximum(volumes, self._least_volume, out=volumes)
         elif self._nuisance is not None:
-            merits = -volumes / np.maximum(self._nuisance.volumes(slots), _LEAST_VOLUME**2)
+            merits = -volumes / np.maximum(self._nuisance.volumes(slots), _NO_VOLUME)
         else:
             merits = np.negative(volumes, out=volumes)
         np.putmask(merits, singular, np.inf)
         return merits
+
+    def makes_singular(self, slot: int, new: int) -> bool:
+        own, old = self._whole.own, self.slots[slot]
+        return bool(self._whole.cross[slot, new] ** 2 + (1 - own[old]) * (1 + own[new]) < _LEAST_VOLUME)
 
     def helps(self, merits: Floats) -> Bools:
         return merits < (-1.0 if self._images is None else 0.0)

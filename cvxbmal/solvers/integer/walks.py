@@ -1,0 +1,141 @@
+"""The rules by which a local search picks its next swap. `Exchange` offers the swaps, and drives them all alike."""
+
+import numpy as np
+
+from cvxbmal.core.arrays import Bools, Floats, Ints
+from cvxbmal.solvers.integer.tables import SwapTable
+
+# Correctness: a smaller gain in log value may be rounding error, and to take it could cycle.
+_LEAST_GAIN = 1e-11
+# Correctness: among singular samples noise can pass for gain, so a descent has so many steps, and so many for each use.
+_MOST_STEPS, _STEPS_PER_USE = 200, 4
+
+# The rest only tune how good a sample is found.
+# A removed row may not return, and an added one may not leave, for a number of steps drawn from these ranges.
+_STAY_OUT, _STAY_IN = (2, 12), (1, 4)
+# A tabu search ends after so many steps without a new best, unless it is given more.
+IDLE_STEPS = 8
+
+
+class Descent:
+    """Takes the swap that gains most, for as long as one helps.
+
+    It stops at the log value `good_enough`, or when no swap goes `least_share` of the way to it.
+
+    Attributes:
+        counts: The sample as it stands, as the number of uses of each row. `value` is its log value.
+        best: The best that it has been.
+    """
+
+    only_descends, idle_steps = True, 0
+
+    def __init__(self, counts: Ints, good_enough: float = -np.inf, least_share: float = 0.0) -> None:
+        self.counts, self.value, self.steps = counts.copy(), np.inf, 0
+        self.best, self._best_value, self._improved_at = counts, np.inf, 0
+        self._good_enough, self._least_share, self._least_gain = good_enough, least_share, _LEAST_GAIN
+
+    @property
+    def has_arrived(self) -> bool:
+        return self._best_value <= self._good_enough
+
+    def has_budget(self, work: float) -> bool:
+        return bool(self.steps < _MOST_STEPS + _STEPS_PER_USE * self.counts.sum())
+
+    def is_stuck(self, singular: bool) -> bool:
+        return self.steps > self._improved_at
+
+    def revalue(self, value: float) -> None:
+        """Replace the value that swaps have added up to by one that was computed afresh."""
+        self.value = value
+        if self._improved_at == self.steps:
+            self._best_value = value
+        if self._least_share:
+            self._least_gain = max(_LEAST_GAIN, self._least_share * (value - self._good_enough))
+
+    def may_leave(self, rows: Ints) -> Bools:
+        return np.ones(len(rows), dtype=bool)
+
+    def may_enter(self, rows: Ints) -> Bools:
+        return np.ones(len(rows), dtype=bool)
+
+    def shuffle(self, rows: Ints) -> None:
+        """Put the rows in the order in which they win ties."""
+
+    def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
+        """Return the slot and the place of the next swap in a table on these rows. It may change `merits`."""
+        return divmod(int(merits.argmin()), len(rows))
+
+    def accepts(self, value: float) -> bool:
+        return value < self.value - self._least_gain
+
+    def move(self, old: int, new: int, value: float) -> None:
+        self.counts[old] -= 1
+        self.counts[new] += 1
+        self.steps, self.value = self.steps + 1, value
+        if value < self._best_value - _LEAST_GAIN:
+            self.best, self._best_value, self._improved_at = self.counts.copy(), value, self.steps
+
+
+class LagrangianDescent(Descent):
+    """Of the swaps that help, takes the one that gains most net of what the limits charge for each row."""
+
+    def __init__(self, counts: Ints, good_enough: float, least_share: float, charges: Floats) -> None:
+        super().__init__(counts, good_enough, least_share)
+        self._charges = charges
+
+    def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
+        slots, entering = np.nonzero(table.helps(merits))
+        changes, charges = table.change(merits[slots, entering]), self._charges[rows]
+        if not (enough := changes <= -self._least_gain).any():
+            return 0, 0
+        best = np.where(enough, changes + charges[entering] - charges[table.slots[slots]], np.inf).argmin()
+        return slots[best], entering[best]
+
+
+class TabuSearch(Descent):
+    """Takes the best swap even if it loses, but may not undo a recent one, so it walks out of a local optimum.
+
+    It ends after `idle_steps` without a new best, or when the exchange has done `most_work`.
+    """
+
+    only_descends = False
+
+    def __init__(
+        self, counts: Ints, good_enough: float, idle_steps: int, most_work: float, rng: np.random.Generator
+    ) -> None:
+        super().__init__(counts, good_enough)
+        self.idle_steps, self._most_work, self._rng = idle_steps, most_work, rng
+        self._out_until, self._in_until = np.zeros((2, len(counts)), dtype=np.intp)
+
+    def has_budget(self, work: float) -> bool:
+        return work < self._most_work
+
+    def is_stuck(self, singular: bool) -> bool:
+        """Swaps from a singular sample are slow to find and mostly tie, so a new start is then worth more."""
+        return self.steps - self._improved_at > (IDLE_STEPS if singular else self.idle_steps)
+
+    def may_leave(self, rows: Ints) -> Bools:
+        return self._in_until[rows] <= self.steps
+
+    def may_enter(self, rows: Ints) -> Bools:
+        return self._out_until[rows] <= self.steps
+
+    def shuffle(self, rows: Ints) -> None:
+        self._rng.shuffle(rows)
+
+    def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
+        """A swap that is tabu is allowed if it gives a new best: Glover's aspiration criterion."""
+        swap = super().choose(table, merits, rows)
+        if merits[swap] < np.inf and self.value + table.change(merits[swap]) < self._best_value - _LEAST_GAIN:
+            return swap
+        merits[~self.may_leave(rows[table.slots])] = merits[:, ~self.may_enter(rows)] = np.inf
+        return super().choose(table, merits, rows)
+
+    def accepts(self, value: float) -> bool:
+        return value < np.inf
+
+    def move(self, old: int, new: int, value: float) -> None:
+        super().move(old, new, value)
+        first, second = self._rng.random(2)
+        self._out_until[old] = self.steps + _STAY_OUT[0] + int(first * (_STAY_OUT[1] - _STAY_OUT[0]))
+        self._in_until[new] = self.steps + _STAY_IN[0] + int(second * (_STAY_IN[1] - _STAY_IN[0]))
