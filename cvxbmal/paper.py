@@ -9,8 +9,7 @@ from cvxbmal.core.arrays import DEFAULT_TOL, Floats, Ints, finite_array, positiv
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor, Report
-from cvxbmal.core.pools.pool import Pool
-from cvxbmal.core.pools.scenarios import require_one_model
+from cvxbmal.core.pools.pool import Pool, require_one_model
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Relaxation, relaxation_of, warn_if_short
 from cvxbmal.progress import running

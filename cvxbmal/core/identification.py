@@ -11,9 +11,8 @@ from cvxbmal.core.linalg.information import flat, guide_for, triangular_root
 from cvxbmal.core.linalg.rank import RowSpace, unit_rows
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective, ScenarioObjective
-from cvxbmal.core.pools.pool import require_finite
+from cvxbmal.core.pools.pool import ScenarioPool, require_finite
 from cvxbmal.core.pools.scans import Rows, best_rows, checked_sensitivity, pool_root
-from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.problem import Problem
 
 SAMPLE_ROWS = 4096

@@ -12,8 +12,8 @@ from cvxbmal.core.criteria.scenarios import Scenarios
 from cvxbmal.core.criteria.whitening import Whitening, whitening_maps
 from cvxbmal.core.linalg.information import stacked, times, triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace, column_norms, unit_rows
+from cvxbmal.core.pools.pool import ScenarioPool
 from cvxbmal.core.pools.scans import Rows
-from cvxbmal.core.pools.scenarios import ScenarioPool
 from cvxbmal.core.problem import Problem
 
 

@@ -18,8 +18,7 @@ from cvxbmal.core.feasible.limits import Limits
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex, rows_needed
 from cvxbmal.core.linalg.information import flat, psd_roots, triangular_root
-from cvxbmal.core.pools.pool import Pool, as_pool
-from cvxbmal.core.pools.scenarios import ScenarioPool
+from cvxbmal.core.pools.pool import Pool, ScenarioPool, as_pool
 from cvxbmal.core.wide import Ridge, Unreached, in_row_space, is_wide, require_holdable
 
 # Correctness: a weight that the limits hold below this share of n is no more than their own rounding error.

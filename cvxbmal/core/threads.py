@@ -1,8 +1,6 @@
 """Thread use: BLAS is held to one thread, and its allowance goes to the scan."""
 
 import os
-import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,8 +8,11 @@ from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
+
+from cvxbmal.core.holds import SharedHold
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -22,28 +23,13 @@ def _blas() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-class _Shared:
-    """Something that is global to the process, so that overlapping calls must share one hold on it.
+def _numpys_blas() -> list[Any]:
+    """Return the BLAS that comes with NumPy, or else the system's. Only its limit is the user's wish.
 
-    The first to enter calls `take`, which returns the function that the last to leave calls.
+    Other packages bring their own, and that of SCS is built for one thread.
     """
-
-    def __init__(self, take: Callable[[], Callable[[], None]]) -> None:
-        self._take, self._lock, self._holders = take, threading.Lock(), 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._holders == 0:
-                self._release = self._take()
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._release()
+    own = [each for each in _blas() if each.filepath.startswith(os.path.realpath(np.__path__[0]))]
+    return own or [each for each in _blas() if "site-packages" not in each.filepath]
 
 
 def _set_threads(libraries: list[Any], counts: list[int]) -> None:
@@ -63,19 +49,12 @@ def _limit(per_thread: bool) -> Callable[[], None]:
 
 def _take_blas() -> Callable[[], None]:
     global _allowance
-    _allowance = min([_cores(), *([library.num_threads for library in _blas()] or _limits_in_environment())])
+    _allowance = min([_cores(), *([library.num_threads for library in _numpys_blas()] or _limits_in_environment())])
     return _limit(per_thread=False)
 
 
-def _take_filters() -> Callable[[], None]:
-    return partial(setattr, warnings, "filters", warnings.filters)
-
-
 _allowance = 1
-_process_blas = _Shared(_take_blas)
-
-kept_warning_filters = _Shared(_take_filters)
-"""pandas swaps the list of filters in and out as it works, and on two threads can leave the wrong one in place."""
+_process_blas = SharedHold(_take_blas)
 
 
 @contextmanager

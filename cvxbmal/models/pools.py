@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from cvxbmal.core.arrays import Floats, finite_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.pools.mapped import MappedPool
-from cvxbmal.core.pools.pool import Pool, as_pool
-from cvxbmal.core.pools.scenarios import require_one_model
+from cvxbmal.core.pools.pool import Pool, as_pool, require_one_model
 from cvxbmal.models import glm
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.family import Family

@@ -57,13 +57,13 @@ def test_existing_runs_count_and_a_design_from_elsewhere_is_scored(run):
 @pytest.mark.filterwarnings("always::cvxbmal.ConvergenceWarning")
 def test_ctrl_c_ends_an_exact_search_with_the_best_so_far(run, monkeypatch):
     pd.DataFrame(np.random.default_rng(0).random((300, 20))).add_prefix("x").to_csv("t.csv", index=False)
-    children, before = boxes.Splitter.children, signal.getsignal(signal.SIGINT)
+    children, before = boxes.Brancher.children, signal.getsignal(signal.SIGINT)
 
     def interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
         return children(*arguments)
 
-    monkeypatch.setattr(boxes.Splitter, "children", interrupted)
+    monkeypatch.setattr(boxes.Brancher, "children", interrupted)
     found = run("select", "t.csv", "-n", 28, "--exact", "-o", "b.csv")
     assert "stopped before the sample was proved best" in found.err
     assert len(Path("b.csv").read_text().splitlines()) == 29

@@ -1,4 +1,8 @@
-"""The leading features of a Gaussian kernel, by Nyström's method."""
+"""The leading features of a Gaussian kernel, by Nyström's method.
+
+They need the eigenvectors of the landmarks' kernel, since few columns must say the most. Kernel ridge regression, as
+the assisting learners do it, keeps every landmark and needs only a solve.
+"""
 
 import numpy as np
 

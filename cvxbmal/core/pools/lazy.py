@@ -6,8 +6,7 @@ import numpy as np
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.pools.fingerprints import Fingerprint, Ledger, fingerprint
-from cvxbmal.core.pools.partitions import Partitions
-from cvxbmal.core.threads import kept_warning_filters
+from cvxbmal.core.pools.partitions import Partitions, kept_warning_filters
 
 # Dask's steps that leave rows in whatever order they arrived, and those that may put them in order again.
 _SHUFFLES = ("DiskShuffle", "P2PShuffle", "HashJoinP2P")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cvxbmal.core.arrays import Floats, Ints, real_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.pools.partitions import Combine, Result
-from cvxbmal.core.pools.pool import Pool, require_finite, require_shape
+from cvxbmal.core.pools.pool import Maker, Pool, require_finite, require_shape
 
 
 class MappedPool(Pool):
@@ -42,6 +42,9 @@ class MappedPool(Pool):
     ) -> Iterator[Result]:
         factors, width = self.maker, max(width, self.shape[1] * self.shape[2])
         return self.source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
+
+    def derivation(self) -> tuple[Pool, Maker]:
+        return self.source, self.maker
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
         if self.traits.in_pieces:  # to read the rows again would take a pass

@@ -1,5 +1,6 @@
 """Rows that are held in pieces, on disk or on a cluster, and the map and reduce that visits them."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,9 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cvxbmal.core.arrays import Ints
+from cvxbmal.core.holds import SharedHold
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.fingerprints import Fingerprint, Ledger, fingerprint, moved
-from cvxbmal.core.threads import kept_warning_filters, ordered_map, single_threaded_blas
+from cvxbmal.core.threads import ordered_map, single_threaded_blas
 
 Result = TypeVar("Result")
 Combine = Callable[[list[Result]], Result]
@@ -22,6 +24,9 @@ _Done = tuple[list[Result], dict[int, Fingerprint]]
 _FAN_IN = 8
 # Tasks are sent to a cluster in waves, so that neither it nor the client holds a graph that grows with N.
 _PIECES_PER_THREAD = 32
+
+kept_warning_filters = SharedHold(lambda: partial(setattr, warnings, "filters", warnings.filters))
+"""pandas swaps the list of filters in and out as it works, and on two threads can leave the wrong one in place."""
 
 
 @dataclass(frozen=True)

@@ -1,29 +1,33 @@
-"""The pool of candidate rows. Solvers reach it only through `take` and `scan`."""
+"""The pool of candidate rows, in each kind that its constructors make. Solvers use only `take` and `scan`."""
 
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import EPS, Floats, Ints, is_sparse, real_array
+from cvxbmal.core.arrays import EPS, Floats, Ints, finite_array, is_sparse, real_array
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import BLOCK_ENTRIES, psd_roots
 from cvxbmal.core.pools.lazy import dask_partitions, is_dask
 from cvxbmal.core.pools.matching import RowLabels
-from cvxbmal.core.pools.partitions import Combine
+from cvxbmal.core.pools.partitions import Combine, Result
 from cvxbmal.core.threads import ordered_map
 
-Result = TypeVar("Result")
+Maker = Callable[[range | Ints, Floats], Floats]
+"""Makes factors from the positions and the content of a block of another pool."""
 
 MOST_PARAMETERS = 2000
 _BLOCKS_PER_JOB = 4
 # A model may work in float32, or by an iteration, and so give a row other last digits in other company.
 _SAME = 1e-4
+# These only tune speed. Each scenario costs a call for each block, so a block is sized as if rows were no wider than
+# the first. Pools that share no source and are read from disk take blocks of the second many numbers.
+_NOMINAL_WIDTH, _ENTRIES_FROM_DISK = 128, 1 << 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +106,7 @@ class Pool:
         With the `weights` π scaled to sum to 1, and Φ_s the criterion in scenario s, a design's value is
         (Σ π_s Φ_s^p)^(1/p): the geometric mean for D, the mean for A, and the worst case for E.
         """
-        from cvxbmal.core.pools.scenarios import scenarios_of
-
-        return scenarios_of(pools, weights)
+        return _scenarios_of(pools, weights)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -157,6 +159,10 @@ class Pool:
         count = len(self) if held is None else len(held)
         places = np.arange(min(size, count)) * count // min(size, count)
         return places if held is None else held[places]
+
+    def derivation(self) -> tuple["Pool", Maker]:
+        """Return the pool that is read to get these rows, and the function that makes them from its blocks."""
+        return self, lambda rows, block: block
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
         """Raise an error unless the rows at these positions are still those that were scored, `factors`."""
@@ -221,6 +227,114 @@ class SparsePool(Pool):
 
     def _read(self, rows: Any) -> Floats:
         return self._matrix[rows].astype(np.float64).toarray()[:, None]
+
+
+class ScenarioPool(Pool):
+    """Two or more pools of the same rows, with positive weights that sum to 1. Rows that they share are read once.
+
+    A row's factors in each scenario stand side by side, padded with zeros to one width. Only the diagonal blocks of
+    their Gram matrix mean anything, so every matrix that goes with such a pool is a stack, with a block for each.
+    """
+
+    def __init__(self, pools: Sequence[Pool], weights: Floats) -> None:
+        self.pools, self.weights = tuple(pools), weights
+        rank, self._width = np.max([pool.shape[1:] for pool in pools], axis=0).tolist()
+        self._shape = (len(pools[0]), rank, len(pools) * self._width)
+        sources, self._makers = zip(*(pool.derivation() for pool in pools), strict=True)
+        shared = len({id(each if each.traits.origin is None else each.traits.origin) for each in sources}) == 1
+        self._source: Pool | None = sources[0] if shared else None
+        traits = [pool.traits for pool in pools]
+        self.traits = Traits(
+            precision=max(each.precision for each in traits),
+            error=max(each.error for each in traits),
+            held=traits[0].held if shared else None,
+            labels=next((each.labels for each in traits if each.labels is not None), None),
+            in_pieces=any(each.in_pieces for each in traits),
+        )
+
+    def __repr__(self) -> str:
+        return f"Pool(rows={len(self)}, scenarios={len(self.pools)}, parameters={self._width})"
+
+    def columns(self, scenario: int) -> slice:
+        """Return where a scenario's factors stand among all."""
+        return slice(scenario * self._width, scenario * self._width + self.pools[scenario].shape[2])
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        entries = self.shape[1] * self.shape[2]
+        width, shape = max(width, min(entries, _NOMINAL_WIDTH), entries // 8), self.shape[1:]
+        if self._source is not None:
+            factors = partial(_made, self._makers, shape)
+            return self._source.scan(lambda rows, block: visit(rows, factors(rows, block)), step, combine, width)
+        rows = range(0, len(self), step)
+        size = max(1, _ENTRIES_FROM_DISK // entries) if self.traits.in_pieces else block_rows(width)
+        blocks = (rows[start : start + size] for start in range(0, len(rows), size))
+        return (visit(block, self._read(np.arange(block.start, block.stop, step))) for block in blocks)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        if not self.traits.in_pieces:
+            return super().confirm(indices, factors)
+        for pool in self.pools if self._source is None else [self._source]:
+            pool.confirm(indices, None)
+        return None
+
+    def _read(self, rows: Any) -> Floats:
+        if self._source is not None:
+            return _made(self._makers, self.shape[1:], rows, self._source.take(rows))
+        return _side_by_side([pool.take(rows) for pool in self.pools], self.shape[1:])
+
+
+def _made(makers: Sequence[Maker], shape: tuple[int, int], rows: range | Ints, block: Floats) -> Floats:
+    return _side_by_side([maker(rows, block) for maker in makers], shape)
+
+
+def _side_by_side(parts: list[Floats], shape: tuple[int, int]) -> Floats:
+    rank, width = shape[0], shape[1] // len(parts)
+    padded = [
+        part if part.shape[1:] == (rank, width) else np.pad(part, [(0, 0), (0, rank - r), (0, width - k)])
+        for part in parts
+        for _, r, k in [part.shape]
+    ]
+    return np.concatenate(padded, axis=2)
+
+
+def _scenarios_of(pools: Sequence[Pool | ArrayLike], weights: ArrayLike | None) -> Pool:
+    """Scenarios of scenarios are flattened, and those with no weight are left out."""
+    if isinstance(pools, Pool) or is_sparse(pools) or getattr(pools, "ndim", 3) < 3 or not (listed := list(pools)):
+        raise InputError("pools must be a list, with a pool or an array for each scenario.")
+    shares = np.ones(len(listed)) if weights is None else finite_array(weights, "weights")
+    if shares.shape != (len(listed),) or shares.min() < 0 or not shares.any():
+        raise InputError(f"weights must be {len(listed)} numbers, one for each pool: none negative, and not all 0.")
+    given, shares = list(map(as_pool, listed)), shares / shares.max()
+    for j, pool in enumerate(given):
+        if len(pool) != len(given[0]):
+            raise InputError(
+                f"Scenario {j} has {len(pool):,} rows, but the first has {len(given[0]):,}: give each the same."
+            )
+    pairs = [
+        (part, share * own)
+        for pool, share in zip(given, shares / shares.sum(), strict=True)
+        for part, own in zip(*parts_of(pool), strict=True)
+        if share > 0
+    ]
+    parts, weights = zip(*pairs, strict=True)
+    return parts[0] if len(parts) == 1 else ScenarioPool(parts, np.array(weights))
+
+
+def parts_of(pool: Pool) -> tuple[Sequence[Pool], Floats]:
+    """Return the pool of each scenario, and its weight. A plain pool is one scenario."""
+    return (pool.pools, pool.weights) if isinstance(pool, ScenarioPool) else ([pool], np.ones(1))
+
+
+def require_one_model(pool: Pool, who: str) -> Pool:
+    if isinstance(pool, ScenarioPool):
+        raise InputError(f"{who} takes the rows of one model, not scenarios: pass one of their pools.")
+    return pool
 
 
 def block_rows(width: int) -> int:

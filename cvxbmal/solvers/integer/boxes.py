@@ -188,7 +188,11 @@ class Brancher:
         return np.where(values > last[2], np.minimum(step, _RETREAT * boxes.step), step)
 
     def _projected(self, points: Floats, boxes: Boxes) -> Floats:
-        """Return the nearest weights in each box that have the total, by Newton's method within a bracket."""
+        """Return the nearest weights in each box that have the total, by Newton's method within a bracket.
+
+        `CappedSimplex.project` takes one point to the last digit. Here a thousand share each step, and may miss the
+        total a little, since a bound holds at any weights.
+        """
         low, high, shift = boxes.low, boxes.high, np.zeros(len(boxes))
         least, most = (points - high).min(axis=1, initial=0.0), (points - low).max(axis=1, initial=0.0)
         for _ in range(_PROJECTION_STEPS):
@@ -230,6 +234,3 @@ class Brancher:
         values = self._sub.criterion.tangents(self._matrices(samples), _SMOOTH_P)[0]
         order = np.argsort(values)
         return samples[order[values[order] < cutoff + self._slack]]
-
-
-Splitter = Brancher  # the old name

@@ -17,9 +17,8 @@ from cvxbmal.core.identification import objective_of
 from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
-from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.pools.pool import Pool, require_one_model
 from cvxbmal.core.pools.scans import all_sensitivities
-from cvxbmal.core.pools.scenarios import require_one_model
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.solvers.relaxed import hybrid
