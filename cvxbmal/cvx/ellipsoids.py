@@ -9,9 +9,9 @@ import numpy as np
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria.whitening import whitening_maps
 from cvxbmal.core.errors import ConvergenceWarning
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.linalg.information import flat, information, packed_information
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.survey import survey
 from cvxbmal.cvx.conic import require_small, solve_tightly
 from cvxbmal.solvers.relaxed.enclosing import Points
 
@@ -20,7 +20,7 @@ def solve_dual(points: Points, penalty: float | None, solver: str, monitor: Moni
     """Return W, α, ξ and the centre for D2, or for D1 if there is no penalty. α is the dual of xᵀ W x ≤ k + ξ."""
     n_rows, k = len(points.problem.pool), points.k
     require_small(n_rows, k)
-    factors = survey(points.problem, monitor, whole=True)[1].factors[..., -k:]
+    factors = objective_of(points.problem, monitor, whole=True).rows.factors[..., -k:]
     total = 1.0 if penalty is None else min(1.0, penalty * n_rows)  # about Σ α
     T, back = whitening_maps(flat(factors) * math.sqrt(total / n_rows), np.arange(k))
     factors, (a, b) = factors @ T, np.triu_indices(k)

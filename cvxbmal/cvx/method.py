@@ -13,9 +13,9 @@ from cvxbmal.core.monitor import Monitor, Trace
 from cvxbmal.cvx import private
 from cvxbmal.cvx.refusals import about_weights
 from cvxbmal.cvx.rules.ellipsoid import Enclosing
-from cvxbmal.cvx.rules.model import Answer
 from cvxbmal.cvx.rules.normalising import normalised
-from cvxbmal.cvx.solving import roads
+from cvxbmal.cvx.rules.reformulation import PrimalDual
+from cvxbmal.cvx.solving import dispatch
 from cvxbmal.cvx.solving.programme import UnboundedError
 from cvxbmal.progress import running
 
@@ -38,7 +38,7 @@ def solve(
     private.clear_results(problem)
     for parameter in problem.parameters():
         if parameter.value is None:
-            raise cp.error.ParameterError(f"Parameter {parameter.name()} has no value: set it before solving.")
+            raise private.ParameterError(f"Parameter {parameter.name()} has no value: set it before solving.")
     if not warm_start:
         cache.pop("HYBRID", None)
     sign, whole = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0, problem.is_mixed_integer()
@@ -52,7 +52,8 @@ def solve(
             return problem.value
         except InputError as error:
             raise about_weights("its data cannot be used", str(error)) from None
-        status = cp.OPTIMAL if answer.gap <= tol else cp.USER_LIMIT if monitor.out_of_time else cp.OPTIMAL_INACCURATE
+        stopped = cp.USER_LIMIT if monitor.out_of_time else cp.OPTIMAL_INACCURATE
+        status = cp.OPTIMAL if answer.is_feasible and answer.gap <= tol else stopped
     private.set_results(
         problem,
         status,
@@ -69,20 +70,22 @@ def solve(
     if status != cp.OPTIMAL:
         cause = "The time limit was reached: raise time_limit" if status == cp.USER_LIMIT else "Raise tol"
         message = f"The gap is {answer.gap:.1e}, above tol={tol:g}; the bound still holds. {cause} to close it."
+        if not answer.is_feasible:
+            message = "The answer misses a constraint by more than rounding error: loosen the tightest a little."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return problem.value
 
 
 def _answer(
     problem: cp.Problem, sign: float, tol: float, monitor: Monitor, cache: dict[str, Any]
-) -> tuple[Answer, float]:
+) -> tuple[PrimalDual, float]:
     """Return the answer, and the time at which the problem had been read."""
     cost = problem.objective.expr if sign > 0 else -problem.objective.expr
     if (enclosing := Enclosing.of(problem, cost)) is not None:
         solving = time.perf_counter()
         return enclosing.solve(tol, monitor), solving
     model, w = normalised(problem, cost)
-    solving, answer = time.perf_counter(), roads.solve(model, w, tol, monitor, cache)
+    solving, answer = time.perf_counter(), dispatch.solve(model, w, tol, monitor, cache)
     for undo in reversed(model.undoing):
         undo(answer)
     return answer, solving

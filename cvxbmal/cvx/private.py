@@ -1,10 +1,14 @@
-"""Every use of CVXPY beyond its public interface. tests/cvx/test_private.py holds CVXPY to this contract."""
+"""Every use of CVXPY beyond its public interface: the classes of its trees, the hooks of an atom, and its results.
+
+tests/cvx/test_private.py holds CVXPY to this contract, and the rest of the package to using nothing else.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
+import scipy
 from cvxpy.atoms import POWCONE_ATOMS, PSD_ATOMS
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
@@ -24,6 +28,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality
+from cvxpy.error import ParameterError
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
@@ -34,7 +39,6 @@ from cvxbmal.core.arrays import Floats
 __all__ = [
     "AddExpression",
     "AffAtom",
-    "Atom",
     "DivExpression",
     "Equality",
     "Hstack",
@@ -42,6 +46,7 @@ __all__ = [
     "MatrixFrac",
     "MulExpression",
     "NegExpression",
+    "ParameterError",
     "Pnorm",
     "Power",
     "Promote",
@@ -57,17 +62,125 @@ __all__ = [
 REARRANGING = (index, special_index, cp.reshape, transpose, Promote, cp.broadcast_to)
 
 
-def register_conic_atom(atom: type, canonicalise: Any) -> None:
-    """Tell CVXPY how an atom is written with semidefinite and power cones."""
-    CANON_METHODS[atom] = canonicalise
-    PSD_ATOMS.append(atom)
-    POWCONE_ATOMS.append(atom)
+class SymmetricAtom(AffAtom):
+    """A real symmetric matrix that is linear in a vector, and positive semidefinite where that is not negative.
+
+    A subclass gives `matrix_at`, `coefficients`, and `written`. `data` are the rest of its constructor's arguments.
+    """
+
+    _allow_complex = False
+
+    def __init__(self, vector: cp.Expression, side: int, *data: Any) -> None:
+        self._side, self._data = side, list(data)
+        super().__init__(vector)
+
+    def get_data(self) -> list[Any]:
+        return self._data
+
+    def name(self) -> str:
+        return self.written(self.args[0].name())
+
+    def shape_from_args(self) -> tuple[int, int]:
+        return self._side, self._side
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_symmetric(self) -> bool:
+        return True
+
+    def is_hermitian(self) -> bool:
+        return True
+
+    def is_psd(self) -> bool:
+        return self.args[0].is_nonneg()
+
+    def is_nsd(self) -> bool:
+        return self.args[0].is_nonpos()
+
+    def numeric(self, values: list[Floats]) -> Floats:
+        return self.matrix_at(values[0])
+
+    def graph_implementation(self, arg_objs: list[Any], shape: tuple[int, ...], data: Any = None) -> tuple[Any, Any]:
+        matrix = self.coefficients()
+        product = lin_utils.mul_expr(lin_utils.create_const(matrix, matrix.shape), arg_objs[0], (len(matrix),))
+        return lin_utils.reshape(product, shape), []
 
 
-def linear_operator(matrix: Floats, argument: Any, shape: tuple[int, ...]) -> Any:
-    """Return reshape(matrix @ argument, shape) in the form that `graph_implementation` must."""
-    product = lin_utils.mul_expr(lin_utils.create_const(matrix, matrix.shape), argument, (len(matrix),))
-    return lin_utils.reshape(product, shape)
+class ConvexAtom(Atom):
+    """A positive convex function of a positive semidefinite matrix, with an epigraph in semidefinite and power cones.
+
+    A subclass gives `value_and_gradient`, `in_cones` and `written`. `data` are the rest of its constructor's arguments.
+    """
+
+    def __init_subclass__(cls) -> None:
+        CANON_METHODS[cls] = lambda atom, args, solver_context=None: atom.in_cones(args[0])
+        PSD_ATOMS.append(cls)
+        POWCONE_ATOMS.append(cls)
+
+    def __init__(self, matrix: cp.Expression, *data: Any) -> None:
+        self._data = list(data)
+        super().__init__(matrix)
+
+    def get_data(self) -> list[Any]:
+        return self._data
+
+    def name(self) -> str:
+        return self.written(self.args[0].name())
+
+    def shape_from_args(self) -> tuple[()]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def numeric(self, values: list[Floats]) -> float:
+        return self.value_and_gradient(values[0])[0]
+
+    def _grad(self, values: list[Floats]) -> list[Any]:
+        gradient = self.value_and_gradient(values[0])[1]
+        return [None if gradient is None else scipy.sparse.csc_array(gradient.reshape(-1, 1))]
+
+    def _domain(self) -> list[cp.Constraint]:
+        return [self.args[0] >> 0]
+
+
+def as_expression(value: Any) -> cp.Expression:
+    return cp.Expression.cast_to_const(value)
+
+
+def with_args(node: Any, args: list[Any]) -> Any:
+    """Return an atom or constraint like this one, of other arguments. A constraint keeps its id."""
+    return node.copy(args)
+
+
+def applied(atom: cp.Expression, value: Any) -> Any:
+    """Return what an atom of one argument makes of this array."""
+    return atom.numeric([value])
+
+
+def attributes(variable: cp.Variable) -> dict[str, Any]:
+    """Return the attributes that a variable was declared with, such as nonneg=True."""
+    return {name: value for name, value in variable.attributes.items() if value is not None and value is not False}
+
+
+def has_one_dual(constraint: cp.Constraint) -> bool:
+    return len(constraint.dual_variables) == 1
 
 
 @contextmanager

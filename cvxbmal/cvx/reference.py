@@ -7,12 +7,12 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.feasible.polytope import Polytope
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.linalg.information import packed_information, stacked
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scenarios import parts_of
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
-from cvxbmal.core.survey import survey
 from cvxbmal.cvx.conic import epigraph, require_small, solve_tightly
 from cvxbmal.solvers.relaxed.certify import certify
 from cvxbmal.solvers.relaxed.feasibility import with_feasible_rows
@@ -24,7 +24,8 @@ def solve(problem: Problem, solver: str, tol: float, monitor: Monitor) -> Soluti
     pools, shares = parts_of(problem.pool)
     n_rows, k = len(problem.pool), max(pool.shape[2] for pool in pools)
     require_small(n_rows * len(pools), k, cones=len(pools) * (1 if problem.p in (0, 1, math.inf) else 1 + k // 8))
-    objective, rows = survey(problem, monitor, whole=True)
+    objective = objective_of(problem, monitor, whole=True)
+    rows = objective.rows
     with_feasible_rows(problem, rows, monitor)
     region, whitenings = problem.region(rows.indices), [part.whitening() for part in objective.parts]
     u, criteria = cp.Variable(len(rows)), [each.criterion for each in whitenings]

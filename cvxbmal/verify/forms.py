@@ -140,7 +140,7 @@ def check_of(form: str) -> Callable[[Evidence], float]:
         found = solved(form, e)
         problem, size = found.problem, 1 + abs(found.value)
         errors = [abs(value - found.value) / size for value in (problem.value, problem.objective.value)]
-        errors += [np.max(each.residual) for each in problem.constraints]
+        errors += [np.max(each.violation()) for each in problem.constraints]
         if found.dual is not None:
             errors.append(((np.sum(problem.constraints[0].dual_value) - np.sum(found.dual)) / size) ** 2)
         return float(max(errors))

@@ -30,7 +30,8 @@ def assert_solved(problem, reference=None):
     assert (reference or problem).objective.value == pytest.approx(value, rel=1e-7, abs=1e-7)
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
     assert sign * (problem.solver_stats.extra_stats["bound"] - expected) < 3e-7 * (1 + abs(value))
-    assert all(np.max(each.residual) < 1e-7 for each in problem.constraints)
+    plain = [each.expr >= 0 if isinstance(each, cp.NonNeg) else each for each in problem.constraints]
+    assert all(np.max(each.violation()) < 1e-7 for each in plain)
     assert all(np.shape(each.value) == each.shape for each in problem.variables())
     if reference is None:
         assert shapes == [np.squeeze(dual.value).shape for each in problem.constraints for dual in each.dual_variables]

@@ -112,3 +112,12 @@ def test_the_least_ellipse_around_a_rectangle():
     assert bm.ellipsoid(corners).centre.tolist() == [0, 0]
     with pytest.raises(ValueError, match='must be "fit"'):
         bm.ellipsoid(corners, centre=[1, 1])
+
+
+@pytest.mark.parametrize("length", [cp.norm, cp.abs, cp.norm1, cp.norm_inf, cp.square, cp.sum_squares])
+def test_the_least_interval_written_point_by_point(length):
+    A, b = cp.Variable((1, 1), PSD=True), cp.Variable(1)
+    problem = cp.Problem(cp.Maximize(cp.log_det(A)), [length(A @ x + b) <= 1 for x in np.array([[1.0], [2], [9], [4]])])
+    assert_solved(problem)
+    problem.solve(method="hybrid")
+    assert [A.value.item(), b.value.item()] == pytest.approx([1 / 4, -5 / 4], rel=1e-4)

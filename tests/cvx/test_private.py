@@ -1,13 +1,49 @@
 """What the plugin needs of CVXPY's internals, and that it is registered whichever is imported first."""
 
+import ast
 import subprocess
 import sys
+import types
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxbmal.cvx import private
+from cvxbmal.cvx import atoms, private
+
+# Parts of CVXPY's objects that have no underscore, but that its reference does not offer to those who declare problems.
+INTERNAL = {"attributes", "num_attributes", "cast_to_const", "dual_variables", "residual", "save_value", "unpack"}
+
+
+def internals_in(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("cvxpy"):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (each.name for each in node.names if each.name.startswith("cvxpy."))
+        elif isinstance(node, ast.Attribute):
+            is_module = ast.unparse(node.value) == "cp" and isinstance(getattr(cp, node.attr), types.ModuleType)
+            yield from [node.attr] * (is_module or node.attr in INTERNAL)
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.args:
+            of_a_node = node.func.attr in ("copy", "numeric") and ast.unparse(node.func.value) != "copy"
+            yield from [node.func.attr] * of_a_node
+
+
+def test_no_other_module_uses_cvxpys_internals():
+    """Names with an underscore are held by ruff."""
+    sources = {path: path.read_text(encoding="utf-8") for path in Path(private.__file__).parents[1].rglob("*.py")}
+    users = [path for path, source in sources.items() if "cvxpy" in source and any(internals_in(source))]
+    assert users == [Path(private.__file__)]
+
+
+@pytest.mark.parametrize("atom", [atoms.Information, atoms.Phi])
+def test_our_atoms_leave_cvxpys_hooks_to_the_private_module(atom):
+    assert not [
+        name
+        for name in vars(atom)
+        if not name.startswith("__") and name != "_abc_impl" and hasattr(atom.__base__, name)
+    ]
 
 
 def test_results_can_be_set_and_cleared():

@@ -10,6 +10,7 @@ import pytest
 
 import cvxbmal as bm
 from tests.cvx.forms import assert_solved
+from tests.cvx.generated import taking
 
 N, I = 20, np.eye(3)  # noqa: E741
 rng = np.random.default_rng(0)
@@ -173,6 +174,15 @@ def test_complex_rows_under_tr_inv_which_no_conic_solver_takes():
     assert_solved(problem, cp.Problem(cp.Minimize(cp.matrix_frac(I, M(w, Z))), [cp.sum(w) == 1]))
 
 
+def test_imaginary_rows_make_a_real_matrix():
+    w = cp.Variable(N)
+    problem, plain = (
+        cp.Problem(cp.Maximize(cp.log_det(S)), bm.capped_simplex(w, 6))
+        for S in (-1j * X.T @ cp.diag(w) @ (1j * X), M(w))
+    )
+    assert_solved(problem, plain)
+
+
 def test_an_objective_that_falls_without_end_is_unbounded():
     w = cp.Variable(N, nonneg=True)
     for objective in (cp.trace(M(w)), cp.log_det(M(w)) - (cost - 1) @ w):
@@ -219,7 +229,8 @@ def test_whole_weights_match_enumeration(case, most):
     problem = cp.Problem(cp.Minimize(objective), [*constraints, w >= 0, w <= most + 0.5])
     judged = map(judge, np.array(list(itertools.product(range(most + 1), repeat=8))))
     best = min((value for value, allowed in judged if allowed), default=np.inf)
-    assert problem.solve(method="hybrid") == pytest.approx(best, rel=1e-6)
+    with taking("searched"):
+        assert problem.solve(method="hybrid") == pytest.approx(best, rel=1e-6)
     assert problem.status == (cp.OPTIMAL if best < np.inf else cp.INFEASIBLE)
     if best < np.inf:
         assert judge(w.value)[0] == pytest.approx(best, rel=1e-6)
@@ -248,3 +259,12 @@ def test_no_form_makes_a_square_array(design, monkeypatch):
     tracemalloc.stop()
     assert problem.status == cp.OPTIMAL
     assert peak < 40 * rows.nbytes
+
+
+@pytest.mark.parametrize("at_least", [lambda t, least: t >= least, lambda t, least: cp.NonNeg(t - least)])
+def test_a_limit_on_the_criterions_variable_is_set_aside_only_if_it_holds(at_least):
+    w, t = cp.Variable(N), cp.Variable()
+    limits = [*bm.capped_simplex(w, 6), cp.tr_inv(M(w)) <= t]
+    assert_solved(cp.Problem(cp.Minimize(t), [*limits, at_least(t, 0)]))
+    with pytest.raises(cp.SolverError, match="limits the variable that stands for the criterion"):
+        cp.Problem(cp.Minimize(t), [*limits, at_least(t, 100)]).solve(method="hybrid")

@@ -81,7 +81,8 @@ def _in_whole_numbers(
     )
     if found.x is None:
         return _verdict(found, A)
-    return LinearSolution(np.round(found.x), bound=found.mip_dual_bound - _ABSOLUTE_GAP)
+    least_in_box = float(costs[costs < 0] @ caps[costs < 0])
+    return LinearSolution(np.round(found.x), bound=max(found.mip_dual_bound - _ABSOLUTE_GAP, least_in_box))
 
 
 def _in_real_numbers(

@@ -1,6 +1,8 @@
 """Recognising constraints as bounds on weights, on their sum or on other linear forms, and giving their duals."""
 
+import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -9,15 +11,17 @@ import scipy
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InfeasibleError
-from cvxbmal.core.feasible.limits import MOST_LIMITS
-from cvxbmal.cvx.private import Equality, Inequality
-from cvxbmal.cvx.reading.linear import Linear, constant, entries, linear_form
+from cvxbmal.core.feasible.limits import EXACT, MOST_LIMITS
+from cvxbmal.cvx.private import Equality, Inequality, as_expression, attributes
+from cvxbmal.cvx.reading.linear import AffineMap, constant, entries, linear_form
 from cvxbmal.cvx.refusals import about_weights, refusal
 
 _SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
 _EVERY = slice(None)
 # Correctness: bounds that cross by less than the first share meet. One within the second of a whole number is it.
 ROUNDING, _WHOLE = 1e-12, 1e-9
+# Correctness: weights whose reaches differ by more than this factor are each measured in a unit of their own.
+_MOST_SPREAD = 1e4
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class _Bounds:
 
 
 @dataclass(frozen=True)
-class Sides:
+class SideConstraints:
     """Some entries of one constraint: A w ≤ bound, or A w = bound."""
 
     constraint: cp.Constraint
@@ -56,62 +60,127 @@ class Sides:
 class Feasible:
     """lower ≤ w ≤ upper, least ≤ Σ w ≤ most, and `sides`. A bound that all weights share is held as one number.
 
-    If `unit` is not None, all of these are about unit · w. That needs `rescale`. `whole` rounds the bounds inwards.
+    If `unit` is not None, all of these are about unit · w. `whole` rounds the bounds inwards.
     """
 
-    def __init__(
-        self, constraints: list[cp.Constraint], w: cp.Variable, *, rescale: bool = False, whole: bool = False
-    ) -> None:
-        self._constraints = constraints
+    def __init__(self, constraints: list[cp.Constraint], w: cp.Variable, *, whole: bool = False) -> None:
+        self._constraints, self.size, self.whole = constraints, w.size, whole
         self._singles: list[_Bounds] = list(_attribute_bounds(w))
         self._sums: list[_Bounds] = []
-        self.sides: list[Sides] = []
-        self.contradictory = False
+        self.sides: list[SideConstraints] = []
+        self.unit: Floats | None = None
+        self._contradictory = False
         for constraint in constraints:
             self._read(constraint, w)
-        self.unit = None if self._sums or not rescale else self._spend_instead(w.size)
-        self.lower, self.upper = (_tightest(self._singles, sign, w.size) for sign in (-1, 1))
-        self.least, self.most = (_tightest(self._sums, sign, 1).item() for sign in (-1, 1))
-        if whole:
-            self.lower, self.upper = np.asarray(np.ceil(self.lower - _WHOLE)), np.asarray(np.floor(self.upper + _WHOLE))
-            self.least, self.most = float(np.ceil(self.least - _WHOLE)), float(np.floor(self.most + _WHOLE))
+        self._find_bounds()
         if np.any(self.lower < 0):
             raise about_weights("the weights must not be negative", "Add w >= 0, or use bm.capped_simplex(w, n).")
-        self.floor, self.ceiling = (
-            float(side.sum() if side.ndim else side * w.size)
-            for side in (self.lower, np.maximum(self.lower, self.upper))
-        )
+        self._require_room()
+
+    def _require_room(self) -> None:
         total, crossed = min(self.most, self.ceiling), np.any(self.lower * (1 - ROUNDING) > self.upper)
-        if self.contradictory or crossed or max(self.floor, self.least) > total + ROUNDING * abs(total):
+        if self._contradictory or crossed or max(self.floor, self.least) > total + ROUNDING * abs(total):
             raise InfeasibleError
 
-    def _spend_instead(self, size: int) -> Floats | None:
-        """With a budget c·w and no limit on Σ w, take c_i w_i as the weights, so that the budget is their sum.
+    def _find_bounds(self) -> None:
+        self.lower, self.upper = (_tightest(self._singles, sign, self.size) for sign in (-1, 1))
+        self.least, self.most = (_tightest(self._sums, sign, 1).item() for sign in (-1, 1))
+        if self.whole:
+            self.lower, self.upper = np.asarray(np.ceil(self.lower - _WHOLE)), np.asarray(np.floor(self.upper + _WHOLE))
+            self.least, self.most = float(np.ceil(self.least - _WHOLE)), float(np.floor(self.most + _WHOLE))
+        self.floor, self.ceiling = (
+            float(side.sum() if side.ndim else side * self.size)
+            for side in (self.lower, np.maximum(self.lower, self.upper))
+        )
 
-        Return c if there is such a budget. No constraint's dual depends on the variable that it is written in.
-        """
+    @cached_property
+    def rows(self) -> tuple[Any, Floats, Floats]:
+        """A, and the least and most of A w: for the side constraints, and last for the sum."""
+        A = scipy.sparse.vstack([*(side.A for side in self.sides), scipy.sparse.csr_array(np.ones((1, self.size)))])
+        least = np.concatenate([*(np.where(side.equal, side.bound, -np.inf) for side in self.sides), [self.least]])
+        return A.tocsr(), least, np.concatenate([*(side.bound for side in self.sides), [self.most]])
+
+    def misses(self, w: Floats) -> Floats:
+        """Return by what share of its terms each of the `rows` is missed, for a design or a stack of them."""
+        total = w.sum(axis=-1, keepdims=True)
+        excess, terms = [np.maximum(self.least - total, total - self.most)], [total]
+        for side in reversed(self.sides):
+            over = w @ side.A.T - side.bound
+            excess.insert(0, np.abs(over) if side.equal else over)
+            terms.insert(0, w @ abs(side.A).T + np.abs(side.bound))
+        sizes = np.concatenate(terms, axis=-1)
+        return np.concatenate(excess, axis=-1) / np.where(sizes > 0, sizes, 1.0)
+
+    def violation(self, w: Floats) -> Any:
+        return self.misses(w).max(axis=-1)
+
+    def reach(self) -> Floats:
+        """Return how far each weight can rise from its lower bound, as far as any one constraint tells."""
+        lower = np.broadcast_to(self.lower, self.size)
+        room = np.maximum(np.minimum(self.upper - lower, self.most - self.floor), 0.0)
         for side in self.sides:
-            if (
-                side.A.shape[0] == 1
-                and side.A.nnz == size
-                and (side.A.data.min() > 0 or (side.equal and side.A.data.max() < 0))
-            ):
-                unit, sign = np.abs(side.A.toarray()[0]), np.sign(side.A.data[:1])
-                self._sums.append(_Bounds(side.constraint, side.entries, [0], sign, -side.bound, side.equal))
-                self._singles = [replace(each, slope=each.slope / unit[each.columns]) for each in self._singles]
-                self.sides = [replace(other, A=(other.A / unit).tocsr()) for other in self.sides if other is not side]
-                return unit
-        return None
+            for sign in (1.0, -1.0)[: 1 + side.equal]:
+                A = (sign * side.A).tocoo()
+                least = np.bincount(A.row, A.data * np.where(A.data > 0, lower[A.col], (lower + room)[A.col]))
+                spare, rises = sign * side.bound - least, A.data > 0
+                spare = np.maximum(spare + EXACT * (np.abs(least) + np.abs(side.bound)) if self.whole else spare, 0.0)
+                np.minimum.at(room, A.col[rises], spare[A.row[rises]] / A.data[rises])
+        return np.floor(room) if self.whole else room
+
+    def narrowed(self, j: int, least: float, most: float) -> "Feasible":
+        """Return the part in which weight j is also within these bounds."""
+        part = copy.copy(self)
+        is_j = np.arange(self.size) == j
+        part.lower = np.maximum(self.lower, np.where(is_j, least, 0.0))
+        part.upper, part.floor = np.minimum(self.upper, np.where(is_j, most, np.inf)), float(part.lower.sum())
+        return part
+
+    def equilibrate(self) -> None:
+        """Measure the weights in units that suit the engine. No constraint's dual depends on those units.
+
+        With a budget c·w and no limit on Σ w, the weights become c_i w_i, so that the budget is their sum. If some can
+        then rise far less than others, as a row that costs a million budgets can, each becomes a share of its reach.
+        """
+        if not self._sums and (budget := next(filter(self._is_budget, self.sides), None)) is not None:
+            self.sides = [side for side in self.sides if side is not budget]
+            self._change_units(np.abs(budget.A.toarray()[0]))
+            sign = np.sign(budget.A.data[:1])
+            self._sums.append(_Bounds(budget.constraint, budget.entries, [0], sign, -budget.bound, budget.equal))
+            self._find_bounds()
+            self._require_room()
+        if self.sides or self.unit is not None:
+            reach = self.reach()
+            usable = np.isfinite(reach) & (reach > 0)
+            if usable.any() and reach[usable].max() > _MOST_SPREAD * reach[usable].min():
+                self._change_units(
+                    1 / np.where(usable, reach, np.where(reach > 0, reach[usable].max(), reach[usable].min()))
+                )
+                self._find_bounds()
+
+    def _is_budget(self, side: SideConstraints) -> bool:
+        one_sign = side.A.data.min() > 0 or (side.equal and side.A.data.max() < 0)
+        return side.A.shape[0] == 1 and side.A.nnz == self.size and one_sign
+
+    def _change_units(self, unit: Floats) -> None:
+        """Take unit · w for the weights. Bounds on the old sum become side constraints."""
+        for each in self._sums:
+            assert each.constraint is not None
+            if np.isfinite(each.offset).all():
+                A = scipy.sparse.csr_array(np.outer(each.slope, np.ones(self.size)))
+                self.sides.append(SideConstraints(each.constraint, each.entries, A, -each.offset, each.equal))
+        self._singles = [replace(each, slope=each.slope / unit[each.columns]) for each in self._singles]
+        self._sums, self.sides = [], [replace(side, A=(side.A / unit).tocsr()) for side in self.sides]
+        self.unit = unit if self.unit is None else unit * self.unit
 
     def _read(self, constraint: cp.Constraint, w: cp.Variable) -> None:
         if type(constraint) not in _SENSES or not constraint.expr.is_affine() or constraint.expr.is_complex():
             raise refusal(constraint, "only real, linear constraints on the weights are supported", verbatim=True)
         expr, equal = constraint.expr, isinstance(constraint, Equality | cp.Zero)
         if expr.is_constant():
-            form = Linear(scipy.sparse.csr_array((expr.size, w.size)), constant(expr).ravel(order="F"))
+            form = AffineMap(scipy.sparse.csr_array((expr.size, w.size)), constant(expr).ravel(order="F"))
         else:
             form = linear_form(expr, w)
-            form = Linear(form.slope.real, form.offset.real)
+            form = AffineMap(form.slope.real, form.offset.real)
         form = form.times(-1.0) if _SENSES[type(constraint)] < 0 else form
         if np.isnan(form.offset).any():
             raise refusal(constraint, "it holds NaN", "Correct its data.")
@@ -125,7 +194,7 @@ class Feasible:
         A = scipy.sparse.csr_array(A, copy=True)
         A.eliminate_zeros()
         counts = np.diff(A.indptr)
-        self.contradictory |= bool(np.any((np.abs(offset) if equal else offset)[counts == 0] > 1e-12))
+        self._contradictory |= bool(np.any((np.abs(offset) if equal else offset)[counts == 0] > 1e-12))
         single = np.flatnonzero(counts == 1)
         first = A.indptr[single]
         self._singles.append(_Bounds(constraint, single, A.indices[first], A.data[first], offset[single], equal))
@@ -135,7 +204,7 @@ class Feasible:
                 self._sums.append(_Bounds(constraint, [entry], [0], row[:1], offset[[entry]], equal))
                 general[entry] = False
         if (entries := np.flatnonzero(general)).size:
-            self.sides.append(Sides(constraint, entries, A[entries], -offset[entries], equal))
+            self.sides.append(SideConstraints(constraint, entries, A[entries], -offset[entries], equal))
         if sum(len(side.bound) for side in self.sides) >= MOST_LIMITS:
             raise refusal(constraint, f"it brings the rows of side constraints to {MOST_LIMITS:,} or more")
 
@@ -150,20 +219,21 @@ class Feasible:
 
 
 def is_whole(w: cp.Variable) -> bool:
-    return w.attributes["boolean"] is True or w.attributes["integer"] is True
+    return any(attributes(w).get(name) is True for name in ("boolean", "integer"))
 
 
 def _attribute_bounds(w: cp.Variable) -> list[_Bounds]:
-    known = ("nonneg", "pos", "bounds", *(name for name in ("boolean", "integer") if w.attributes[name] is True))
-    for name in [name for name, value in w.attributes.items() if value and name not in known][:1]:
+    declared = attributes(w)
+    known = ("nonneg", "pos", "bounds", *(name for name in ("boolean", "integer") if declared.get(name) is True))
+    for name in [name for name in declared if name not in known][:1]:
         only = " in some entries only" * (name in ("boolean", "integer"))
         raise about_weights(f"the weights are {name}{only}", "Make them a plain vector, or use a conic solver.")
-    nonneg = w.attributes["nonneg"] or w.attributes["pos"] or w.attributes["boolean"]
+    nonneg = declared.keys() & {"nonneg", "pos", "boolean"}
     found = [_Bounds(None, _EVERY, _EVERY, -1.0, 0.0, False)] if nonneg else []
-    found += [_Bounds(None, _EVERY, _EVERY, 1.0, -1.0, False)] if w.attributes["boolean"] else []
+    found += [_Bounds(None, _EVERY, _EVERY, 1.0, -1.0, False)] if "boolean" in declared else []
     for sign, bound in zip((-1.0, 1.0), w.bounds or (), strict=False):
         if bound is not None:
-            value = entries(constant(cp.Expression.cast_to_const(bound)), w)
+            value = entries(constant(as_expression(bound)), w)
             found.append(_Bounds(None, _EVERY, _EVERY, sign, -sign * value, False))
     return found
 

@@ -18,7 +18,7 @@ _MOST_WRITTEN_OUT = 100_000
 
 
 @dataclass(frozen=True)
-class Linear:
+class AffineMap:
     """slope · w + offset.
 
     Attributes:
@@ -38,18 +38,18 @@ class Linear:
             return self.slope
         return scipy.sparse.diags_array(np.broadcast_to(self.slope, size), format="csr")
 
-    def times(self, factor: Any) -> "Linear":
+    def times(self, factor: Any) -> "AffineMap":
         """Return the form with each entry multiplied by a number, or by its own entry of a vector."""
         rowwise = factor if self.is_diagonal or np.ndim(factor) == 0 else factor[:, None]
         slope = self.slope * rowwise
-        return Linear(slope.tocsr() if scipy.sparse.issparse(slope) else slope, self.offset * factor)
+        return AffineMap(slope.tocsr() if scipy.sparse.issparse(slope) else slope, self.offset * factor)
 
-    def under(self, left: Any, size: int) -> "Linear":
+    def under(self, left: Any, size: int) -> "AffineMap":
         """Return left @ this form."""
         offset = left @ np.broadcast_to(self.offset, left.shape[1]) if np.any(self.offset) else 0.0
         if np.ndim(self.slope) == 0:
-            return Linear(left if self.slope == 1 else left * self.slope, offset)
-        return Linear(left @ self.matrix(size), offset)
+            return AffineMap(left if self.slope == 1 else left * self.slope, offset)
+        return AffineMap(left @ self.matrix(size), offset)
 
 
 def constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
@@ -82,17 +82,17 @@ def scaled(expr: cp.Expression) -> tuple[Any, cp.Expression] | None:
     return None
 
 
-def linear_form(expr: cp.Expression, w: cp.Variable) -> Linear:
+def linear_form(expr: cp.Expression, w: cp.Variable) -> AffineMap:
     """Common spellings are read directly, in time linear in their data. CVXPY differentiates the rest."""
     if expr is w:
-        return Linear(1.0)
+        return AffineMap(1.0)
     varying = [arg for arg in expr.args if not arg.is_constant()]
     if len(varying) == 1:
         inner = varying[0]
         if isinstance(expr, AddExpression) and inner.size == expr.size:
             form = linear_form(inner, w)
             shifts = (entries(constant(arg), expr) for arg in expr.args if arg is not inner)
-            return Linear(form.slope, sum(shifts, form.offset))
+            return AffineMap(form.slope, sum(shifts, form.offset))
         if (product := scaled(expr)) is not None and inner.size == expr.size:
             return linear_form(inner, w).times(entries(product[0], expr))
         if isinstance(expr, Sum) and expr.size == 1:
@@ -125,16 +125,16 @@ def _multiplier(expr: cp.Expression, inner: cp.Expression) -> Any:
     return A.reshape(inner.size, -1).T if inner is first else A.reshape(-1, inner.size)
 
 
-def _rearranged(expr: cp.Expression, form: Linear, size: int) -> Linear:
+def _rearranged(expr: cp.Expression, form: AffineMap, size: int) -> AffineMap:
     inner = expr.args[0]
     places = np.arange(inner.size)
-    taken = np.ravel(expr.numeric([places.reshape(inner.shape, order="F")]), order="F").astype(np.intp)
+    taken = np.ravel(private.applied(expr, places.reshape(inner.shape, order="F")), order="F").astype(np.intp)
     if np.array_equal(taken, places):
         return form
-    return Linear(form.matrix(size)[taken], form.offset if np.ndim(form.offset) == 0 else form.offset[taken])
+    return AffineMap(form.matrix(size)[taken], form.offset if np.ndim(form.offset) == 0 else form.offset[taken])
 
 
-def _differentiated(expr: cp.Expression, w: cp.Variable) -> Linear:
+def _differentiated(expr: cp.Expression, w: cp.Variable) -> AffineMap:
     if _widest(expr) > 5e7:
         raise refusal(expr, "it is too large to read in this spelling", "Write M as bm.information(pool, w).")
     with private.at({w: np.zeros(w.shape)}):
@@ -145,7 +145,7 @@ def _differentiated(expr: cp.Expression, w: cp.Variable) -> Linear:
             gradient = np.array([value_at(expr, {w: unit}).ravel(order="F") - offset for unit in _units(w)])
     if not scipy.sparse.issparse(gradient):
         gradient = np.broadcast_to(gradient, (w.size, expr.size))
-    return Linear(scipy.sparse.csr_array(gradient.T), offset)
+    return AffineMap(scipy.sparse.csr_array(gradient.T), offset)
 
 
 def _units(w: cp.Variable) -> Iterator[Floats]:

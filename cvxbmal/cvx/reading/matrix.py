@@ -202,7 +202,9 @@ def _sandwich(expr: cp.Expression) -> tuple[cp.Expression, Any, Pool] | None:
     if X.shape != Y.shape:
         return None
     if np.iscomplexobj(X) or np.iscomplexobj(Y):
-        return (weights, 1.0, Pool(embedded(X[:, None]))) if np.array_equal(Y.conj(), X) else None
+        # To CVXPY, a product of two imaginary matrices is real.
+        factors = np.stack([X.real, X.imag], axis=1) if expr.is_real() else embedded(X[:, None])
+        return (weights, 1.0, Pool(factors)) if np.array_equal(Y.conj(), X) else None
     if np.array_equal(Y, X):
         return weights, 1.0, Pool(X)
     squares = np.vecdot(X, X)

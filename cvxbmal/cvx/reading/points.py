@@ -25,7 +25,7 @@ NOT_INSIDE = "it does not keep points inside an ellipsoid, as norm(A @ x + b) <=
 
 
 @dataclass(frozen=True)
-class Inside:
+class Containment:
     """For each entry i of a constraint: scale · size_i^(power/2) ≤ limit_i + give_i · slack[entries_i].
 
     Attributes:
@@ -46,13 +46,13 @@ class Inside:
     give: Any = 0.0
 
 
-def inside_of(expr: cp.Expression, V: cp.Variable, source: Any) -> Inside:
+def containment_of(expr: cp.Expression, V: cp.Variable, source: Any) -> Containment:
     """Read expr ≤ 0."""
     parts = list(summands(expr))
     curved = [each for each in parts if not each[1].is_affine()]
     rest = total((each for each in parts if each[1].is_affine()), ())
     if not curved:
-        found = Inside(_quadratic_forms(part_in(expr, V), V, source), np.zeros(0))
+        found = Containment(_quadratic_forms(part_in(expr, V), V, source), np.zeros(0))
     elif len(curved) == 1 and curved[0][0] > 0 and not has(rest, V):
         found = replace(_lengths(curved[0][1], V, source), scale=curved[0][0])
     else:
@@ -90,7 +90,7 @@ def _quadratic_forms(expr: cp.Expression, V: cp.Variable, source: Any) -> Floats
         raise refusal(source, NOT_INSIDE) from None
 
 
-def _lengths(atom: cp.Expression, V: cp.Variable, source: Any) -> Inside:
+def _lengths(atom: cp.Expression, V: cp.Variable, source: Any) -> Containment:
     """Find x and b's multiple from the values at a few V and b, and confirm them at random ones."""
     vectors, axis, power = _vectors(atom, source)
     k, shifts = V.shape[0], [each for each in vectors.variables() if each is not V]
@@ -110,7 +110,7 @@ def _lengths(atom: cp.Expression, V: cp.Variable, source: Any) -> Inside:
     found, margin = at(matrix, shift), _SAME * (np.abs(X).sum(axis=1) + np.abs(lean) * np.abs(shift).max())[:, None] * k
     for transposed in (False, True):
         if np.all(np.abs(X @ (matrix if transposed else matrix.T) + np.outer(lean, shift) - found) <= margin):
-            return Inside(X[:, None], np.zeros(0), True, power, 1.0, b, lean, transposed)
+            return Containment(X[:, None], np.zeros(0), True, power, 1.0, b, lean, transposed)
     raise refusal(source, NOT_INSIDE)
 
 
@@ -121,10 +121,14 @@ def _vectors(atom: cp.Expression, source: Any) -> tuple[cp.Expression, int | Non
         return _vectors(inner, source)
     if isinstance(atom, Pnorm) and atom.p == 2:
         return inner, atom.axis, 1
+    if isinstance(atom, cp.abs) or (isinstance(atom, cp.norm1 | cp.norm_inf | Pnorm) and atom.size == inner.size):
+        return cp.reshape(inner, (1, inner.size), order="F"), 0, 1  # in one dimension every norm is the same
     if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant() and constant(atom.args[1]) == 1:
         return inner, atom.axis, 2
-    if isinstance(atom, Power) and atom.p.value == 2 and isinstance(inner, Pnorm) and inner.p == 2:
-        return inner.args[0], inner.axis, 2
+    if isinstance(atom, Power) and atom.p.value == 2:
+        vectors, axis, power = _vectors(cp.abs(inner) if inner.is_affine() else inner, source)
+        if power == 1:
+            return vectors, axis, 2
     if isinstance(atom, Sum) and isinstance(inner, Power) and inner.p.value == 2:
         return inner.args[0], atom.axis, 2
     raise refusal(source, NOT_INSIDE)

@@ -27,12 +27,13 @@ class Cost:
     weight: float
     shift: float = 0.0
 
-    def at(self, log_value: float) -> float:
+    def at(self, log_value: Any) -> Any:
         return self.shift + (self.degree * self.slope(log_value) if self.degree else self.weight * log_value)
 
-    def slope(self, log_value: float) -> float:
+    def slope(self, log_value: Any) -> Any:
         """Return the derivative in log Φ."""
-        return self.weight * math.exp(min(self.degree * log_value, 600)) if self.degree else self.weight
+        with np.errstate(over="ignore"):
+            return self.weight * np.exp(self.degree * log_value) if self.degree else self.weight
 
     def level(self) -> float:
         """Return the most log Φ at which the cost is not above 0."""

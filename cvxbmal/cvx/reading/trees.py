@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.feasible.limits import dense
-from cvxbmal.cvx.private import AddExpression, AffAtom, Inequality, Wrap
+from cvxbmal.cvx.private import AddExpression, AffAtom, Inequality, Wrap, with_args
 from cvxbmal.cvx.reading.linear import constant, linear_form, scaled
 
 Summand = tuple[float, cp.Expression]
@@ -18,7 +18,7 @@ Rule = Callable[[cp.Expression], cp.Expression]
 def rewritten(node: Any, rule: Rule) -> Any:
     """Apply a rule to each part of an expression or constraint that varies, from the leaves up. An id is kept."""
     args = [rewritten(arg, rule) if arg.variables() else arg for arg in node.args]
-    node = node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
+    node = node if all(new is old for new, old in zip(args, node.args, strict=True)) else with_args(node, args)
     return rule(node) if isinstance(node, cp.Expression) else node
 
 
@@ -94,7 +94,7 @@ def _with_stand_ins(expr: cp.Expression, found: list[tuple[cp.Variable, cp.Expre
     if expr.is_affine():
         return expr
     if isinstance(expr, AffAtom):
-        return expr.copy([_with_stand_ins(arg, found) for arg in expr.args])
+        return with_args(expr, [_with_stand_ins(arg, found) for arg in expr.args])
     found.append((cp.Variable(expr.shape), expr))
     return found[-1][0]
 

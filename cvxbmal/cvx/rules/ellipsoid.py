@@ -8,19 +8,21 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
+from cvxbmal.core.criteria.kiefer import graded_svd
 from cvxbmal.core.errors import UnidentifiedError
+from cvxbmal.core.linalg.information import sensitivity, transform
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.cvx.private import Equality
 from cvxbmal.cvx.reading.feasible import Feasible, is_whole
 from cvxbmal.cvx.reading.linear import constant, value_at
-from cvxbmal.cvx.reading.points import NOT_INSIDE, Inside, inside_of
+from cvxbmal.cvx.reading.points import NOT_INSIDE, Containment, containment_of
 from cvxbmal.cvx.reading.prices import Prices
 from cvxbmal.cvx.reading.trees import at_most_zero, atoms_of, has, offset_of, summands, variables_of
 from cvxbmal.cvx.refusals import about_weights, refusal
-from cvxbmal.cvx.rules.model import Answer
 from cvxbmal.cvx.rules.normalising import check_attributes
-from cvxbmal.solvers.relaxed.enclosing import Points
+from cvxbmal.cvx.rules.reformulation import PrimalDual
+from cvxbmal.solvers.relaxed.enclosing import Enclosure, Points
 
 # Correctness: ratios that agree to this share are equal.
 _SAME = 1e-12
@@ -35,8 +37,8 @@ class Enclosing:
     V: cp.Variable
     weight: float
     prices: Prices
-    hinges: list[tuple[Any, Inside]]
-    constraints: list[tuple[cp.Constraint, Inside]]
+    hinges: list[tuple[Any, Containment]]
+    constraints: list[tuple[cp.Constraint, Containment]]
     others: list[cp.Constraint]
     variables: list[cp.Variable]
 
@@ -56,7 +58,7 @@ class Enclosing:
         found.prices.add(affine)
         for scale, atom in atoms:
             if not isinstance(atom, cp.log_det):
-                inside = inside_of(_positive_part(atom), V, atom)
+                inside = containment_of(_positive_part(atom), V, atom)
                 found.hinges.append((np.ravel(scale, order="F"), inside))
                 if inside.slack is not None or inside.power != 2 or atom.size != len(inside.limit):
                     raise refusal(atom, "only each point's squared distance may be penalised")
@@ -64,55 +66,30 @@ class Enclosing:
             if not has(constraint, V) or _only_definite(constraint, V):
                 found.others.append(constraint)
             else:
-                found.constraints.append((constraint, inside_of(_at_most_zero(constraint), V, constraint)))
+                found.constraints.append((constraint, containment_of(_at_most_zero(constraint), V, constraint)))
         return found
 
-    def solve(self, tol: float, monitor: Monitor) -> Answer:
-        insides, k = [each for _, each in (*self.constraints, *self.hinges)], self.V.shape[0]
-        shift, lean = self._centre(insides)
-        weight, slacks = self.weight / (1 + insides[0].is_root), self._slacks(shift)
-        # Each row is scaled so that it is inside at a size of k, and the objective so that log det W has weight 1.
-        sizes = [(each.limit / each.scale) ** (2 / each.power) for each in insides]
-        charges = [
-            np.inf if each.slack is None else self.prices.of(each.slack)[each.entries] / each.give
-            for _, each in self.constraints
-        ]
-        charges += [scale for scale, _ in self.hinges]
-        penalties = np.concatenate([charge * each.limit for charge, each in zip(charges, insides, strict=True)]) / (
-            k * weight
-        )
-        if not penalties.min() > 0:
-            raise about_weights("a point can leave the ellipsoid at no cost", "Give each slack a positive penalty.")
-        signs = [
-            np.where(np.asarray(each.lean) < 0, -1.0, 1.0) * np.sqrt(k / size)
-            for each, size in zip(insides, sizes, strict=True)
-        ]
-        rank = max(each.factors.shape[1] for each in insides)
-        rows = [each.factors * sign[:, None, None] for each, sign in zip(insides, signs, strict=True)]
-        rows = [F if F.shape[1] == rank else np.pad(F, [(0, 0), (0, rank - F.shape[1]), (0, 0)]) for F in rows]
-        least = float(penalties.min())
-        caps = None if penalties.max() <= least * (1 + _SAME) else penalties / least
-        points = Points(Pool(np.concatenate(rows)), shift is not None, caps)
-        try:
-            found = points.enclosed(
-                least if least < math.inf else None, None, max(_INNER_SHARE * tol, _LEAST_GAP), monitor
-            )
-        except UnidentifiedError as error:
-            raise about_weights("it has no optimum", str(error)) from None
+    def solve(self, tol: float, monitor: Monitor) -> PrimalDual:
+        """Rows are scaled so that each is inside at a size of k, and the objective so that log det W has weight 1."""
+        containments, k = [each for _, each in (*self.constraints, *self.hinges)], self.V.shape[0]
+        (shift, lean), is_root = self._centre(containments), containments[0].is_root
+        weight, slacks = self.weight / (1 + is_root), self._slacks(shift)
+        rows, penalties = _scaled_rows(containments), self._penalties() / (k * weight)
+        found = _enclosure(rows, shift is not None, penalties, max(_INNER_SHARE * tol, _LEAST_GAP), monitor)
 
-        left, singular, _ = np.linalg.svd(found.root, full_matrices=False)
-        V = left * singular ** (1 if insides[0].is_root else 2) @ left.T
-        outside = np.maximum(found.excess, 0.0)
-        if (hard := np.isinf(penalties)).any() and (spill := outside[hard].max()) > 0:  # by rounding error alone
-            V, singular = V / (1 + spill / k) ** (1 / (1 + insides[0].is_root)), singular / math.sqrt(1 + spill / k)
-        cost = -2 * float(np.log(singular).sum()) + float(penalties[~hard] @ outside[~hard])
-        values = {self.V.id: (V + V.T) / 2} | {each.id: np.zeros(each.shape) for each in slacks}
+        # The value and the slacks are those of the matrix as it is handed back, with all of its rounding error.
+        V, hard = _matrix(found.root, is_root), np.isinf(penalties)
+        sizes = sensitivity(rows - found.centre, V) if is_root else np.vecdot(transform(rows, V), rows).sum(axis=1)
+        spill = max(1.0, float(sizes[hard].max(initial=0.0)) / k)
+        V, outside = V / spill ** (1 / (1 + is_root)), np.maximum(sizes / spill - k, 0.0)
+        cost = float(penalties[~hard] @ outside[~hard]) - (1 + is_root) * _log_det(V)
+        values = {self.V.id: V} | {each.id: np.zeros(each.shape) for each in slacks}
         if shift is not None:
             values[shift.id] = (-V @ found.centre / (lean * math.sqrt(k))).reshape(shift.shape)
-        answer = Answer(
+        answer = PrimalDual(
             value=self.prices.shift + weight * cost,
             bound=self.prices.shift + weight * min(cost, found.bound),
-            gap=max(0.0, -math.expm1((found.bound - cost) / k)),
+            gap=-math.expm1(-abs(cost - found.bound) / k),
             values=values,
             duals={},
             iterations=found.solution.iterations,
@@ -122,15 +99,30 @@ class Enclosing:
         check_attributes(self.variables, answer)
         return answer
 
-    def _centre(self, insides: list[Inside]) -> tuple[cp.Variable | None, float]:
+    def _penalties(self) -> Floats:
+        """Return what each point pays to be outside by as much as its limit, which is infinite if it may not be."""
+        charges = [
+            each.limit * (np.inf if each.slack is None else self.prices.of(each.slack)[each.entries] / each.give)
+            for _, each in self.constraints
+        ]
+        penalties = np.concatenate([*charges, *(scale * each.limit for scale, each in self.hinges)])
+        if not penalties.min() > 0:
+            raise about_weights("a point can leave the ellipsoid at no cost", "Give each slack a positive penalty.")
+        return penalties
+
+    def _centre(self, containments: list[Containment]) -> tuple[cp.Variable | None, float]:
         """Return the variable that moves the centre, if any, and its multiple for a radius of 1."""
-        kinds = {(each.is_root, each.transposed, None if each.shift is None else each.shift.id) for each in insides}
+        kinds = {
+            (each.is_root, each.transposed, None if each.shift is None else each.shift.id) for each in containments
+        }
         if len(kinds) != 1:
             why = "its constraints are not all about one ellipsoid" if kinds else "no point limits the ellipsoid"
             raise about_weights(why, "Use solver=cp.CLARABEL instead.")
-        if (shift := insides[0].shift) is None:
+        if (shift := containments[0].shift) is None:
             return None, 0.0
-        leans = np.concatenate([np.abs(each.lean) / (each.limit / each.scale) ** (1 / each.power) for each in insides])
+        leans = np.concatenate(
+            [np.abs(each.lean) / (each.limit / each.scale) ** (1 / each.power) for each in containments]
+        )
         if not leans.min() > leans.max() * (1 - _SAME):
             raise about_weights("with a free centre, all points must have the same radius", "Use a conic solver.")
         return shift, float(leans[0])
@@ -164,7 +156,7 @@ class Enclosing:
         return found
 
     def _recover(
-        self, answer: Answer, multipliers: Floats, outside: Floats, slacks: dict[cp.Variable, Feasible]
+        self, answer: PrimalDual, multipliers: Floats, outside: Floats, slacks: dict[cp.Variable, Feasible]
     ) -> None:
         """Give the slacks and duals, from those for a size of 1."""
         forces, start = {each: -self.prices.of(each) for each in slacks}, 0
@@ -186,6 +178,38 @@ class Enclosing:
         answer.duals |= {each.id: np.zeros(each.shape) for each in self.others}
         for slack, bounds in slacks.items():
             answer.duals |= bounds.duals(forces[slack], 0.0, np.zeros(0))
+
+
+def _scaled_rows(containments: list[Containment]) -> Floats:
+    rank, rows = max(each.factors.shape[1] for each in containments), []
+    for each in containments:
+        (_, r, k), size = each.factors.shape, (each.limit / each.scale) ** (2 / each.power)
+        factors = each.factors * (np.where(np.asarray(each.lean) < 0, -1.0, 1.0) * np.sqrt(k / size))[:, None, None]
+        rows.append(factors if r == rank else np.pad(factors, [(0, 0), (0, rank - r), (0, 0)]))
+    return np.concatenate(rows)
+
+
+def _enclosure(rows: Floats, is_free: bool, penalties: Floats, tol: float, monitor: Monitor) -> Enclosure:
+    least = float(penalties.min())
+    points = Points(Pool(rows), is_free, None if penalties.max() <= least * (1 + _SAME) else penalties / least)
+    try:
+        return points.enclosed(least if least < math.inf else None, None, tol, monitor)
+    except UnidentifiedError as error:
+        raise about_weights("it has no optimum", str(error)) from None
+
+
+def _matrix(root: Floats, is_root: bool) -> Floats:
+    """Return W = root rootᵀ, or its symmetric root."""
+    if is_root:
+        singular, vectors = graded_svd(root.T)
+        root = vectors * np.sqrt(singular)
+    return root @ root.T
+
+
+def _log_det(V: Floats) -> float:
+    size = np.sqrt(V.diagonal())
+    sign, value = np.linalg.slogdet(V / np.outer(size, size))
+    return float(value + 2 * np.log(size).sum()) if sign > 0 else -math.inf
 
 
 def _positive_part(atom: cp.Expression) -> cp.Expression:

@@ -20,12 +20,12 @@ from cvxbmal.cvx.reading.matrix import embedded
 from cvxbmal.cvx.reading.terms import Cost, Term, is_criterion, terms_of
 from cvxbmal.cvx.reading.trees import at_most_zero, atoms_of, has, offset_of, summands, total, variables_of
 from cvxbmal.cvx.refusals import refusal
-from cvxbmal.cvx.rules.model import Answer, Model, Requirement
+from cvxbmal.cvx.rules.reformulation import PrimalDual, Reformulation, Requirement
 
 _NOT_PRESSED = "the objective does not press against it", "Check the signs, or use solver=cp.CLARABEL."
 
 
-def bounded_criterion(model: Model, constraint: cp.Constraint) -> bool:
+def bounded_criterion(model: Reformulation, constraint: cp.Constraint) -> bool:
     """f(M) ≤ t, or f(M) ≤ a number, which is a requirement."""
     expr = at_most_zero(constraint)
     if expr is None or expr.size != 1 or expr.is_affine() or not all(is_criterion(a) for _, a in atoms_of(expr)[0]):
@@ -45,7 +45,7 @@ def bounded_criterion(model: Model, constraint: cp.Constraint) -> bool:
     model.terms += terms
     model.prices.shift += dual * offset
 
-    def undo(answer: Answer) -> None:
+    def undo(answer: PrimalDual) -> None:
         answer.fill(t, entry, -(sum(map(answer.cost_of, terms)) / dual + offset) / slope)
         answer.duals[constraint.id] = np.full(constraint.shape, dual)[()]
 
@@ -53,7 +53,7 @@ def bounded_criterion(model: Model, constraint: cp.Constraint) -> bool:
     return True
 
 
-def schur_complement(model: Model, constraint: cp.Constraint) -> bool:
+def schur_complement(model: Reformulation, constraint: cp.Constraint) -> bool:
     """[[M, Gᵀ], [G, Y]] ⪰ 0, with tr(C Y) in the objective, is criterion A for the target √C G."""
     if not isinstance(constraint, cp.PSD) or (found := _blocks(constraint.expr)) is None:
         return False
@@ -71,7 +71,7 @@ def schur_complement(model: Model, constraint: cp.Constraint) -> bool:
     term = Term(constraint, M, 1.0, Cost(1, len(root)), [root @ G])
     model.terms.append(term)
 
-    def undo(answer: Answer) -> None:
+    def undo(answer: PrimalDual) -> None:
         matrix = answer.matrix_of(term)
         size = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
         covariance = G / size @ np.linalg.pinv(matrix / np.outer(size, size), 1e-14, hermitian=True) @ (G / size).T
@@ -84,7 +84,7 @@ def schur_complement(model: Model, constraint: cp.Constraint) -> bool:
     return True
 
 
-def least_eigenvalue(model: Model, constraint: cp.Constraint) -> bool:
+def least_eigenvalue(model: Reformulation, constraint: cp.Constraint) -> bool:
     """M − t Q ⪰ 0, with t rewarded, is criterion E for the target √Q. Several with one t make the worst case."""
     if not isinstance(constraint, cp.PSD) or len(constraint.variables()) < 2:
         return False
@@ -102,7 +102,7 @@ def least_eigenvalue(model: Model, constraint: cp.Constraint) -> bool:
         model.claim(t, np.zeros(1, np.intp), constraint)
     model.terms.append(term)
 
-    def undo(answer: Answer) -> None:
+    def undo(answer: PrimalDual) -> None:
         answer.fill(t, np.zeros(1, np.intp), answer.cost_of(term) / price)
         answer.duals[constraint.id] = answer.gradient(term)
 

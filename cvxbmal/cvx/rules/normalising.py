@@ -8,20 +8,22 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.errors import listing
+from cvxbmal.core.feasible.limits import dense
+from cvxbmal.cvx.private import attributes, has_one_dual, with_args
 from cvxbmal.cvx.reading.linear import value_at
 from cvxbmal.cvx.reading.prices import Prices
 from cvxbmal.cvx.reading.terms import TAKES, Cost, Term, terms_of
-from cvxbmal.cvx.reading.trees import rewritten, variables_of
+from cvxbmal.cvx.reading.trees import at_most_zero, rewritten, variables_of
 from cvxbmal.cvx.refusals import about_weights, described, refusal
 from cvxbmal.cvx.rules import epigraphs, spellings
-from cvxbmal.cvx.rules.model import Answer, Model, Requirement
+from cvxbmal.cvx.rules.reformulation import PrimalDual, Reformulation, Requirement
 from cvxbmal.cvx.rules.ties import untie
 
 # Correctness: what was set aside must hold to within this share of the values in it.
 _HOLDS = 1e-9
 
 
-def normalised(problem: cp.Problem, cost: cp.Expression) -> tuple[Model, cp.Variable]:
+def normalised(problem: cp.Problem, cost: cp.Expression) -> tuple[Reformulation, cp.Variable]:
     """Return the problem of minimising `cost`, and its weights."""
     signed: list[cp.Variable] = []
 
@@ -29,7 +31,7 @@ def normalised(problem: cp.Problem, cost: cp.Expression) -> tuple[Model, cp.Vari
         return rewritten(node, lambda expr: spellings.absolute_value(spellings.first_power(expr), signed))
 
     terms, affine = terms_of(plain(cost), problem.objective)
-    model = Model(terms, Prices(), [])
+    model = Reformulation(terms, Prices(), [])
     model.prices.add(affine)
     for constraint in map(plain, problem.constraints):
         if not any(rule(model, constraint) for rule in epigraphs.RULES):
@@ -49,7 +51,7 @@ def normalised(problem: cp.Problem, cost: cp.Expression) -> tuple[Model, cp.Vari
     return model, w
 
 
-def _weights(model: Model, problem: cp.Problem, left: list[cp.Variable]) -> cp.Variable:
+def _weights(model: Reformulation, problem: cp.Problem, left: list[cp.Variable]) -> cp.Variable:
     """Return the one variable that is left. One that is only priced, or only partly claimed, is left too."""
     unspent = [each for each in problem.variables() if each.id in model.claimed and not model.claimed[each.id].all()]
     priced = [each for each in problem.variables() if each.id not in model.claimed and model.prices.of(each).any()]
@@ -65,27 +67,33 @@ def _weights(model: Model, problem: cp.Problem, left: list[cp.Variable]) -> cp.V
     return left[0]
 
 
-def _set_aside(model: Model) -> None:
+def _set_aside(model: Reformulation) -> None:
     """Leave out constraints on removed variables alone, such as t ≥ 0. If they hold anyway, the optimum is the same."""
     aside = [c for c in model.constraints if c.variables() and all(v.id in model.claimed for v in c.variables())]
     model.constraints = [each for each in model.constraints if not any(each is other for other in aside)]
 
-    def check(answer: Answer) -> None:
+    def check(answer: PrimalDual) -> None:
         for constraint in aside:
             values = {each: answer.values[each.id] for each in constraint.variables()}
             args = [cp.Constant(value_at(arg, values)) for arg in constraint.args]
             size = max(np.abs(arg.value).max() for arg in args)
-            if len(constraint.dual_variables) > 1 or np.max(constraint.copy(args).residual) > _HOLDS * size:
+            if not has_one_dual(constraint) or _violation(with_args(constraint, args)) > _HOLDS * size:
                 raise refusal(constraint, "it limits the variable that stands for the criterion")
             answer.duals[constraint.id] = np.zeros(constraint.shape)[()]
 
     model.undoing.insert(0, check)
 
 
-def check_attributes(removed: list[cp.Variable], answer: Answer) -> None:
+def _violation(constraint: cp.Constraint) -> float:
+    """`violation()` fails on a scalar NonNeg or NonPos, so those are first written as inequalities."""
+    expr = at_most_zero(constraint)
+    return float(np.max((constraint if expr is None else expr <= 0).violation()))
+
+
+def check_attributes(removed: list[cp.Variable], answer: PrimalDual) -> None:
     for variable in removed:
         value = np.asarray(answer.values[variable.id])
-        allowed = value if variable.num_attributes == 0 and np.isrealobj(value) else _projected(variable, value)
+        allowed = _projected(variable, value)
         if np.abs(allowed - value).max() > _HOLDS * np.abs(value).max():
             why = f"the attributes of a variable ({described(variable)}) limit the weights"
             raise about_weights(why, "Write them as constraints, or use solver=cp.CLARABEL.")
@@ -94,8 +102,6 @@ def check_attributes(removed: list[cp.Variable], answer: Answer) -> None:
 
 def _projected(variable: cp.Variable, value: Any) -> Any:
     """CVXPY projects on only one attribute at a time."""
-    for name, setting in variable.attributes.items():
-        if setting is not None and setting is not False:
-            value = cp.Variable(variable.shape, **{name: setting}).project(value)
-            value = value.toarray() if hasattr(value, "toarray") else value
+    for name, setting in attributes(variable).items():
+        value = dense(cp.Variable(variable.shape, **{name: setting}).project(value))
     return np.asarray(value if variable.is_complex() else np.real(value))

@@ -5,19 +5,19 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxbmal.cvx.private import Equality
+from cvxbmal.cvx.private import Equality, attributes
 from cvxbmal.cvx.reading.feasible import is_whole
 from cvxbmal.cvx.reading.linear import value_at
 from cvxbmal.cvx.reading.matrix import moments_of, unembedded
 from cvxbmal.cvx.reading.terms import Term
 from cvxbmal.cvx.reading.trees import at_most_zero, has, pulled_back, substituted, summands, total
-from cvxbmal.cvx.rules.model import Answer, Model
+from cvxbmal.cvx.rules.reformulation import PrimalDual, Reformulation
 
 # Speed: with more weights than this, a matrix is valued from its rows, since CVXPY would form diag(w).
 _MANY_WEIGHTS = 2000
 
 
-def untie(model: Model) -> bool:
+def untie(model: Reformulation) -> bool:
     """Remove one tied variable, and say whether there was one. The weights are the last choice."""
     found = [
         (constraint, scale, part)
@@ -33,7 +33,7 @@ def untie(model: Model) -> bool:
     return bool(found)
 
 
-def _is_tied(model: Model, constraint: cp.Constraint, scale: float, v: cp.Variable) -> bool:
+def _is_tied(model: Reformulation, constraint: cp.Constraint, scale: float, v: cp.Variable) -> bool:
     once = sum(has(part, v) for _, part in summands(constraint.expr)) == 1
     if not (once and scale and constraint.expr.is_affine()) or v.shape != constraint.expr.shape or is_whole(v):
         return False
@@ -50,9 +50,9 @@ def _rises_with(expr: cp.Expression, v: cp.Variable) -> bool:
     return all(part is v and scale > 0 for scale, part in summands(expr) if has(part, v))
 
 
-def _replace(model: Model, tie: cp.Constraint, scale: float, v: cp.Variable) -> None:
+def _replace(model: Reformulation, tie: cp.Constraint, scale: float, v: cp.Variable) -> None:
     rest = total(((-own / scale, part) for own, part in summands(tie.expr) if part is not v), v.shape)
-    signs = [v >= 0] if v.attributes["nonneg"] or v.attributes["pos"] else []
+    signs = [v >= 0] if attributes(v).keys() & {"nonneg", "pos"} else []
     others, terms, prices = (
         [each for each in model.constraints if each is not tie] + signs,
         model.all_terms,
@@ -68,7 +68,7 @@ def _replace(model: Model, tie: cp.Constraint, scale: float, v: cp.Variable) -> 
         del model.prices.by_id[v.id]
         model.prices.add([(1.0, cp.sum(cp.multiply(prices.reshape(v.shape, order="F"), rest)))])
 
-    def undo(answer: Answer) -> None:
+    def undo(answer: PrimalDual) -> None:
         answer.values[v.id] = _value(rest, answer)
         force = prices - sum(pulled_back(term.M, v, answer.gradient(term)) for term in terms if has(term.M, v))
         for each in others:
@@ -81,7 +81,7 @@ def _replace(model: Model, tie: cp.Constraint, scale: float, v: cp.Variable) -> 
     model.undoing.append(undo)
 
 
-def _value(expr: cp.Expression, answer: Answer) -> np.ndarray:
+def _value(expr: cp.Expression, answer: PrimalDual) -> np.ndarray:
     values = {each: answer.values[each.id] for each in expr.variables()}
     if len(values) == 1 and expr.ndim == 2 and expr.shape[0] == expr.shape[1] > 1:
         ((w, weights),) = values.items()

@@ -8,23 +8,24 @@ import numpy as np
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.core.feasible.limits import EXACT
+from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.results import Solution
-from cvxbmal.core.survey import survey
-from cvxbmal.cvx.reading.feasible import ROUNDING, Feasible
-from cvxbmal.cvx.solving.measure import Measure
-from cvxbmal.cvx.solving.outcome import Outcome
+from cvxbmal.cvx.reading.feasible import Feasible
+from cvxbmal.cvx.solving.compound import CompoundCriterion
+from cvxbmal.cvx.solving.incumbent import Incumbent
 from cvxbmal.cvx.solving.standard_form import FixedWeightsError, StandardForm, standard_form
 from cvxbmal.solvers.relaxed import hybrid
 from cvxbmal.solvers.selection import best_sample
 
 
 @dataclass
-class Designer:
+class DesignSolver:
     """Solves for the least log Φ, as often as it is asked. Each solve starts from the `last`, and is counted."""
 
-    measure: Measure
+    criterion: CompoundCriterion
     constraints: list[cp.Constraint]
     w: cp.Variable
     monitor: Monitor
@@ -32,10 +33,15 @@ class Designer:
     iterations: int = 0
     scans: int = 0
 
-    def relaxed(self, tol: float, *more: cp.Constraint) -> Outcome:
-        feasible, size = Feasible([*self.constraints, *more], self.w, rescale=True), self.w.size
-        form = standard_form(self.measure, feasible, size, False, self.monitor)
-        self.last = solution = hybrid.solve(*survey(form.problem, self.monitor), tol, self.monitor, self.last)
+    def feasible(self, *more: cp.Constraint, whole: bool = False) -> Feasible:
+        return Feasible([*self.constraints, *more], self.w, whole=whole)
+
+    def relaxed(self, tol: float, *more: cp.Constraint) -> Incumbent:
+        feasible, size = self.feasible(*more), self.w.size
+        lower, upper = feasible.lower, np.maximum(feasible.lower, feasible.upper)
+        feasible.equilibrate()
+        form = standard_form(self.criterion, feasible, self.monitor)
+        self.last = solution = hybrid.minimise(objective_of(form.problem, self.monitor), tol, self.monitor, self.last)
         self._count(solution)
         weights, limits = solution.all_weights(form.step)[:size], form.problem.limits
         if np.any(form.lower):
@@ -45,40 +51,36 @@ class Designer:
         nu = price * solution.threshold if form.padded_sum or weights.sum() >= feasible.most * (1 - 1e-9) else 0.0
         surplus = all_sensitivities(form.problem.pool, solution.B * math.sqrt(price))
         surplus -= nu + price * limits.shift(solution.multipliers) if limits else nu
-        moments = [group[0].moments for group in self.measure.groups]
+        moments = [group[0].moments for group in self.criterion.groups]
         blocks = zip(solution.B.reshape(len(moments), *solution.B.shape[-2:]), moments, strict=True)
+        if feasible.unit is not None:
+            weights /= feasible.unit
         return replace(
-            _outcome(
-                form,
-                weights if feasible.unit is None else weights / feasible.unit,
-                solution.log_value,
-                solution.log_bound,
-            ),
+            _incumbent(form, np.clip(weights, lower, upper, out=weights), solution.log_value, solution.log_bound),
             duals=feasible.duals(surplus[:size], nu + multipliers[-1] if form.padded_sum else nu, multipliers),
             matrices=[B[: len(each.prior)] * math.sqrt(price / each.scale) for B, each in blocks],
             strength=1.0,
         )
 
-    def whole(self, tol: float, *more: cp.Constraint) -> Outcome:
-        feasible, size = Feasible([*self.constraints, *more], self.w, whole=True), self.w.size
+    def whole(self, tol: float, *more: cp.Constraint) -> Incumbent:
+        feasible, size = self.feasible(*more, whole=True), self.w.size
         try:
-            form = standard_form(self.measure, feasible, size, True, self.monitor)
+            form = standard_form(self.criterion, feasible, self.monitor)
         except FixedWeightsError:
             w = np.broadcast_to(feasible.lower, size).copy()
-            for side in feasible.sides:
-                excess = side.A @ w - side.bound
-                if np.any((np.abs(excess) if side.equal else excess) > ROUNDING * (abs(side.A) @ w)):
-                    raise InfeasibleError from None
-            log_value = self.measure.log_value(w)
-            return Outcome(w, log_value, log_value, log_value)
+            if feasible.violation(w) > EXACT:
+                raise InfeasibleError from None
+            log_value = self.criterion.log_value(w)
+            return Incumbent(w, log_value, log_value, log_value)
         found = best_sample(form.problem, tol, 0, self.monitor, exact=True)
         self._count(found.solution)
         w = form.lower + np.bincount(found.sample.indices, minlength=size)[:size]
-        return _outcome(form, w, found.sample.log_value, found.sample.log_value + math.log(found.efficiency))
+        bound = found.sample.log_value + math.log(found.efficiency) if found.efficiency else found.log_bound
+        return _incumbent(form, w, found.sample.log_value, bound)
 
     def _count(self, solution: Solution) -> None:
         self.iterations, self.scans = self.iterations + solution.iterations, self.scans + solution.scans
 
 
-def _outcome(form: StandardForm, w: Floats, log_value: float, log_bound: float) -> Outcome:
-    return Outcome(w, form.log_value(log_value), form.log_value(log_value), form.log_value(min(log_bound, log_value)))
+def _incumbent(form: StandardForm, w: Floats, log_value: float, log_bound: float) -> Incumbent:
+    return Incumbent(w, form.log_value(log_value), form.log_value(log_value), form.log_value(min(log_bound, log_value)))

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from cvxbmal.core.arrays import TINY, Floats
-from cvxbmal.core.errors import InfeasibleError
-from cvxbmal.cvx.reading.feasible import Feasible
+from cvxbmal.core.arrays import TINY
+from cvxbmal.core.errors import InfeasibleError, InputError, UnidentifiedError
 from cvxbmal.cvx.reading.terms import Cost
 from cvxbmal.cvx.refusals import about_weights
-from cvxbmal.cvx.solving.designs import Designer
-from cvxbmal.cvx.solving.outcome import Outcome
+from cvxbmal.cvx.solving.designs import DesignSolver
+from cvxbmal.cvx.solving.incumbent import Incumbent
 from cvxbmal.cvx.solving.programme import UnboundedError, cheapest_weights
 from cvxbmal.cvx.solving.standard_form import FixedWeightsError
+from cvxbmal.cvx.solving.trade import LEVEL_ROUNDING, Trade
 
 # These only tune speed: the gap that is reached is always reported.
 # Each solve aims at this share of `tol`, but no closer than the second.
@@ -31,6 +31,8 @@ _THIN, _THIN_SHARE = 1e-4, 0.3
 _MOST_SOLVES = 60
 # Where no multiplier tells how far to go, the spare budget falls or rises by these factors.
 _FALL, _RISE = 10.0, 1e4
+# A spare budget is tried at these multiples in turn, until the engine finds a design.
+_RETRIES = (1.0, 1.001, 3.0)
 
 # Correctness: a budget does not bind if this share of it is unspent. One so many times the first stands for no limit.
 _UNSPENT, _ENDLESS = 1e-3, 1e30
@@ -44,7 +46,7 @@ class Point:
         is_free: Whether it left most of its spare budget, and so is the best at any.
     """
 
-    design: Outcome
+    design: Incumbent
     budget: float
     spent: float
     rate: float
@@ -54,26 +56,37 @@ class Point:
 class Frontier:
     """The best designs at any budget. `base` is the cheapest that the constraints allow."""
 
-    def __init__(self, designer: Designer, prices: Floats, tol: float, *more: cp.Constraint) -> None:
-        self._designer, self._prices, self._tol, self._more = designer, prices, tol, more
-        self._inner = max(_INNER_SHARE * tol, _LEAST_GAP)
-        feasible = Feasible([*designer.constraints, *more], designer.w)
-        base = cheapest_weights(prices, feasible, False, designer.monitor)
-        self.base = replace(base, log_value=designer.measure.log_value(base.w))
+    def __init__(self, solver: DesignSolver, trade: Trade, tol: float, *more: cp.Constraint) -> None:
+        self._solver, self._trade, self._tol, self._more = solver, trade, tol, more
+        self._inner, feasible = max(_INNER_SHARE * tol, _LEAST_GAP), solver.feasible(*more)
+        base = cheapest_weights(trade.prices, feasible, solver.monitor)
+        self.base = replace(base, log_value=trade.criterion.log_value(base.w))
         total = next((each for each in (feasible.most, feasible.ceiling / 2) if 0 < each < math.inf), 1.0)
-        self._first = base.value + float(np.abs(prices).mean()) * total
+        self._first = base.value + float(np.abs(trade.prices).mean()) * total
+        reach, sizes = feasible.reach(), np.abs(trade.prices)
+        self._is_bounded, sizes = math.isfinite(reach.max()), sizes * np.where(np.isfinite(reach), reach, total)
+        # An optimum of exactly 0 has no size of its own, and is measured against the least that a weight can spend.
+        self._least_unit = float(sizes[sizes > 0].min()) if sizes.any() else TINY
 
-    def spending(self) -> cp.Expression:
-        return self._prices @ cp.vec(self._designer.w, order="F")
+    def solved(self) -> Incumbent:
+        level = self._trade.level
+        return self._priced(self._trade.criterion.cost) if level is None else self._cheapest(level)
 
     def _at(self, budget: float) -> Point | None:
-        """Return None if so little is spare that nothing can move."""
-        limit = self.spending() <= budget
-        try:
-            design = self._designer.relaxed(self._inner, *self._more, limit)
-        except FixedWeightsError:
-            return None
-        spent, rate = float(self._prices @ design.w), max(float(design.duals.pop(limit.id)), 0.0)
+        """Return the best design within the budget, or else within one with more to spare, if the engine finds any."""
+        for factor in _RETRIES:
+            try:
+                return self._point(self.base.value + factor * (budget - self.base.value))
+            except (FixedWeightsError, InputError) as error:
+                if isinstance(error, UnidentifiedError) and budget == self._first:
+                    raise
+        return None
+
+    def _point(self, budget: float) -> Point:
+        prices = self._trade.prices
+        limit = prices @ cp.vec(self._solver.w, order="F") <= budget
+        design = self._solver.relaxed(self._inner, *self._more, limit)
+        spent, rate = float(prices @ design.w), max(float(design.duals.pop(limit.id)), 0.0)
         if budget - spent > _UNSPENT * (budget - self.base.value) and rate * (budget - spent) <= 2 * self._inner:
             is_free = budget >= self._first and 2 * (spent - self.base.value) < budget - self.base.value
             return Point(design, spent, spent, 0.0 if is_free else rate, is_free)
@@ -88,65 +101,72 @@ class Frontier:
     def _is_endless(self, budget: float) -> bool:
         return budget - self.base.value > _ENDLESS * (self._first - self.base.value)
 
-    def priced(self, cost: Cost) -> Outcome:
+    def _priced(self, cost: Cost) -> Incumbent:
         """Minimise cost(log Φ) + c·w. At the best budget, a further unit lowers the cost by 1."""
-        base, budget = self.base, self._first
+        base, budget, monitor = self.base, self._first, self._solver.monitor
         best, value = base, cost.at(base.log_value) + base.value
         sides: dict[bool, tuple[Point, float]] = {}  # the nearest point with too much budget, and with too little
-        bound = near = first = -math.inf
+        bound, near, unit = -math.inf, -math.inf, self._least_unit
         for count in range(_MOST_SOLVES):
             if (point := self._at(budget)) is None:
                 break
             design, worth = point.design, cost.slope(point.design.log_value) * point.rate
             if cost.at(design.log_value) + point.spent < value:
                 best, value = design, cost.at(design.log_value) + point.spent
-            sides[worth > 1], first = (point, worth), first if count else design.log_value
-            own, budget = _least_of_bound(point, worth, cost, base.value)
+            sides[worth > 1] = point, worth
+            own, budget = _least_of_bound(point, worth, cost, base.bound)
             if len(sides) == 2:
                 crossing, budget = _between(sides[True], sides[False], cost, secant=count % 2 == 0)
                 own = max(own, crossing)
-            near, unit = max(near, own), cost.slope(best.log_value if math.isfinite(best.log_value) else first)
-            bound = max(
-                bound,
-                own
-                - max(cost.slope(p.design.log_value) * (p.design.value - p.design.bound) for p, _ in sides.values()),
-            )
+            errors = (cost.slope(p.design.log_value) * (p.design.value - p.design.bound) for p, _ in sides.values())
+            near, bound = max(near, own), max(bound, own - max(errors))
             thin = point.budget - base.value < _THIN * (self._first - base.value)
+            unit = self._trade.unit(best.w, best.log_value) or self._least_unit
             if value - near <= (_THIN_SHARE if thin else _OUTER_SHARE) * self._tol * unit:
                 break
-            if self._designer.monitor.out_of_time or any(budget == each.budget for each, _ in sides.values()):
+            if monitor.out_of_time or any(budget == each.budget for each, _ in sides.values()):
                 break
             if self._is_endless(budget := self._within_reach(point.budget, budget)) and cost.degree < 0:
+                if self._is_bounded:
+                    break
                 raise UnboundedError
-        if not sides:
-            raise FixedWeightsError
-        return replace(best, value=value, bound=min(bound, value), unit=unit).with_duals(_mixed(sides, base, cost))
+        found = replace(best, value=value, bound=min(bound, value), unit=unit)
+        return found.with_duals(_mixed(sides, base, cost) if sides else [(1.0, base)])
 
-    def cheapest(self, level: float) -> Outcome:
+    def _cheapest(self, level: float) -> Incumbent:
         """Minimise c·w where log Φ ≤ level, by Newton's method on 1 / Φ, which is concave in the budget."""
-        base, budget, bound, best = self.base, self._first, self.base.value, None
-        if base.log_value <= level:
+        base, budget, bound = self.base, self._first, self.base.bound
+        points: dict[float, Point] = {}
+        if self._trade.cost(base.log_value) == 0:
             return base
-        for _ in range(_MOST_SOLVES):
-            if (point := self._at(budget)) is None or (
-                point.design.bound > level and (point.is_free or self._is_endless(budget))
-            ):
-                raise InfeasibleError
-            design = point.design
+
+        def miss(point: Point) -> float:
+            return point.design.log_value - level if self._trade.cost(point.design.log_value) else 0.0
+
+        while len(points) < _MOST_SOLVES and budget not in points and (point := self._at(budget)) is not None:
+            points[budget], design = point, point.design
+            best = min(points.values(), key=lambda each: (miss(each), each.spent))
+            if point.is_free or self._is_endless(budget):
+                if self._trade.cost(design.bound) and miss(best):
+                    raise InfeasibleError
+                if miss(best):
+                    break
             if point.rate:
-                bound = max(bound, point.budget + math.expm1(min(design.bound - level, 300)) / point.rate)
-            if design.log_value <= level and (best is None or point.spent < best.spent):
-                best = point
-            unit = max(float(np.abs(self._prices) @ (best or point).design.w), TINY)
-            if best is not None and (best.spent - bound <= self._tol * unit / 4 or self._designer.monitor.out_of_time):
+                bound = max(
+                    bound, point.budget + math.expm1(min(design.bound - level - LEVEL_ROUNDING, 300)) / point.rate
+                )
+            closed = best.spent - bound <= self._tol * self._trade.unit(best.design.w, level) / 4
+            if not miss(best) and (closed or self._solver.monitor.out_of_time):
                 break
             shortfall = design.log_value - level + 2 * max(self._inner, design.gap)
             step = math.expm1(min(shortfall, 30)) / point.rate if point.rate else math.copysign(math.inf, shortfall)
             budget = self._within_reach(budget if step > 0 else point.budget, point.budget + step)
-        if best is None:
+            if not miss(best) and not bound < budget < best.spent:
+                budget = bound + (best.spent - bound) / (2 if bound > base.value else _FALL)
+        if not points or miss(best) > self._tol:
             raise about_weights("no weights were found that reach the precision", "Loosen it, or raise time_limit.")
         parts = [(1 / best.rate, best.design)] if best.rate and bound > base.value else [(1.0, base)]
-        return replace(best.design, value=best.spent, bound=min(bound, best.spent), unit=unit).with_duals(parts)
+        return replace(best.design, value=best.spent, bound=min(bound, best.spent)).with_duals(parts)
 
 
 def _least_of_bound(point: Point, worth: float, cost: Cost, least: float) -> tuple[float, float]:
@@ -169,7 +189,7 @@ def _between(low: tuple[Point, float], high: tuple[Point, float], cost: Cost, se
     return first + (1 - steep) * crossing, a.budget + (share * width if secant else crossing)
 
 
-def _mixed(sides: dict[bool, tuple[Point, float]], base: Outcome, cost: Cost) -> list[tuple[float, Outcome]]:
+def _mixed(sides: dict[bool, tuple[Point, float]], base: Incumbent, cost: Cost) -> list[tuple[float, Incumbent]]:
     """Return the mixture of duals in which the budget's multiplier is 1."""
     found = [(cost.slope(point.design.log_value), point.design, worth) for point, worth in sides.values()]
     if len(found) == 1:

@@ -1,81 +1,126 @@
 """The cheapest weights that the linear constraints allow, whatever they tell."""
 
+import heapq
 import math
-from dataclasses import dataclass
-from typing import Any
+from itertools import count
 
 import numpy as np
 import scipy
 
-from cvxbmal.core.arrays import TINY, Floats
+from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.feasible import highs
-from cvxbmal.core.feasible.limits import typical_coefficients
+from cvxbmal.core.feasible.limits import EXACT
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.cvx.reading.feasible import Feasible
 from cvxbmal.cvx.refusals import about_weights
-from cvxbmal.cvx.solving.outcome import Outcome
+from cvxbmal.cvx.solving.incumbent import Incumbent
+
+# Correctness: each row's bound, or else its largest term, is so many units, which makes HiGHS's tolerances relative.
+_UNITS = 2.0**10
 
 
 class UnboundedError(Exception):
     """The objective can fall without end."""
 
 
-@dataclass(frozen=True)
-class Programme:
-    """The side constraints, as least ≤ A x ≤ most and 0 ≤ x ≤ caps, for the weights lower + unit · x.
-
-    Each row was divided by its typical coefficient, in `sizes`. The unit is what a typical row allows.
-    """
-
-    A: Any
-    least: Floats
-    most: Floats
-    caps: Floats
-    unit: float
-    sizes: Floats
-
-    @staticmethod
-    def of(feasible: Feasible, size: int, with_sum: bool = False, whole: bool = False) -> "Programme":
-        lower, sides = np.broadcast_to(feasible.lower, size), feasible.sides
-        room = np.maximum(feasible.upper - lower, 0.0)
-        A = scipy.sparse.vstack([*(side.A for side in sides), np.ones((int(with_sum), size))], format="csr")
-        most = np.concatenate([*(side.bound for side in sides), [feasible.most] * with_sum])
-        least = np.concatenate([*(np.where(s.equal, s.bound, -np.inf) for s in sides), [feasible.least] * with_sum])
-        sizes = typical_coefficients(A)
-        least, most = ((side - A @ lower) / sizes for side in (least, most))
-        reaches = np.append(np.abs(most), room.max())
-        reaches = reaches[(reaches > 0) & np.isfinite(reaches)]
-        unit = float(reaches.min()) if reaches.size and not whole else 1.0
-        return Programme(
-            scipy.sparse.csr_array(A / sizes[:, None]), least / unit, most / unit, room / unit, unit, sizes
-        )
-
-
-def cheapest_weights(prices: Floats, feasible: Feasible, whole: bool, monitor: Monitor) -> Outcome:
-    size, multipliers, slack = len(prices), np.zeros(0), 0.0
+def cheapest_weights(prices: Floats, feasible: Feasible, monitor: Monitor) -> Incumbent:
+    duals: dict[int, Floats] = {}
     if not feasible.sides:
         w, nu = _by_sorting(prices, feasible)
+        bound, duals = float(prices @ w), feasible.duals(-prices - nu, nu, np.zeros(0))
+    elif feasible.whole:
+        w, bound = _by_branching(prices, feasible, monitor)
     else:
-        programme = Programme.of(feasible, size, True, whole)
-        problem = prices, programme.caps, programme.A, programme.least, programme.most
-        seconds = min(max(monitor.seconds_left, 1.0), 1e9)
-        found = (
-            highs.minimise(*problem, whole, time_limit=seconds, mip_rel_gap=0) if whole else highs.minimise(*problem)
-        )
-        if found.infeasible or found.unbounded:
-            raise InfeasibleError if found.infeasible else UnboundedError
-        if found.x is None:
-            raise about_weights("no weights that meet the linear constraints were found", "Use a conic solver.")
-        w, slack = (
-            feasible.lower + programme.unit * found.x,
-            programme.unit * max(float(prices @ found.x) - found.bound, 0.0),
-        )
-        *rest, nu = np.zeros(len(programme.sizes)) if whole else found.multipliers / programme.sizes
-        multipliers = np.array(rest)
-    charges = multipliers @ scipy.sparse.vstack([side.A for side in feasible.sides]) if feasible.sides else 0.0
-    value, duals = float(prices @ w), feasible.duals(-prices - nu - charges, nu, multipliers)
-    return Outcome(w, math.nan, value, value - slack, max(float(np.abs(prices) @ w), TINY), duals)
+        found = linear_programme(prices, feasible)
+        w, bound, multipliers = _point_of(found), found.bound, found.multipliers
+        duals = feasible.duals(-prices - multipliers @ feasible.rows[0], multipliers[-1], multipliers[:-1])
+    value = float(prices @ w)
+    return Incumbent(w, math.nan, value, min(bound, value), float(np.abs(prices) @ w), duals)
+
+
+def linear_programme(
+    prices: Floats, feasible: Feasible, relaxed: bool = False, **options: float
+) -> highs.LinearSolution:
+    """Return HiGHS's answer in the user's units. It is asked in units in which each row and each weight matters."""
+    (A, least, most), whole = feasible.rows, feasible.whole and not relaxed
+    lower, reach = np.broadcast_to(feasible.lower, feasible.size), feasible.reach()
+    used, sizes = A @ lower, _finite_size(least, most) + abs(A) @ lower
+    least, most = least - used, most - used
+    if feasible.whole:
+        least, most, caps, A = least - EXACT * sizes, most + EXACT * sizes, reach, A * (reach > 0)
+    else:  # a cap that a row only implies would take that row's multiplier
+        caps = np.maximum(feasible.upper - lower, 0.0)
+    if whole:
+        unit, sizes = np.ones(feasible.size), _finite_size(least, most)
+    else:
+        with np.errstate(divide="ignore"):
+            unit = np.minimum(
+                np.where(reach > 0, reach, np.inf), 1 / _greatest(A / np.where(sizes > 0, sizes, np.inf)[:, None], 0)
+            )
+        unit[np.isinf(unit)] = np.median(unit[np.isfinite(unit)]) if np.isfinite(unit).any() else 1.0
+    sizes = np.maximum(sizes, _greatest(A * unit, 1))
+    sizes = np.where(sizes > 0, sizes, 1.0) / _UNITS
+    found = highs.minimise(
+        prices * unit, caps / unit, A * unit / sizes[:, None], least / sizes, most / sizes, whole, **options
+    )
+    if found.x is None:
+        return found
+    w, multipliers = lower + np.minimum(unit * found.x, caps), found.multipliers if whole else found.multipliers / sizes
+    return highs.LinearSolution(w, bound=found.bound + float(prices @ lower), multipliers=multipliers)
+
+
+def _finite_size(least: Floats, most: Floats) -> Floats:
+    return np.nan_to_num(np.abs([least, most]), posinf=0.0).max(axis=0)
+
+
+def _greatest(A: scipy.sparse.sparray, axis: int) -> Floats:
+    return np.ravel(abs(scipy.sparse.csr_array(A)).max(axis=axis).toarray())
+
+
+def _point_of(found: highs.LinearSolution) -> Floats:
+    if found.infeasible or found.unbounded:
+        raise InfeasibleError if found.infeasible else UnboundedError
+    if found.x is None:
+        raise about_weights("no weights that meet the linear constraints were found", "Use a conic solver.")
+    return found.x
+
+
+def _by_branching(prices: Floats, feasible: Feasible, monitor: Monitor) -> tuple[Floats, float]:
+    """Return whole weights that meet the constraints exactly, and a bound.
+
+    HiGHS may miss a row by a millionth of its largest term, which can be all of its small ones. Then the weight with
+    that term is branched on, best bound first.
+    """
+    order, unsolved = count(), math.inf
+    boxes: list[tuple[float, int, Floats, Feasible]] = []
+
+    def add(box: Feasible, bound: float) -> None:
+        nonlocal unsolved
+        if np.any(box.lower > box.upper):
+            return
+        found = linear_programme(prices, box, time_limit=min(max(monitor.seconds_left, 1.0), 1e9), mip_rel_gap=0)
+        if found.unbounded:
+            raise UnboundedError
+        if found.x is not None:
+            heapq.heappush(boxes, (max(bound, found.bound), next(order), found.x, box))
+        elif not found.infeasible:
+            unsolved = min(unsolved, bound)
+
+    add(feasible, -math.inf)
+    while boxes:
+        bound, _, w, box = heapq.heappop(boxes)
+        if feasible.violation(w) <= EXACT:
+            return w, min(bound, unsolved)
+        if monitor.out_of_time:
+            unsolved = bound
+            break
+        terms = np.abs(feasible.rows[0][[feasible.misses(w).argmax()]].toarray()[0]) * (box.reach() > 0)
+        if terms.any():
+            j = int(terms.argmax())
+            for least, most in ((0, w[j] - 1), (w[j], w[j]), (w[j] + 1, math.inf)):
+                add(box.narrowed(j, least, most), bound)
+    return _point_of(highs.LinearSolution(None, infeasible=unsolved == math.inf)), unsolved
 
 
 def _by_sorting(prices: Floats, feasible: Feasible) -> tuple[Floats, float]:

@@ -10,7 +10,6 @@ import scipy
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InfeasibleError
-from cvxbmal.core.feasible import highs
 from cvxbmal.core.feasible.named import NamedConstraint
 from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.monitor import Monitor
@@ -20,8 +19,8 @@ from cvxbmal.core.pools.scans import pool_root
 from cvxbmal.core.problem import Problem
 from cvxbmal.cvx.reading.feasible import ROUNDING, Feasible
 from cvxbmal.cvx.refusals import about_weights
-from cvxbmal.cvx.solving.measure import Measure
-from cvxbmal.cvx.solving.programme import Programme
+from cvxbmal.cvx.solving.compound import CompoundCriterion
+from cvxbmal.cvx.solving.programme import linear_programme
 
 
 @dataclass(frozen=True)
@@ -47,12 +46,13 @@ class FixedWeightsError(Exception):
     """The constraints leave only the lower bounds."""
 
 
-def standard_form(measure: Measure, feasible: Feasible, size: int, whole: bool, monitor: Monitor) -> StandardForm:
-    """With `whole` weights, a step is 1."""
+def standard_form(criterion: CompoundCriterion, feasible: Feasible, monitor: Monitor) -> StandardForm:
+    """With whole weights, a step is 1."""
+    size, whole = feasible.size, feasible.whole
     lower, upper, floor = feasible.lower, np.maximum(feasible.lower, feasible.upper), feasible.floor
     # More weight never does harm, so the total is the most allowed, unless a side constraint stops it first.
     total, padded_sum = min(feasible.most, feasible.ceiling), bool(feasible.sides) and feasible.least < feasible.most
-    total = min(total, floor + _affordable(feasible, size)) if padded_sum else total
+    total = min(total, _greatest_total(feasible)) if padded_sum else total
     if math.isinf(total):
         raise about_weights("nothing limits the total weight", "Add cp.sum(w) == 1, or use bm.capped_simplex(w, n).")
     total = math.floor(total) if whole else total
@@ -65,20 +65,20 @@ def standard_form(measure: Measure, feasible: Feasible, size: int, whole: bool, 
     extra = 0 if not padded_sum else 1 if whole else math.ceil(n) + 1
     # Some is always left over, so that the sum's multiplier is not shared with the limit on it.
     n += 0 if whole else padded_sum / 2
-    scale, pools, parts = measure.groups[0][0].moments.scale, [], []
-    for (piece, *_), G in zip(measure.groups, measure.targets, strict=True):
-        moments, pool = piece.moments, piece.moments.pool
+    scale, pools, parts = criterion.groups[0][0].moments.scale, [], []
+    for (component, *_), G in zip(criterion.groups, criterion.targets, strict=True):
+        moments, pool = component.moments, component.moments.pool
         if feasible.unit is not None:
             pool = Pool(pool.take(np.arange(size)) / np.sqrt(feasible.unit)[:, None, None])
         if moments.scale != scale:
-            G = (piece.target if G is None else G) * math.sqrt(scale / moments.scale)
+            G = (component.target if G is None else G) * math.sqrt(scale / moments.scale)
         pools.append(_Padded(pool, extra) if padded_sum else pool)
-        part = Problem.of(pools[-1], 1, measure.p, G, moments.prior / (moments.scale * step))
+        part = Problem.of(pools[-1], 1, criterion.p, G, moments.prior / (moments.scale * step))
         if np.any(lower):
             held = pool_root(pool, monitor, np.broadcast_to(lower / step, size))
             part = replace(part, known=triangular_root(part.known, held))
         parts.append(part)
-    problem = Problem.across(Pool.scenarios(pools, measure.shares), parts)
+    problem = Problem.across(Pool.scenarios(pools, criterion.shares), parts)
     if room.min() != step or room.max() != step or (whole and extra):
         caps = np.broadcast_to(room / step, size)
         caps = np.append(caps, np.full(extra, n if whole else 1.0)) if extra else caps
@@ -99,15 +99,14 @@ def standard_form(measure: Measure, feasible: Feasible, size: int, whole: bool, 
     return StandardForm(problem.under(limits), lower, step, scale, padded_sum)
 
 
-def _affordable(feasible: Feasible, size: int) -> float:
-    """Return a little more than the most weight, above the lower bounds, that the side constraints allow."""
-    if size > 50_000 and math.isfinite(feasible.most):  # not worth a linear programme
+def _greatest_total(feasible: Feasible) -> float:
+    """Return a little more than the most weight that the side constraints allow."""
+    if feasible.size > 50_000 and math.isfinite(feasible.most):  # not worth a linear programme
         return math.inf
-    programme = Programme.of(feasible, size)
-    found = highs.minimise(-np.ones(size), programme.caps, programme.A, programme.least, programme.most, whole=False)
+    found = linear_programme(-np.ones(feasible.size), feasible, relaxed=True)
     if found.infeasible:
         raise InfeasibleError
-    return math.inf if found.x is None else 1.01 * programme.unit * float(found.x.sum())
+    return math.inf if found.x is None else feasible.floor + 1.01 * (float(found.x.sum()) - feasible.floor)
 
 
 class _Padded(Pool):

@@ -8,18 +8,20 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.cvx.private import attributes
 from cvxbmal.cvx.reading.prices import Prices
 from cvxbmal.cvx.reading.terms import Term
 from cvxbmal.cvx.refusals import refusal
 
 
 @dataclass
-class Answer:
+class PrimalDual:
     """The answer to a minimisation. Values and duals go by id.
 
     Attributes:
         bound: A value that nothing feasible can go below.
-        gap: Their distance, as a share of the criterion, or of the cost where there is none in the objective.
+        gap: Their distance, as a share of the criterion or of the linear cost, whichever is larger.
+        is_feasible: Whether the values meet the constraints, to within rounding error.
         roots: For each term, by its key, H such that the Lagrangian's gradient in its matrix is −H Hᴴ.
         matrix_of: Gives the value of a term's matrix.
         cost_of: Gives the value of a term.
@@ -30,6 +32,7 @@ class Answer:
     gap: float
     values: dict[int, Any]
     duals: dict[int, Any]
+    is_feasible: bool = True
     iterations: int = 0
     scans: int = 0
     roots: dict[object, Any] = field(default_factory=dict)
@@ -57,7 +60,7 @@ class Requirement:
 
 
 @dataclass
-class Model:
+class Reformulation:
     """Minimise the sum of `terms` and `prices`, under `constraints` and `requirements`.
 
     Attributes:
@@ -72,7 +75,7 @@ class Model:
     requirements: list[Requirement] = field(default_factory=list)
     worst: bool = False
     claimed: dict[int, Floats] = field(default_factory=dict)
-    undoing: list[Callable[[Answer], None]] = field(default_factory=list)
+    undoing: list[Callable[[PrimalDual], None]] = field(default_factory=list)
 
     @property
     def all_terms(self) -> list[Term]:
@@ -84,6 +87,6 @@ class Model:
         np.add.at(claimed, entries, 1)
         if claimed.max() > 1:
             raise refusal(constraint, "it makes the objective the worst of several criteria")
-        if variable.attributes["boolean"] or variable.attributes["integer"] or variable.is_complex():
+        if attributes(variable).keys() & {"boolean", "integer"} or variable.is_complex():
             raise refusal(constraint, "the variable that stands for the criterion must be real and continuous")
         return self.prices.of(variable)[entries]
