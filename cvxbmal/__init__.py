@@ -14,9 +14,9 @@ if _typing.TYPE_CHECKING:
     from cvxbmal.core.results import Relaxation, Selection
     from cvxbmal.cvx.atoms import capped_simplex, information, phi
     from cvxbmal.geometry import Ellipsoid, ellipsoid
-    from cvxbmal.study.estimation.bootstrap import Evaluation, evaluate
     from cvxbmal.study.estimation.fit import Fit
-    from cvxbmal.study.rounds import Batch
+    from cvxbmal.study.evaluation import Evaluation, evaluate
+    from cvxbmal.study.selection.batch import Batch
     from cvxbmal.study.study import Study
     from cvxbmal.tables.files import read_table
     from cvxbmal.verify.harness import Check, Crosscheck, crosscheck
@@ -61,9 +61,9 @@ _HOMES = {
     "cvxbmal.core.results": ("Relaxation", "Selection"),
     "cvxbmal.cvx.atoms": ("capped_simplex", "information", "phi"),
     "cvxbmal.geometry": ("Ellipsoid", "ellipsoid"),
-    "cvxbmal.study.estimation.bootstrap": ("Evaluation", "evaluate"),
+    "cvxbmal.study.evaluation": ("Evaluation", "evaluate"),
     "cvxbmal.study.estimation.fit": ("Fit",),
-    "cvxbmal.study.rounds": ("Batch",),
+    "cvxbmal.study.selection.batch": ("Batch",),
     "cvxbmal.study.study": ("Study",),
     "cvxbmal.tables.files": ("read_table",),
     "cvxbmal.verify.harness": ("Check", "Crosscheck", "crosscheck"),

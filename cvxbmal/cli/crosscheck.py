@@ -24,7 +24,7 @@ def crosscheck(table: Path | None, n: int | None, seed: int, as_json: bool, **op
     else:
         with opened(table, Options(**options)) as work:
             if work.repeats == 1:
-                require_rows(work.state, n)
+                require_rows(work.sample, n)
             plan = work.required_plan()
             problem = plan.problem(n, work.constraints(plan.unavailable), plan.is_wide)
             results = {table.name: harness.check_problem(problem, None, work.monitor)}

@@ -7,19 +7,20 @@ from typing import Any
 from cvxbmal.cli.options import Options, opened
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.errors import InputError, counted
-from cvxbmal.study.estimation.bootstrap import Bootstrap, run_bootstrap
-from cvxbmal.study.estimation.inference import fitted
-from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL
+from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL
+from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.evaluation import Bootstrap, run_bootstrap
 
 
 def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
     """Fit the model to the labelled rows of TABLE."""
     with opened(table, Options(**options)) as work:
-        if not work.state.rounds:
+        if not work.sample.rounds:
             raise InputError(
                 "No row has a response: pass --labels, or name the response on the left of ~ in --formula."
             )
-        found, _, warnings, gains = fitted(work.state, work.monitor, penalize, work.options.standardize)
+        inference = infer(work.sample, work.monitor, penalize, work.options.standardize)
+    found, gain = inference.fit, inference.estimate.gain
     say_notes(work.notes)
     if as_json:
         series = {"coefficients": found.coefficients, "standard_errors": found.standard_errors, **found.intervals()}
@@ -28,15 +29,16 @@ def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
         say_json(facts | more | {"notes": [*work.notes, *found.notes]})
     else:
         how = "weighted by how they were drawn, with sandwich errors" if found.weighted else "by maximum likelihood"
+        how += ", with sandwich errors" * (inference.estimate.influence is not None and not found.weighted)
         how += ", with a ridge" * bool(work.options.ridge)
-        how = "weighted and assisted, with sandwich errors" if gains else how
-        say(f"Fitted the {work.state.outcome.name} model to {counted(found.n, 'labelled row')}, {how}.\n\n{found!r}")
-        for gain in gains:
+        how = "weighted and assisted, with sandwich errors" if gain else how
+        say(f"Fitted the {work.sample.response.name} model to {counted(found.n, 'labelled row')}, {how}.\n\n{found!r}")
+        if gain:
             say(f"\n{gain}")
         if found.disagreement is not None and found.disagreement >= ALARM_LEVEL:
             say(f"\nThe optimal rows show no sign of disagreeing with the random pilot (p = {found.disagreement:.2f}).")
             say("That test can miss a wrong model, above all if the pilot is small.")
-    for note in warnings:
+    for note in inference.warnings:
         say(f"Warning: {note}", err=True)
 
 
@@ -55,8 +57,8 @@ def evaluate(
     """Compare optimal, robust and random samples, by the bootstrap, on a TABLE that is fully labelled."""
     with opened(table, Options(**options)) as work:
         settings = Bootstrap(sizes, pilots, work.criterion, replicates, simulate, seed, workers)
-        found = run_bootstrap(work.state, settings, work.notes, work.monitor)
-    say_notes(work.notes)
+        found, notes = run_bootstrap(work.sample, settings, work.monitor)
+    say_notes([*work.notes, *notes])
     if as_json:
         frames = {"summary": found.summary, "terms": found.terms}
         say_json({name: json.loads(frame.to_json(orient="records")) for name, frame in frames.items()})

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,14 @@ from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.progress import running
-from cvxbmal.study.labelling import with_batch_file
-from cvxbmal.study.responses import Outcome
-from cvxbmal.study.selection.choosing import with_runs
-from cvxbmal.study.selection.guesses import plan_for
+from cvxbmal.study.sample.batch_files import with_batch_file
+from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.sample.settings import Settings
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.planning import plan_for
+from cvxbmal.study.selection.request import Request
 from cvxbmal.study.selection.runs import matrix_of_runs
 from cvxbmal.study.selection.scoring import plan_before
-from cvxbmal.study.selection.targets import wanted_parameters
-from cvxbmal.study.state import State
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
 
@@ -72,6 +71,18 @@ class Options:
     header: int | None = None
     scheduler: str | None = None
 
+    def settings(self) -> Settings:
+        return Settings.of(
+            self.formula,
+            self.family,
+            link=self.link,
+            levels=None if self.levels is None else self.levels.split(","),
+            exclude=self.exclude,
+            assist=self.assist,
+            ridge=self.ridge,
+            keep_case=self.keep_case,
+        )
+
 
 OPTION_NAMES = [field.name for field in fields(Options)]
 
@@ -81,7 +92,7 @@ class Work:
     """A table opened as a study, with its labels. `notes` gathers what the user must be told."""
 
     table: Table
-    state: State
+    sample: Sample
     options: Options
     monitor: Monitor
     notes: list[str]
@@ -99,11 +110,21 @@ class Work:
 
     def runs(self, path: Path) -> Floats:
         reading = {"decimal": self.options.decimal, "encoding": self.options.encoding, "first_row": 1}
-        return matrix_of_runs(path, self.table, self.state.matrix, self.notes, **reading)
+        X, notes = matrix_of_runs(path, self.sample, **reading)
+        self.notes.extend(notes)
+        return X
 
-    def with_runs(self, plan: Plan | None, kind: str = "optimal", exact: bool = False) -> Plan | None:
-        existing = None if self.options.existing is None else self.runs(self.options.existing)
-        return with_runs(plan, kind, self.repeats, existing, exact, self.notes)
+    def request(self, **asked: Any) -> Request:
+        """Return what the shared options ask of a batch, but for its limits, together with what else is `asked`."""
+        options = self.options
+        return Request(
+            criterion=self.criterion,
+            target=options.target or None,
+            standardize=options.standardize,
+            repeats=self.repeats,
+            existing=None if options.existing is None else self.runs(options.existing),
+            **asked,
+        )
 
     def constraints(self, unavailable: Ints) -> list[Any]:
         if not (self.options.quota or self.options.budget):
@@ -112,22 +133,13 @@ class Work:
 
         return constraints_of(self.table, self.options.quota, self.options.budget, unavailable)
 
-    def plan(self, uncertain: bool = False, seed: int = 0) -> Plan | None:
-        target, standardize = self.options.target or None, self.options.standardize
-        plan = plan_for(
-            self.state, self.monitor, self.notes, self.criterion, target, standardize, None, uncertain, seed
-        )
-        if plan is None and not self.state.outcome.is_categorical:
-            wanted_parameters(self.state.matrix, self.state.blank_model(), target)  # a typo should not wait a round
-        return plan
-
     def required_plan(self, before: Ints | None = None) -> Plan:
         """Return the plan, as it stood before any of these rows were labelled."""
-        if (plan := self.plan()) is not None and before is not None:
-            plan = plan_before(self.state, plan, before)
-        if (plan := self.with_runs(plan)) is None:
-            raise InputError(f"A {self.options.family} model needs coefficients for this: pass --labels with a pilot.")
-        return plan
+        if (plan := plan_for(self.sample, self.request(), self.monitor)) is None:
+            family = self.sample.response.name
+            raise InputError(f"A {family} model needs coefficients for this: pass --labels with a pilot.")
+        self.notes.extend(plan.notes)
+        return plan if before is None else plan_before(self.sample, plan, before)
 
 
 @contextlib.contextmanager
@@ -135,8 +147,7 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
     criterion_of(options.criterion)
     if options.header and options.no_header:
         raise InputError("--header and --no-header contradict each other: pass one of them.")
-    outcome = Outcome.of(options.family, options.link, None if options.levels is None else options.levels.split(","))
-    outcome = replace(outcome, keep_case=outcome.keep_case or options.keep_case)
+    settings = options.settings()
     with connected(options.scheduler), running(None, True) as monitor:
         table = open_table(
             path,
@@ -144,15 +155,12 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
             header=options.header or not options.no_header,
             decimal=options.decimal,
             encoding=options.encoding,
-            keep_case=outcome.keep_case,
+            keep_case=settings.keep_case,
             first_row=1,
             on_dask=options.scheduler is not None,
             monitor=monitor,
         )
-        state = State.of(table, options.formula, outcome, options.exclude, monitor, options.ridge).assisted_by(
-            options.assist
-        )
-        work = Work(table, state, options, monitor, list(state.notes))
+        sample = Sample.of(table, settings, monitor)
         for labels in options.labels:
-            state = with_batch_file(state, labels, options.decimal, work.notes)
-        yield replace(work, state=state)
+            sample = with_batch_file(sample, labels, options.decimal)
+        yield Work(table, sample, options, monitor, list(sample.notes))

@@ -58,7 +58,7 @@ def page(work: Work, choice: Choice, lines: list[Line]) -> str:
 
 
 def _where(work: Work, choice: Choice) -> str:
-    matrix, rows = work.state.matrix, choice.batch.indices
+    matrix, rows = work.sample.matrix, choice.batch.indices
     columns, size = matrix.predictors[:_MOST_COLUMNS], min(matrix.n_usable, 20_000)
     sample = skipping(np.sort(np.random.default_rng(0).choice(matrix.n_usable, size, replace=False)), matrix.missing)
     values = work.table.take(np.concatenate([sample, rows]), columns)
@@ -77,7 +77,7 @@ def _where(work: Work, choice: Choice) -> str:
 def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     batch, n = choice.batch, len(choice.batch)
     random = plan.random_errors(n)
-    others = {"A robust batch, unassisted": unassisted_errors(work.state, choice, plan)} if choice.is_assisted else {}
+    others = {"A robust batch, unassisted": unassisted_errors(work.sample, choice, plan)} if choice.is_assisted else {}
     columns = {
         "This batch, assisted" if others else "This batch": batch.standard_errors,
         **others,
@@ -101,7 +101,7 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
 
 
 def _growth(work: Work, choice: Choice, plan: Plan) -> str:
-    found, n = Growth.of(work.state, choice, plan), len(choice.batch)
+    found, n = Growth.of(work.sample, choice, plan), len(choice.batch)
     sizes, curves = (
         found.sizes,
         {

@@ -19,9 +19,10 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.progress import seconds_of
-from cvxbmal.study.rounds import draw_of
+from cvxbmal.study.selection.batch import draw_of
 from cvxbmal.study.selection.choosing import Choice, choose
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.scoring import efficiency_of_runs
 from cvxbmal.study.selection.usage import usage_of
 from cvxbmal.tables.batches.layout import batch_bytes
@@ -54,20 +55,22 @@ def select(
     if output is not None and report is not None and output.resolve() == report.resolve():
         raise InputError(f"-o and --report both name {output}: give each its own file.")
     with opened(table, Options(**options)) as work:
-        state = work.state
+        sample = work.sample
         kind = "pilot" if pilot else "robust" if robust else "optimal"
-        plan = work.with_runs(
-            work.plan(uncertain, seed) if not pilot or state.can_forecast_a_pilot else None, kind, exact
-        )
-        constraints = work.constraints(state.unavailable if plan is None else plan.unavailable)
+        request = work.request(n=n, kind=kind, uncertain=uncertain, exact=exact, seed=seed)
+        plan = plan_for(sample, request, work.monitor)
+        constraints = work.constraints(sample.unavailable if plan is None else plan.unavailable)
         with _searching(work, time_limit, exact):
-            choice = choose(state, plan, kind, n, seed, work.notes, constraints, exact=exact)
+            choice = choose(sample, plan, replace(request, constraints=constraints))
+        work.notes.extend(choice.batch.notes)
         batch, worth = choice.batch, choice.worth()
         bounds = choice.limits
         used = usage_of(bounds, batch.indices, choice.selection)
         lines = summary.of_choice(work, choice, worth) + summary.of_limits(bounds, used)
         if output is not None:
-            content = batch_bytes(work.table, batch.indices, draw_of(batch), batch.probabilities, state.outcome.column)
+            content = batch_bytes(
+                work.table, batch.indices, draw_of(batch), batch.probabilities, sample.response.column
+            )
             write_whole(output, content, force)
         if report is not None:
             _write_report(report, work, choice, lines, force, output)
@@ -122,11 +125,11 @@ def _write_report(
 def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any) -> None:
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
     with opened(table, Options(**options)) as work:
-        state = work.state
+        sample = work.sample
         rows, runs = _listed(work, batches)
         plan, n = work.required_plan(before=rows), len(rows) + len(runs)
-        X = np.vstack([state.matrix.take(rows), runs])
-        repeated = len(np.unique(X if len(runs) else rows, axis=0)) < n or n > state.matrix.n_usable
+        X = np.vstack([sample.matrix.take(rows), runs])
+        repeated = len(np.unique(X if len(runs) else rows, axis=0)) < n or n > sample.matrix.n_usable
         if repeated and work.options.repeats is None:
             work.notes.append("The design repeats a run, so it was compared with those that may repeat any.")
             plan = replace(plan, repeats=math.inf)
@@ -145,7 +148,7 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
     scored = (
         f"{counted(n, 'run')} against the rows"
         if len(runs)
-        else f"{counted(n, 'row')} of the {state.matrix.n_usable:,}"
+        else f"{counted(n, 'row')} of the {sample.matrix.n_usable:,}"
     )
     say(f"Scored {scored} in {Path(work.table.name).name}.")
     say(summary.aligned([*summary.of_model(work, plan), *summary.of_efficiency(work, found, n, plan)]))
@@ -153,10 +156,10 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
 
 def _listed(work: Work, paths: tuple[Path, ...]) -> tuple[Ints, Floats]:
     """Return the sorted uses of the table's rows that the files list, and the model matrix of their other runs."""
-    once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, len(work.state.matrix.names)))]
+    once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, len(work.sample.matrix.names)))]
     for path in paths:
         try:
-            sections = read_batch(path, work.table, work.state.outcome.column, work.notes, work.repeats > 1)
+            sections = read_batch(path, work.table, work.sample.response.column, work.notes, work.repeats > 1)
         except NoRowColumnError as error:
             try:
                 runs.append(work.runs(path))
@@ -176,6 +179,6 @@ def _facts(work: Work, plan: Plan | None, rows: Ints, efficiency: float | None) 
         "efficiency": efficiency,
         "criterion": parse_criterion(work.criterion)[0],
         "parameters": summary.parameter_names(work, plan),
-        "skipped": len(work.state.matrix.missing),
+        "skipped": len(work.sample.matrix.missing),
         "notes": work.notes,
     }

@@ -10,7 +10,8 @@ from cvxbmal.cli.terminal import at_least
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.core.feasible.limits import Limits, amount
-from cvxbmal.study.rounds import Batch, draw_of
+from cvxbmal.study.fitting.model import known_names
+from cvxbmal.study.selection.batch import Batch, draw_of
 from cvxbmal.study.selection.choosing import Choice
 from cvxbmal.study.selection.forecasts import typical_ratio
 from cvxbmal.study.selection.plan import Plan
@@ -32,23 +33,23 @@ def aligned(lines: list[Line]) -> str:
 
 
 def headline(work: Work, batch: Batch) -> str:
-    matrix, labelled = work.state.matrix, len(work.state.data.rows)
+    matrix, labelled = work.sample.matrix, len(work.sample.labelled.rows)
     noun = "unlabelled row" if labelled else "usable row" if len(matrix.missing) else "row"
     if draw_of(batch).repeats:
         rows = f"{len(np.unique(batch.indices)):,} of the {counted(matrix.n_usable, 'row')}"
         return f"Chose {counted(len(batch), 'run')}, at {rows} in {Path(work.table.name).name}."
-    among = counted(work.state.n_unlabelled, noun)
+    among = counted(work.sample.n_unlabelled, noun)
     return f"{_HOW[batch.kind]} {len(batch):,} of the {among} in {Path(work.table.name).name}."
 
 
 def parameter_names(work: Work, plan: Plan | None) -> list[str]:
-    return work.state.known_names() if plan is None else plan.model.names
+    return known_names(work.sample) if plan is None else plan.model.names
 
 
 def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     names, (criterion, _) = parameter_names(work, plan), parse_criterion(work.criterion)
-    lines = [("Model", f"{work.state.outcome.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
-    if ridge := work.state.matrix.ridge:
+    lines = [("Model", f"{work.sample.response.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
+    if ridge := work.sample.matrix.ridge:
         lines.append(("Ridge", f"{ridge:g} on each {'standardised ' * work.options.standardize}term"))
     if plan is not None and len(plan.used):
         lines.append(("Labelled", f"{counted(len(plan.used), 'row')} already"))
@@ -56,7 +57,7 @@ def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
         lines.append(("Existing", counted(len(plan.X) - len(plan.used), "run")))
     aim = _AIMS.get(criterion, "the smallest power mean of the variances")
     targets = work.options.target or (
-        ["the slopes"] if work.state.outcome.name == "ordinal" and criterion != "I" else []
+        ["the slopes"] if work.sample.response.name == "ordinal" and criterion != "I" else []
     )
     if aimed:
         lines.append(("Aim", f"criterion {criterion}, {aim}" + (f" for {listing(targets)}" if targets else "")))
@@ -85,8 +86,10 @@ def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
                 ("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds")
             )
         lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
+    elif batch.kind == "optimal":
+        lines.append(("Warning", "`fit` would give these rows no weight, after a robust batch: pass --robust"))
     elif plan is not None and batch.kind == "robust":
-        comparable = all(each.is_random for each in work.state.rounds)
+        comparable = all(each.is_random for each in work.sample.rounds)
         if comparable and np.isfinite(ratio := typical_ratio(batch.standard_errors, plan.random_errors(n))):
             lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
         if choice.is_assisted:

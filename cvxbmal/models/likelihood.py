@@ -31,11 +31,6 @@ class Maximum:
         """The usual covariance, which is right if the model is and the weights are 1."""
         return self.dispersion * np.linalg.inv(self.family.model_information(self.observed, self.expected))
 
-    def sandwich(self) -> Floats:
-        """The covariance that holds for a wrong model and for sampling weights."""
-        influence = np.linalg.solve(self.observed, self.scores.T) * (self.weights * self.inflation())
-        return influence @ influence.T
-
     def inflation(self) -> Floats:
         """A row pulls the fit towards itself, so its score is divided by 1 − leverage, as in the jackknife."""
         whitener = np.linalg.cholesky(np.linalg.inv(self.expected)).astype(np.float64)

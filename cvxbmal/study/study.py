@@ -1,9 +1,8 @@
 """`Study`: a table and a formula, through rounds of labelling, to a fit."""
 
 import copy
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,22 @@ from numpy.typing import ArrayLike
 from cvxbmal.core.arrays import Ints, real_array, row_indices, with_gaps
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.feasible.limits import Constraints
-from cvxbmal.core.monitor import Monitor, Report
+from cvxbmal.core.monitor import Report
 from cvxbmal.core.pools.matching import RowLabels, computed, in_row_order
 from cvxbmal.core.results import frozen
 from cvxbmal.progress import running
 from cvxbmal.study.estimation.fit import Fit
-from cvxbmal.study.estimation.inference import fitted
-from cvxbmal.study.responses import Outcome
-from cvxbmal.study.rounds import Batch, draw_of, table_behind
-from cvxbmal.study.selection.choosing import choose, with_runs
-from cvxbmal.study.selection.guesses import plan_for
+from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.fitting.targets import Target
+from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.sample.settings import Settings
+from cvxbmal.study.sample.sources import table_from
+from cvxbmal.study.selection.batch import Batch, draw_of, table_behind
+from cvxbmal.study.selection.choosing import choose
+from cvxbmal.study.selection.planning import plan_for
+from cvxbmal.study.selection.request import Request
 from cvxbmal.study.selection.runs import matrix_of_runs
-from cvxbmal.study.selection.targets import Target
-from cvxbmal.study.state import State
 from cvxbmal.tables.batches.layout import GIVEN
-from cvxbmal.tables.files import open_table
-from cvxbmal.tables.frames import table_of
 from cvxbmal.tables.table import Table
 
 
@@ -64,26 +63,25 @@ class Study:
         ridge: float | None = None,
         progress: bool | Report = False,
     ) -> None:
-        outcome = Outcome.of(family, link, levels)
+        settings = Settings.of(formula, family, link=link, levels=levels, exclude=exclude, assist=assist, ridge=ridge)
         with running(None, progress) as monitor:
-            self._state = state_of(table, formula, outcome, exclude, monitor, ridge).assisted_by(assist)
+            self._sample = Sample.of(table_from(table, monitor), settings, monitor)
         announce(self.notes)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self._state.notes
+        return self._sample.notes
 
     @property
     def labelled(self) -> Ints:
         """The sorted positions of the rows that have a response."""
-        return frozen(np.unique(self._state.data.rows))
+        return frozen(np.unique(self._sample.labelled.rows))
 
     def pilot(self, n: int, seed: int = 0) -> Batch:
         """Draw n unlabelled rows uniformly at random."""
+        request = Request(n, "pilot", seed=seed)
         with running() as monitor:
-            state = self._state
-            plan = state.plan(monitor, []) if state.can_forecast_a_pilot else None
-            return choose(state, plan, "pilot", n, seed, []).batch
+            return choose(self._sample, plan_for(self._sample, request, monitor), request).batch
 
     def select(
         self,
@@ -121,14 +119,25 @@ class Study:
             existing: Runs already made, as a table of the predictors' values or the path of one.
             exact: Search until the batch is proved best, or until `time_limit` seconds have passed.
         """
-        notes: list[str] = []
-        state, kind = self._state, "robust" if robust else "optimal"
-        assert state.table is not None
-        runs = None if existing is None else matrix_of_runs(existing, state.table, state.matrix, notes)
+        sample = self._sample
+        runs, notes = (None, []) if existing is None else matrix_of_runs(existing, sample)
+        request = Request(
+            n,
+            "robust" if robust else "optimal",
+            criterion,
+            target=target,
+            standardize=standardize,
+            coefficients=coefficients,
+            uncertain=uncertain,
+            constraints=constraints,
+            repeats=repeats,
+            existing=runs,
+            exact=exact,
+            seed=seed,
+        )
         with running(time_limit, progress) as monitor:
-            plan = plan_for(state, monitor, notes, criterion, target, standardize, coefficients, uncertain, seed)
-            plan = with_runs(plan, kind, repeats, runs, exact, notes)
-            batch = choose(state, plan, kind, n, seed, notes, constraints, exact=exact).batch
+            batch = choose(sample, plan_for(sample, request, monitor), request).batch
+        batch = replace(batch, notes=(*notes, *batch.notes))
         announce(batch.notes)
         return batch
 
@@ -138,52 +147,36 @@ class Study:
         A Series is matched by its index, or refused. In place of a batch, plain positions may be given. They are
         not taken to be random.
         """
-        state = self._state
+        sample = self._sample
         if isinstance(batch, Batch):
-            _require_same_table(batch, state)
+            _require_same_table(batch, sample)
             rows, draw, chances = batch.indices, draw_of(batch), batch.probabilities
         else:
-            row_indices(batch, "batch", len(state.matrix.pool))
+            row_indices(batch, "batch", len(sample.matrix.pool))
             rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
         labelled = copy.copy(self)
-        labelled._state = state.with_labels(  # noqa: SLF001
-            draw, rows, chances, _in_order(responses, rows, state.matrix.pool.traits.labels)
+        labelled._sample = sample.with_labels(  # noqa: SLF001
+            draw, rows, chances, _in_order(responses, rows, sample.matrix.pool.traits.labels)
         )
         return labelled
 
     def fit(self, *, penalize: bool = False, standardize: bool = True) -> Fit:
-        """Fit the labelled rows by maximum likelihood, weighted if any batch was robust.
+        """Fit the labelled rows by maximum likelihood, weighted if their chances were unequal or a batch was robust.
 
         `penalize` adds a weak prior, which gives finite estimates where the predictors separate the responses.
         `standardize` is whether any ridge is on the standardised terms, as in `select`.
         """
         with running() as monitor:
-            found = fitted(self._state, monitor, penalize, standardize)
+            found = infer(self._sample, monitor, penalize, standardize)
         announce(found.warnings)
         return found.fit
 
     def __repr__(self) -> str:
-        matrix = self._state.matrix
+        matrix = self._sample.matrix
         return (
-            f"Study(family={self._state.outcome.name!r}, rows={matrix.n_usable}, "
+            f"Study(family={self._sample.response.name!r}, rows={matrix.n_usable}, "
             f"terms={len(matrix.names)}, labelled={len(self.labelled)})"
         )
-
-
-def state_of(
-    source: Any,
-    formula: str | None,
-    outcome: Outcome,
-    exclude: str | Sequence[str],
-    monitor: Monitor,
-    ridge: float | None = None,
-) -> State:
-    table = (
-        open_table(Path(source), monitor=monitor)
-        if isinstance(source, str | os.PathLike)
-        else table_of(source, monitor)
-    )
-    return State.of(table, formula, outcome, [exclude] if isinstance(exclude, str) else exclude, monitor, ridge)
 
 
 def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
@@ -205,13 +198,13 @@ def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
     return responses
 
 
-def _require_same_table(batch: Batch, state: State) -> None:
-    ours, theirs = state.table, table_behind(batch)
+def _require_same_table(batch: Batch, sample: Sample) -> None:
+    ours, theirs = sample.table, table_behind(batch)
     if ours is theirs or ours is None or not isinstance(theirs, Table):
         return
     if batch.indices[-1] >= len(ours):
         raise InputError(f"The batch has row {batch.indices[-1]}, which this table lacks: it is from another table.")
-    shared = [name for name in state.matrix.predictors if name in theirs.columns]
+    shared = [name for name in sample.matrix.predictors if name in theirs.columns]
     here, there = (table.take(batch.indices, shared).astype(object) for table in (ours, theirs))
     differs = ((here != there) & (here.notna() | there.notna())).any(axis=1) if shared else np.ones(1, dtype=bool)
     if differs.any():

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import cvxbmal as bm
-from cvxbmal.study.responses import FAMILIES
+from cvxbmal.core.names import FAMILIES
 from tests.patients import FORMULA, matrix, patients, responses
 
 TABLE = patients()

@@ -1,1 +1,1 @@
-"""What the labels say: sampling weights, estimates, their covariance, and the bootstrap."""
+"""What the labels say, and how surely: one estimator, and one variance over its influence values."""

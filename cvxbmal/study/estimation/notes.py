@@ -1,18 +1,24 @@
 """What the user must be told about a fit, in words."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from cvxbmal.core.errors import listing
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.errors import counted, listing
 from cvxbmal.models.likelihood import Maximum
-from cvxbmal.study.assist.estimator import Assisted
-from cvxbmal.study.assist.prediction import Predictor
-from cvxbmal.study.estimation.fitting import PENALTY
-from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL, is_overdispersed
-from cvxbmal.study.responses import Outcome
-from cvxbmal.study.rounds import Round
+from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL, is_overdispersed
+from cvxbmal.study.estimation.influence import is_nearly_constant
+from cvxbmal.study.fitting.likelihood import PENALTY
+from cvxbmal.study.prediction.predictor import Predictor
+from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.groups import groups_of
+from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.dtypes import as_text
+
+# With fewer events than this, no interval on a link's scale covers reliably. Amounts need more, to show their size.
+_LEAST_EVENTS, _LEAST_AMOUNTS = 5, 10
 
 
 def about_estimate(found: Maximum, penalised: bool, p_value: float | None) -> Iterator[str]:
@@ -24,8 +30,6 @@ def about_estimate(found: Maximum, penalised: bool, p_value: float | None) -> It
             "probably fails at the edges of the data, where optimal rows lie, so these estimates may be far from "
             "what the whole table would give. Improve the model, or draw the next batch with the robust option."
         )
-    if unused := np.count_nonzero(found.weights == 0):
-        yield f"A weighted fit cannot use the {unused:,} optimal rows chosen after the last random batch."
     if is_overdispersed(found):
         yield (
             f"The counts are overdispersed: their variance is about {found.dispersion:.3g} times a Poisson's. "
@@ -33,36 +37,91 @@ def about_estimate(found: Maximum, penalised: bool, p_value: float | None) -> It
         )
 
 
-def about_ridge(found: Maximum, ridge: float, standardize: bool, weighted: bool) -> str:
-    errors = "leave out that bias" if weighted or is_overdispersed(found) else "take the ridge as a true prior"
+def about_ridge(found: Maximum, ridge: float, standardize: bool, is_sandwich: bool) -> str:
+    errors = "leave out that bias" if is_sandwich else "take the ridge as a true prior"
     return (
         f"The estimates are shrunk towards 0 by a ridge of {ridge:g} on the {'standardised ' * standardize}terms, to "
         f"{found.effective_parameters:.1f} effective parameters of {len(found.theta):,}. The standard errors {errors}."
     )
 
 
-def about_labels(rounds: Sequence[Round], data: Round, outcome: Outcome) -> Iterator[str]:
-    numbers = {each.draw.number for each in rounds}
-    if absent_rounds := sorted(set(range(1, min(max(numbers), 100))) - numbers):
-        yield f"There are no labels from round {listing(absent_rounds)}: pass every round's."
-    if not outcome.is_categorical:
+def about_design(sample: Sample, design: Design) -> Iterator[str]:
+    numbers = {each.draw.number for each in sample.rounds}
+    if not sample.n_unlabelled:
         return
-    codes, seen = outcome.coded(data.values, data.rows)
-    if outcome.name == "multinomial" and outcome.levels is None:
+    if absent := sorted(set(range(1, min(max(numbers), 100))) - numbers):
+        yield f"There are no labels from round {listing(absent)}: pass every round's."
+    if unused := np.count_nonzero(design.weights == 0):
+        yield f"A weighted fit cannot use the {unused:,} optimal or given rows that came after the last random batch."
+    drawn, total = [each for each in sample.rounds if each.is_random], sample.matrix.n_usable
+    if not design.is_weighted and not all(each.is_even for each in drawn):
+        yield (
+            "The pilot's rows had unequal chances, but optimal rows have none to weight by. So the fit is unweighted, "
+            "and stands for the table only if the model holds. Put the quota's column in the model, or use robust "
+            "batches."
+        )
+    elif design.is_random and drawn and not absent:
+        reach = max(count + 4 * error for count, error in (each.rows_stood_for() for each in drawn))
+        if reach + len(sample.labelled.rows) < 0.98 * total:
+            yield (
+                f"The batches were drawn from about {max(each.rows_stood_for()[0] for each in drawn):,.0f} of the "
+                f"table's {total:,} rows. The others had no chance, so the fit says nothing about them."
+            )
+
+
+def about_categories(sample: Sample) -> Iterator[str]:
+    response, (codes, seen) = sample.response, sample.coded
+    if response.name == "multinomial" and response.levels is None:
         for code in np.flatnonzero(np.bincount(codes.astype(np.intp)) == 1)[:3]:
-            row = data.rows[codes == code][0] + outcome.first_row
+            row = sample.labelled.rows[codes == code][0] + response.first_row
             yield f"Among the responses, only one row has {seen[code]!r}: check row {row} for a typing error."
-    if absent := [repr(as_text(level)) for level in outcome.levels or () if as_text(level) not in seen]:
+    absent = [repr(as_text(level)) for level in response.levels or () if as_text(level) not in seen]
+    if absent and response.is_categorical:
         yield f"No labelled row has the response {listing(absent)}, so it has no parameters."
 
 
-def about_assistance(predictor: Predictor, result: Assisted) -> str:
+def about_few_events(sample: Sample, design: Design) -> Iterator[str]:
+    """Warn of a handful of events, in all or in one group, and say how many more labels would give enough."""
+    name, used = sample.response.name, design.weights > 0
+    y, is_amount = sample.coded[0][used], sample.response.family().has_dispersion
+    if is_amount and not (is_nearly_constant(y) and (np.ptp(y) == 0 or not np.isin(y, (0, 1)).all())):
+        return
+    groups = [
+        ("", y),
+        *((f" in which {at}", y[rows]) for _, at, rows in groups_of(sample.matrix, sample.labelled.X[used])),
+    ]
+    where, values = min(groups, key=lambda group: _events(name, group[1], y))
+    events, least = _events(name, values, y), _LEAST_AMOUNTS if is_amount else _LEAST_EVENTS
+    if events >= least:
+        return
+    kind = {"poisson": "a count above 0", "multinomial": "the rarest response"}.get(name, "an unusual response")
+    more = float(f"{math.ceil(len(y) * (2 * least / max(events, 1) - 1)):.2g}")
+    yield (
+        f"{f'Only {events}' if events else 'None'} of the {counted(len(values), 'labelled row')}{where} "
+        f"{'have' if events > 1 else 'has'} {kind}. With so few events, the intervals may not cover as often as they "
+        f"claim. At this rate, about {more:,.0f} more labels are needed."
+    )
+
+
+def _events(family: str, values: Floats, everywhere: Floats) -> int:
+    """Return how many of a group's responses are of the scarce kind on which its coefficient rests."""
+    if family == "poisson":
+        return int(np.count_nonzero(values))
+    if family in ("linear", "gamma"):
+        return int(np.count_nonzero(values != np.median(everywhere)))
+    counts = np.bincount(values.astype(np.intp), minlength=int(everywhere.max()) + 1)
+    if family == "ordinal" and len(values) < len(everywhere):
+        return int(len(values) - max(counts[0], counts[-1]))
+    return int(min(counts[0], counts[-1]) if family == "ordinal" else counts.min())
+
+
+def about_assistance(predictor: Predictor, worth: float, unassisted_worth: float) -> str:
     (alone, blend), n = predictor.explained(), len(predictor.outcomes)
     return (
         f"Assisted by {listing([repr(name) for name in predictor.assistant.names], most=4)}, predictions explain "
         f"{blend:.0%} of the response's variance on rows that they did not see, against {alone:.0%} for the model "
-        f"alone. The {n:,} labels are worth about {_round(result.worth)} random ones, and would be worth "
-        f"{_round(result.unassisted_worth)} if fitted without assistance."
+        f"alone. The {n:,} labels are worth about {_round(worth)} random ones, and would be worth "
+        f"{_round(unassisted_worth)} if fitted without assistance."
     )
 
 

@@ -1,1 +1,1 @@
-"""Which rows to label next: plans, targets, optimal and random batches, and what a sample is worth."""
+"""Which rows to label next: the optimal ones, or a random draw with optimised chances."""

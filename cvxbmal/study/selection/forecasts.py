@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.errors import InputError
+from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.choosing import Choice, choose
 from cvxbmal.study.selection.plan import Plan
-from cvxbmal.study.state import State
+from cvxbmal.study.selection.request import Request
 
 # A closer optimum would not show in a picture.
 _TOL = 1e-3
@@ -20,9 +21,9 @@ def typical_ratio(errors: pd.Series, random: pd.Series) -> float:
     return float(ratios.median()) if len(ratios) else np.nan
 
 
-def unassisted_errors(state: State, choice: Choice, plan: Plan) -> pd.Series:
-    unassisted = replace(state, assistant=None)
-    return choose(unassisted, plan, "robust", len(choice.batch), 0, [], choice.limits).batch.standard_errors
+def unassisted_errors(sample: Sample, choice: Choice, plan: Plan) -> pd.Series:
+    unassisted = replace(sample, assistant=None)
+    return choose(unassisted, plan, replace(choice.request, constraints=choice.limits)).batch.standard_errors
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,13 @@ class Growth:
     random: list[float]
 
     @staticmethod
-    def of(state: State, choice: Choice, plan: Plan) -> "Growth":
+    def of(sample: Sample, choice: Choice, plan: Plan) -> "Growth":
         """Limits on n rows mean nothing at other sizes, so they are left out."""
         batch, n = choice.batch, len(choice.batch)
         found = {} if choice.limits else {n: batch.standard_errors}
         for size in {n // 4, n // 2, n, 2 * n, 4 * n}.difference(found):
             try:
-                found[size] = choose(state, plan, batch.kind, size, 0, [], tol=_TOL).batch.standard_errors
+                found[size] = choose(sample, plan, Request(size, batch.kind, tol=_TOL)).batch.standard_errors
             except InputError:  # too few rows to identify the model, or more than there are
                 continue
         sizes, base = sorted(found), plan.random_errors(n)[np.isfinite(batch.standard_errors)]

@@ -9,22 +9,15 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
-from cvxbmal.core.criteria.whitening import whitening_maps
-from cvxbmal.core.errors import InputError
 from cvxbmal.core.feasible.limits import Constraints, Limits
-from cvxbmal.core.linalg.information import flat, guide_for, information, sensitivity, transform, triangular_root
-from cvxbmal.core.linalg.rank import RowSpace
-from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pools.mapped import MappedPool
+from cvxbmal.core.linalg.information import flat, information, transform, triangular_root
 from cvxbmal.core.pools.pool import Pool
-from cvxbmal.core.pools.scans import pool_root
 from cvxbmal.core.problem import Problem, caps_of
-from cvxbmal.core.survey import target_rank
 from cvxbmal.core.wide import Ridge
-from cvxbmal.models.cumulative import Cumulative
-from cvxbmal.study.estimation.fitting import Model
+from cvxbmal.study.estimation.variance import sandwich
+from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.study.prediction.importance import TableInformation, importance
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,25 +27,36 @@ class Plan:
     Attributes:
         X: The model matrix of the labelled rows, and of any runs from outside the table.
         used: The position of each use of a row so far.
-        standardize: Whether any ridge is on the standardised terms.
         repeats: The most uses of each row, those so far included.
         guesses: Models, each with its G, to design for all at once. `model` is then their centre, for forecasts.
+        notes: What the user should know of how the coefficients were found.
     """
 
-    matrix: ModelMatrix
-    model: Model
+    table: TableInformation
     X: Floats
     used: Ints
-    monitor: Monitor
     criterion: str | float = "D"
     G: Floats | None = None
-    standardize: bool = True
     repeats: Any = 1
     guesses: tuple[tuple[Model, Floats | None], ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def matrix(self) -> ModelMatrix:
+        return self.table.matrix
+
+    @property
+    def model(self) -> Model:
+        return self.table.model
+
+    @property
+    def pool(self) -> Pool:
+        return self.table.pool
 
     @cached_property
     def scenarios(self) -> list["Plan"]:
-        return [replace(self, model=model, G=G, guesses=()) for model, G in self.guesses] or [self]
+        found = [replace(self, table=replace(self.table, model=model), G=G, guesses=()) for model, G in self.guesses]
+        return found or [self]
 
     @cached_property
     def caps(self) -> Floats | None:
@@ -66,25 +70,8 @@ class Plan:
         return np.union1d(self.matrix.missing, spent)
 
     @cached_property
-    def pool(self) -> Pool:
-        return (
-            MappedPool(self.matrix.pool, partial(_factors, self.model))
-            if self.model.family.is_local
-            else self.matrix.pool
-        )
-
-    def factors(self, X: Floats) -> Floats:
-        return _factors(self.model, X)
-
-    @cached_property
     def known(self) -> Floats:
-        return triangular_root(flat(self.factors(self.X)), self._ridge_root)
-
-    @property
-    def _ridge_root(self) -> Floats:
-        if not self.matrix.ridge:
-            return np.zeros((0, len(self.model.theta)))
-        return np.diag(self.matrix.ridge_roots(self.standardize)[[column for _, column in self.model.parameters]])
+        return triangular_root(flat(self.model.factors(self.X)), self.table.ridge_root)
 
     @property
     def is_wide(self) -> bool:
@@ -105,41 +92,23 @@ class Plan:
     def _in_ridge_units(self, n: int) -> Problem:
         """Return the problem for the coefficients on which the ridge is the same."""
         k = len(self.model.theta)
-        S = self.model.family.parameter_map(self.matrix.standardiser) if self.standardize else np.eye(k)
+        S = self.model.family.parameter_map(self.matrix.standardiser) if self.table.standardize else np.eye(k)
         P, G = np.linalg.inv(S).astype(np.float64), None if self.G is None or np.array_equal(self.G, S) else self.G
         pool = Pool(transform(self.pool.take(np.arange(len(self.pool))), P))
         pool.traits = replace(pool.traits, labels=self.pool.traits.labels)
-        prior, in_hand = Ridge(self.matrix.ridge, self._ridge_root.diagonal() > 0), flat(self.factors(self.X)) @ P
+        prior, in_hand = (
+            Ridge(self.matrix.ridge, self.table.ridge_root.diagonal() > 0),
+            flat(self.model.factors(self.X)) @ P,
+        )
         return Problem.of(pool, n, self.criterion, None if G is None else G @ P, prior, None, self.repeats, in_hand)
 
+    def importance(self) -> "partial[Floats]":
+        """Return √φ at the whole table's information, as a function of X. Its mean square over the table is 1."""
+        return partial(importance, [(each.model, each.sensitivity_matrix) for each in self.scenarios])
+
     @cached_property
-    def average(self) -> Floats:
-        """A matrix whose Gram matrix is the mean information of a row."""
-        known = self.pool.traits.root is not None
-        guide = None if known else guide_for(flat(self.pool.take(self.pool.even_sample(1024))))
-        return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.matrix.n_usable)
-
-    def importance(self, criterion: str | float, G: Floats | None) -> "partial[Floats]":
-        """Return √φ at the whole pool's information, as a function of X. Its mean square over the pool is 1."""
-        aims = [
-            (each.model, each.sensitivity_matrix(criterion, each.G if self.guesses else G)) for each in self.scenarios
-        ]
-        return partial(_importance, aims)
-
-    def sensitivity_matrix(self, criterion: str | float, G: Floats | None) -> Floats:
-        name, p = parse_criterion(criterion)
-        average = (
-            triangular_root(self.average, self._ridge_root / math.sqrt(self.matrix.n_usable))
-            if self.matrix.ridge
-            else self.average
-        )
-        space = RowSpace.of(average, self.pool.traits.precision)
-        G = self.average if name == "I" else np.eye(len(self.model.theta)) if G is None else G
-        if not space.contains(G):
-            raise InputError("At these coefficients the table holds no information on part of the model: check them.")
-        T = whitening_maps(average, space.columns)[0]
-        B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
-        return T @ B
+    def sensitivity_matrix(self) -> Floats:
+        return self.table.sensitivity_matrix(self.criterion, self.G)
 
     def standard_errors(self, *roots: Floats) -> pd.Series:
         """Return the forecast for the labelled rows and information with these roots. inf where none is possible."""
@@ -151,34 +120,20 @@ class Plan:
 
     def random_errors(self, n: float) -> pd.Series:
         """Return the forecast if n more rows are drawn uniformly at random."""
-        return self.standard_errors(math.sqrt(n) * self.average)
+        return self.standard_errors(math.sqrt(n) * self.table.average)
 
     def weighted_errors(self, X: Floats, weights: Floats, left: Floats | float = 1.0) -> pd.Series:
         """Return the forecast for a weighted fit to the rows X, of whose variance an assistant leaves these shares."""
         P = self.model.family.parameter_map(self.matrix.whitener)
-        factors = transform(self.factors(X), P)
+        factors = transform(self.model.factors(X), P)
         bread = information(factors, weights)
         if self.matrix.ridge:
-            bread += weights.mean() * information((self._ridge_root @ P)[:, None])
+            bread += weights.mean() * information((self.table.ridge_root @ P)[:, None])
         if np.linalg.cond(bread) > 1e13:
             return self._series(np.full(len(P), np.inf))
         spread = P @ np.linalg.inv(bread)
-        return self._series(
-            np.vecdot(
-                spread @ information(factors, weights**2 - weights * np.maximum(weights - 1, 0.0) * (1 - left)), spread
-            )
-        )
+        whole = transform(factors, spread.T)
+        return self._series(sandwich(weights, whole * np.sqrt(left * np.ones(len(X)))[:, None, None], whole).diagonal())
 
     def _series(self, variances: Floats) -> pd.Series:
         return pd.Series(np.sqrt(self.model.dispersion * variances), self.model.names)
-
-
-def _factors(model: Model, X: Floats) -> Floats:
-    factors = model.family.factors(model.theta, X) if len(X) else np.zeros((0, 1, len(model.theta)))
-    if isinstance(model.family, Cumulative):  # a row that lacks a predictor is zero, and must say nothing
-        factors[X[:, 0] == 0] = 0.0
-    return factors
-
-
-def _importance(aims: list[tuple[Model, Floats]], X: Floats) -> Floats:
-    return np.sqrt(sum(sensitivity(_factors(model, X), B) for model, B in aims) / len(aims))

@@ -16,12 +16,13 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import Rows, best_rows, uniform_by_row
+from cvxbmal.study.estimation.weighting import UNIFORM_SHARE
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.study.sample.design import Design
 
 if TYPE_CHECKING:
     from cvxbmal.constraints import Quota
 
-UNIFORM_SHARE = 0.1
 _LIFT = 0.1
 _CANDIDATES_PER_ROW = 16
 _LEAST_CANDIDATES = 50_000
@@ -34,7 +35,7 @@ class RandomDraw:
 
     Attributes:
         importance: √φ for rows of X, scaled to a mean square of 1. It makes `width` numbers of each row.
-        labelled_share: The chance that every row is taken to have had in earlier rounds.
+        earlier: The design so far, which gives the chance that each row has had already.
         reweighting: A factor on the importance, given rows' positions and X. It is too dear to compute for every
             row, so a large pool is first thinned without it.
     """
@@ -45,7 +46,7 @@ class RandomDraw:
     monitor: Monitor
     importance: Callable[[Floats], Floats]
     width: int = 0
-    labelled_share: float = 0.0
+    earlier: Design | None = None
     reweighting: Callable[[Ints, Floats], Floats] | None = None
 
     def draw(self, n: int, rng: np.random.Generator, spread: bool = True) -> tuple[Rows, Floats]:
@@ -65,7 +66,8 @@ class RandomDraw:
             count *= 8
         if self.reweighting is not None:
             scores = scores * self.reweighting(rows.indices, rows.factors[:, 0])
-        second = self._second_chances(scores, first, groups, n, least, present)
+        had = np.zeros(len(rows)) if self.earlier is None else self.earlier.chance(rows.indices, rows.factors[:, 0])
+        second = self._second_chances(scores, np.minimum(had, 1 - 1e-9), first, groups, n, least, present)
         whitened = rows.factors[:, 0] @ self.matrix.whitener
         order = _spread_order(whitened, len(rows) // n, rng) if spread else rng.permutation(len(rows))
         # Each group's chances stand together, so it gets their sum rounded up or down, which is within its quota.
@@ -99,17 +101,17 @@ class RandomDraw:
         return found.rows, scores, sizes / np.maximum(sizes, found.ceiling)
 
     def _second_chances(
-        self, scores: Floats, first: Floats, groups: Ints, n: int, least: Floats, most: Floats
+        self, scores: Floats, had: Floats, first: Floats, groups: Ints, n: int, least: Floats, most: Floats
     ) -> Floats:
         """Return chances that sum to n, and that top each row up from the labelled share to a multiple of its score.
 
         The multiple is the same in every group, but for those whose quota would then be broken.
         """
-        share, floor = self.labelled_share, UNIFORM_SHARE * n / (len(self.matrix.pool) - len(self.unavailable))
+        floor = UNIFORM_SHARE * n / (len(self.matrix.pool) - len(self.unavailable))
 
         def chances(log_scale: float, rows: Ints | slice = slice(None)) -> Floats:
             scale = np.exp(log_scale)
-            wanted = np.maximum((scale * scores[rows] - share) / (1 - share), min(floor, scale))
+            wanted = np.maximum((scale * scores[rows] - had[rows]) / (1 - had[rows]), min(floor, scale))
             return np.minimum(wanted / first[rows], 1.0)
 
         def counts(log_scale: float) -> Floats:

@@ -1,7 +1,5 @@
 """Runs that are given by their predictors' values, and need not be rows of the table."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,20 +7,20 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError, counted, listing, suggest
-from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.sample.sources import is_path, table_from
 from cvxbmal.tables.dtypes import as_text, is_numeric
-from cvxbmal.tables.files import open_table
-from cvxbmal.tables.frames import table_of
 from cvxbmal.tables.reading.cells import folded
 from cvxbmal.tables.table import Table
 
 
-def matrix_of_runs(source: Any, table: Table, matrix: ModelMatrix, notes: list[str], **reading: Any) -> Floats:
-    """Return the runs' rows of the model matrix, with the levels and scaling of the table."""
-    is_file = isinstance(source, str | os.PathLike)
-    runs = open_table(Path(source), keep_case=True, **reading) if is_file else table_of(source)
-    where = str(source) if is_file else "existing"
-    notes += [f"In {where}: {note}" for note in runs.notes]
+def matrix_of_runs(source: Any, sample: Sample, **reading: Any) -> tuple[Floats, list[str]]:
+    """Return the runs' rows of the model matrix, with the levels and scaling of the table, and any notes."""
+    table, matrix = sample.table, sample.matrix
+    assert table is not None
+    runs = table_from(source, Monitor(), keep_case=True, **reading)
+    where = str(source) if is_path(source) else "existing"
     names = {folded(name): name for name in runs.columns} | {name: name for name in runs.columns}
     found = {name: names.get(name, names.get(folded(name))) for name in matrix.predictors}
     for name in [name for name, title in found.items() if title is None][:1]:
@@ -39,7 +37,7 @@ def matrix_of_runs(source: Any, table: Table, matrix: ModelMatrix, notes: list[s
             f"{where} lacks a predictor in {counted(int(lacking.sum()), 'row')}, the first being row "
             f"{numbered[lacking][0]}: fill it in, or remove the run."
         )
-    return X
+    return X, [f"In {where}: {note}" for note in runs.notes]
 
 
 def _like(cells: pd.Series, table: Table, name: str, rows: Any) -> pd.Series:

@@ -74,7 +74,7 @@ def _by_average(plan: Plan, objective: Objective, reached: float, most: int) -> 
     """Return the m for which m more rows of average information reach this log value."""
 
     def shortfall(log_rows: float) -> float:
-        return objective.log_value(plan.average[None], np.array([math.exp(log_rows)]))[0] - reached
+        return objective.log_value(plan.table.average[None], np.array([math.exp(log_rows)]))[0] - reached
 
     low, high = math.log(1e-2), math.log(most)
     above, below = shortfall(low), shortfall(high)

@@ -8,8 +8,11 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import cvxbmal as bm
+from cvxbmal.core.names import FAMILIES
 from cvxbmal.models.likelihood import maximise
-from cvxbmal.study.responses import FAMILIES, Outcome
+from cvxbmal.models.named import family_named
+from cvxbmal.study.estimation.influence import influence_of
+from cvxbmal.study.estimation.variance import sandwich
 from tests.patients import FORMULA, matrix, patients, responses
 
 TABLE = patients(600)
@@ -71,7 +74,7 @@ def test_multinomial_matches_statsmodels():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_whole_weight_is_that_many_copies(name):
     y, weights = responses(TABLE, name).astype(float), np.random.default_rng(0).integers(1, 4, 600)
-    family, copies = Outcome.of(name, None, None).family(4), np.repeat(np.arange(600), weights)
+    family, copies = family_named(name, None, 4), np.repeat(np.arange(600), weights)
     weighted, repeated = maximise(family, X, y, weights * 1.0), maximise(family, X[copies], y[copies], copies * 0.0 + 1)
     np.testing.assert_allclose(weighted.theta, repeated.theta, rtol=1e-7)
     np.testing.assert_allclose(weighted.observed, repeated.observed, rtol=1e-6, atol=1e-6)
@@ -80,12 +83,13 @@ def test_a_whole_weight_is_that_many_copies(name):
 @pytest.mark.parametrize("name", GLMS)
 def test_weighted_fits_and_sandwiches_match_statsmodels(name):
     y, weights = responses(TABLE, name).astype(float), np.random.default_rng(0).uniform(0.2, 3, 600)
-    ours = maximise(Outcome.of(name, None, None).family(), X, y, weights)
+    ours = maximise(family_named(name), X, y, weights)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theirs = sm.GLM(y, X, GLMS[name], var_weights=weights).fit(tol=1e-13, cov_type="HC0")
     np.testing.assert_allclose(ours.theta, theirs.params, rtol=1e-6)
-    errors = np.sqrt(ours.sandwich().diagonal())
+    found = influence_of(ours, X, y, ours.theta, np.linalg.inv(ours.observed), 60_000)
+    errors = np.sqrt(sandwich(found.weights, found.errors[:, None], found.whole[:, None]).diagonal())
     assert np.all((theirs.bse < errors) & (errors < 1.05 * theirs.bse))
     if name == "linear":
         np.testing.assert_allclose(errors, sm.WLS(y, X, weights).fit(cov_type="HC3").bse)

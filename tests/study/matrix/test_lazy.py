@@ -28,7 +28,7 @@ TERMS = [
 
 
 def matrix(study):
-    matrix = study._state.matrix
+    matrix = study._sample.matrix
     return pd.DataFrame(matrix.take(np.arange(len(matrix.pool))), columns=matrix.names)
 
 

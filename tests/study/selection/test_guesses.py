@@ -6,7 +6,8 @@ import pytest
 
 import cvxbmal as bm
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.study.selection.guesses import plan_for
+from cvxbmal.study.selection.planning import plan_for
+from cvxbmal.study.selection.request import Request
 from tests.patients import FORMULA, patients, responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
@@ -48,7 +49,7 @@ def test_a_function_target_is_differentiated_at_each_guess():
 
 def test_guesses_have_the_mean_and_covariance_of_the_fit():
     study = piloted("poisson")
-    plan = plan_for(study._state, Monitor(), [], "D", None, True, uncertain=True)
+    plan = plan_for(study._sample, Request(uncertain=True), Monitor())
     guesses, fit = np.array([model.theta for model, _ in plan.guesses]), study.fit()
     np.testing.assert_allclose(guesses.mean(axis=0), fit.coefficients, rtol=1e-8)
     np.testing.assert_allclose(np.cov(guesses.T, bias=True), fit.covariance, rtol=1e-6)

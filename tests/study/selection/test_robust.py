@@ -3,6 +3,7 @@ import pytest
 
 import cvxbmal as bm
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.selection import robust
 from tests.patients import FORMULA, patients, responses
 
@@ -41,7 +42,7 @@ def test_weights_are_unbiased_over_several_partly_filled_rounds(kinds):
         for kind in kinds:
             batch = study.pilot(40, seed) if kind == "pilot" else study.select(40, robust=kind == "robust", seed=seed)
             study = study.label(batch, np.where(rng.permutation(40) < 32, y[batch.indices], np.nan))
-        totals.append(study._state.weights(Monitor()) @ values[study._state.data.rows])
+        totals.append(design_of(study._sample, Monitor()).weights @ values[study._sample.labelled.rows])
     assert np.all(np.abs(np.mean(totals, axis=0) - values.sum(axis=0)) < 3.5 * np.std(totals, axis=0) / np.sqrt(150))
 
 
@@ -51,7 +52,7 @@ def test_many_rounds_stay_near_the_size_of_the_table():
     for _ in range(25):
         batch = study.select(20, robust=True)
         study = study.label(batch, y[batch.indices])
-    assert study._state.weights(Monitor()).sum() == pytest.approx(2000, rel=0.05)
+    assert design_of(study._sample, Monitor()).weights.sum() == pytest.approx(2000, rel=0.05)
 
 
 def test_under_a_wrong_model_robust_beats_random_and_covers_where_optimal_does_not():

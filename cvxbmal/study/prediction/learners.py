@@ -2,7 +2,7 @@
 
 1. The same family of model, with a mild and with a strong ridge on the assisting features.
 2. Extra trees on what the mild one leaves, which find steps and interactions.
-3. Kernel ridge regression on the same, which finds smooth bends, in the features that the trees found useful.
+3. Kernel ridge regression on the same, which finds smooth curves, in the features that the trees found useful.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ import scipy
 from cvxbmal.core.arrays import Floats
 from cvxbmal.models.family import Family
 from cvxbmal.models.likelihood import maximise
-from cvxbmal.study.assist.forest import Forest
+from cvxbmal.study.prediction.forest import Forest
 
 N_CORRECTIONS = 4
 N_RIDGES = 2
@@ -25,6 +25,8 @@ _RIDGES, _OWN_RIDGE = (2.0, 60.0), 0.05
 # With more parameters than this, a ridge is fitted by least squares to the model's residuals.
 _MOST_PARAMETERS = 200
 _TREES, _LEAF = 24, 2
+# If the rows fall into so few cells, every tree finds them all, and more trees add nothing.
+_FEW_CELLS = 12
 _LANDMARKS, _KERNEL_RIDGE, _BANDWIDTH = 400, 0.15, 3.0
 
 
@@ -57,9 +59,11 @@ class Learners:
             self._ridges.append(theta)
         first = self._linear(rows)[1]
         residuals, inputs = (outcomes - first) / self._deviation(first), self._inputs(rows, first)
-        self._forest = Forest(inputs, residuals, _TREES, _LEAF, seed)
+        few = len(np.unique(first, axis=0)) <= _FEW_CELLS
+        self._forest = Forest(inputs, residuals, 2 if few else _TREES, _LEAF, seed)
         self._scale = np.sqrt(self._forest.relevance() / _BANDWIDTH) / np.maximum(inputs.std(axis=0), 1e-12)
-        self._landmarks = (inputs * self._scale)[np.random.default_rng(seed).permutation(len(y))[:_LANDMARKS]]
+        landmarks = (inputs * self._scale)[np.random.default_rng(seed).permutation(len(y))[:_LANDMARKS]]
+        self._landmarks = np.unique(landmarks, axis=0)
         near, among = self._kernel(inputs * self._scale), self._kernel(self._landmarks)
         gram = near.T @ near + _KERNEL_RIDGE * among + 1e-6 * np.eye(len(among))
         self._dual = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), near.T @ residuals)
@@ -68,8 +72,8 @@ class Learners:
         """Return the model's own prediction (m, J), and each learner's (N_CORRECTIONS, m, J)."""
         own, first, second = self._linear(rows)
         inputs, deviation = self._inputs(rows, first), self._deviation(first)
-        steps, bends = self._forest(inputs), self._kernel(inputs * self._scale) @ self._dual
-        return own, np.array([first, second, deviation * steps, deviation * bends])
+        steps, curves = self._forest(inputs), self._kernel(inputs * self._scale) @ self._dual
+        return own, np.array([first, second, deviation * steps, deviation * curves])
 
     def _fitted(self, X: Floats, y: Floats, weights: Floats, ridges: Floats) -> Floats | None:
         family = self._family

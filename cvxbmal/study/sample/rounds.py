@@ -1,57 +1,16 @@
-"""Batches, and the rounds of labelled rows that they become."""
+"""Rounds of labelled rows, each with the draw that it came from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.errors import InputError, floor_to
-from cvxbmal.study.responses import Outcome, Values
+from cvxbmal.core.errors import InputError
+from cvxbmal.study.sample.responses import Response, Values
 from cvxbmal.tables.batches.layout import GIVEN, Draw
 from cvxbmal.tables.dtypes import as_text
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Batch:
-    """Rows to label.
-
-    Attributes:
-        indices: Their positions in the table, sorted. A row is listed once for each use.
-        kind: "pilot" (uniformly at random), "optimal", or "robust" (at random, with optimised probabilities).
-        efficiency: For an optimal batch, a proven lower bound on its efficiency if the model holds. Else None.
-        standard_errors: A forecast for the fit to these rows and those already labelled. NaN where the
-            model needs coefficients and has none. Until a dispersion can be estimated, it is taken as 1.
-        probabilities: For a random batch, the chance that each of its rows had. Else None.
-        notes: What the user should know about it.
-    """
-
-    indices: Ints
-    kind: str
-    efficiency: float | None
-    standard_errors: pd.Series
-    probabilities: Floats | None
-    notes: tuple[str, ...]
-    _number: int
-    _table: Any = field(compare=False)
-    _repeats: bool = False
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __repr__(self) -> str:
-        proof = "" if self.efficiency is None else f", efficiency>={floor_to(self.efficiency, 6):.6f}"
-        return f"Batch(kind={self.kind!r}, n={len(self)}{proof})"
-
-
-def draw_of(batch: Batch) -> Draw:
-    return Draw(batch.kind, batch._number, len(batch), batch._repeats)
-
-
-def table_behind(batch: Batch) -> Any:
-    return batch._table
 
 
 @dataclass(frozen=True)
@@ -76,13 +35,37 @@ class Round:
     def is_random(self) -> bool:
         return self.draw.kind in ("pilot", "robust")
 
+    @property
+    def is_even(self) -> bool:
+        """Whether all its rows had the same chance, to the digits that a batch file keeps."""
+        return bool(np.ptp(self.probabilities) <= 1e-8 * self.probabilities[0])
+
+    @property
+    def chances(self) -> Floats:
+        """Each row's chance of being drawn and then answered, if the lines that are blank are so at random."""
+        return self.probabilities * min(1.0, len(self.rows) / self.draw.size)
+
+    def rows_stood_for(self) -> tuple[float, float]:
+        """Return the Horvitz–Thompson estimate of how many rows it was drawn from, and its standard error."""
+        weights = 1 / self.chances
+        return float(weights.sum()), float(np.sqrt(len(weights)) * weights.std())
+
+
+@dataclass(frozen=True)
+class Blanks:
+    """Rows of a draw that came back with no response."""
+
+    draw: Draw
+    rows: Ints
+    probabilities: Floats
+
 
 def joined(rounds: Sequence[Round], draw: Draw = GIVEN) -> Round:
     columns = zip(*(each.columns for each in rounds), strict=True)
     return Round(draw, *map(np.concatenate, columns))
 
 
-def with_round(rounds: Sequence[Round], new: Round, outcome: Outcome) -> tuple[Round, ...]:
+def with_round(rounds: Sequence[Round], new: Round, response: Response) -> tuple[Round, ...]:
     """Return the rounds, in order, with more labels. A row labelled twice belongs to the first batch that drew it.
 
     In a batch that allows repeats, each use is a run of its own, whatever other batches hold.
@@ -94,9 +77,9 @@ def with_round(rounds: Sequence[Round], new: Round, outcome: Outcome) -> tuple[R
             kept.append(old)
             continue
         _, here, there = np.intersect1d(old.rows + 1j * old.uses, new.rows + 1j * new.uses, return_indices=True)
-        for j in outcome.differ(old.values[here], new.values[there])[:1]:
+        for j in response.differ(old.values[here], new.values[there])[:1]:
             raise InputError(
-                f"Row {old.rows[here[j]] + outcome.first_row} has two responses, {as_text(old.values[here[j]])!r} and "
+                f"Row {old.rows[here[j]] + response.first_row} has two responses, {as_text(old.values[here[j]])!r} and "
                 f"{as_text(new.values[there[j]])!r}: correct one of them."
             )
         if old.draw == GIVEN or GIVEN.number < new.draw.number < old.draw.number:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import EPS, Floats, finite_array
+from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.linalg.rank import column_norms, unit_rows
 from cvxbmal.models.cumulative import Cumulative
 from cvxbmal.models.jacobian import ROUGH, Function, derivative
-from cvxbmal.study.estimation.fitting import Model
+from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
 
 Target = str | Sequence[str] | Callable[[pd.Series], Any] | None
@@ -28,7 +29,8 @@ class _Coefficients(pd.Series):
 def wanted_parameters(matrix: ModelMatrix, model: Model, target: str | Sequence[str] | None) -> list[int]:
     """Return the parameters that the names stand for. By default they are all but an ordinal model's thresholds."""
     if target is None:
-        return list(range(len(matrix.names) - 1 if isinstance(model.family, Cumulative) else len(model.names)))
+        slopes = len(matrix.names) - 1
+        return list(range(slopes if slopes and isinstance(model.family, Cumulative) else len(model.names)))
     names, wanted = [target] if isinstance(target, str) else list(target), []
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError("target must be the names of terms, or a function of the coefficients.")
@@ -41,8 +43,11 @@ def wanted_parameters(matrix: ModelMatrix, model: Model, target: str | Sequence[
     return list(dict.fromkeys(wanted))
 
 
-def target_of(matrix: ModelMatrix, model: Model, criterion: str, target: Target, standardize: bool) -> Floats | None:
+def target_of(
+    matrix: ModelMatrix, model: Model, criterion: str | float, target: Target = None, standardize: bool = True
+) -> Floats | None:
     """Return G, or None where all parameters count and their units do not."""
+    criterion = parse_criterion(criterion)[0]
     if criterion == "I" and target is not None:
         raise InputError("Criterion I sets its own target, the table's predictions: use criterion A with a target.")
     S = model.family.parameter_map(matrix.standardiser)

@@ -7,31 +7,29 @@ import numpy as np
 
 from cvxbmal.core.arrays import Ints
 from cvxbmal.core.errors import InputError, counted, listing
-from cvxbmal.study.responses import Outcome
-from cvxbmal.study.state import State
+from cvxbmal.study.sample.responses import Response
+from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.batches.labels import read_labels
 from cvxbmal.tables.batches.layout import GIVEN, RESPONSE, STAMP, Draw
 from cvxbmal.tables.batches.returned import Section, read_batch
 
 
-def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[str]) -> State:
-    assert state.table is not None
-    outcome, sections = state.outcome, read_batch(path, state.table, state.outcome.column, notes)
+def with_batch_file(sample: Sample, path: Path, decimal: str | None = None) -> Sample:
+    """Return the sample with the file's labels, and with notes on how they were read."""
+    assert sample.table is not None
+    response, notes = sample.response, list[str]()
+    sections = read_batch(path, sample.table, response.column, notes)
     for section in sections:
-        for name, cells in _answers(section, outcome, path, notes).items():
+        for name, cells in _answers(section, response, path, notes).items():
             where, rows = f"column {name!r} of {path}", section.rows
-            responses = _responses(cells, section, outcome, decimal, where, notes)
+            responses = _responses(cells, section, response, decimal, where, notes)
             try:
-                places, values = outcome.read(responses, rows)  # all at once, so that every bad cell is listed
+                places, values = response.read(responses, rows)  # all at once, so that every bad cell is listed
                 for draw in dict.fromkeys(section.draws):
-                    mine = np.array([section.draws[j] == draw for j in places], dtype=bool)
-                    state = state.with_values(
-                        draw,
-                        rows[places[mine]],
-                        section.probabilities[places[mine]],
-                        values[mine],
-                        section.uses[places[mine]],
-                    )
+                    mine = np.array([each == draw for each in section.draws])
+                    answered = (np.cumsum(mine) - 1)[places[mine[places]]]
+                    lines = rows[mine], section.probabilities[mine], section.uses[mine]
+                    sample = sample.with_values(draw, *lines, answered, values[mine[places]])
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
     if given := sum(section.draws.count(GIVEN) for section in sections):
@@ -40,7 +38,7 @@ def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[s
             "so they do not count as a random sample."
         )
     listed = {key for each in sections for key in _keys(each.draws, each.rows, each.uses)}
-    held = {key for each in state.rounds for key in _keys([each.draw] * len(each.rows), each.rows, each.uses)}
+    held = {key for each in sample.rounds for key in _keys([each.draw] * len(each.rows), each.rows, each.uses)}
     blank, others = len(listed - held), [repr(name) for each in sections for name in each.added]
     if blank == len(listed):
         name = repr(next(iter(sections[0].named), RESPONSE))
@@ -48,7 +46,7 @@ def with_batch_file(state: State, path: Path, decimal: str | None, notes: list[s
         raise InputError(f"{path} has no responses yet: fill in its column {name}, and save it.{aside}")
     if blank:
         notes.append(f"{counted(blank, 'row')} of {path} had no response, and stayed unlabelled.")
-    return state
+    return sample.noting(*notes)
 
 
 def _keys(draws: list[Draw], rows: Ints, uses: Ints) -> Iterator[tuple[Draw | None, int, int]]:
@@ -57,29 +55,29 @@ def _keys(draws: list[Draw], rows: Ints, uses: Ints) -> Iterator[tuple[Draw | No
 
 
 def _responses(
-    cells: list[str], section: Section, outcome: Outcome, decimal: str | None, where: str, notes: list[str]
+    cells: list[str], section: Section, response: Response, decimal: str | None, where: str, notes: list[str]
 ) -> np.ndarray:
     """Categories keep their spelling, unless they are all bare numbers."""
-    if (outcome.is_categorical or outcome.levels) and any(cell.strip(" +-0123456789.,") for cell in cells):
+    if (response.is_categorical or response.levels) and any(cell.strip(" +-0123456789.,") for cell in cells):
         return np.array(cells, dtype=object)
-    if outcome.levels and any(isinstance(level, str) for level in outcome.levels):
+    if response.levels and any(isinstance(level, str) for level in response.levels):
         return np.array(cells, dtype=object)
     return np.array(read_labels(cells, (section.rows + 1).tolist(), decimal, section.marks, where, notes), dtype=object)
 
 
-def _answers(section: Section, outcome: Outcome, path: Path, notes: list[str]) -> dict[str, list[str]]:
+def _answers(section: Section, response: Response, path: Path, notes: list[str]) -> dict[str, list[str]]:
     """Return the columns of responses: those of that name, or else the only added one that could be."""
     if section.named:
         return section.named
     names = listing([repr(name) for name in section.added])
-    if outcome.column is not None or not section.added:
+    if response.column is not None or not section.added:
         aside = f" Its filled columns are {names}." if names else ""
-        name = outcome.column or RESPONSE
+        name = response.column or RESPONSE
         raise InputError(f"{path} has no column {name!r} for the responses: add it, or correct the formula.{aside}")
 
     def could_be(cells: list[str]) -> bool:
         try:
-            return bool(outcome.read(_responses(cells, section, outcome, ".", "", []), section.rows)[0].size)
+            return bool(response.read(_responses(cells, section, response, ".", "", []), section.rows)[0].size)
         except InputError:
             return False
 

@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.study.assist.forest import Forest
-from cvxbmal.study.assist.prediction import Predictor, shrinkage
+from cvxbmal.study.fitting.model import Model
+from cvxbmal.study.prediction.forest import Forest
+from cvxbmal.study.prediction.predictor import Predictor, predictor_of, shrinkage
+from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.sample import Sample
 
 # Every row keeps this share of its unassisted squared importance, against a prediction that is wrongly sure of itself.
 _KEPT_SHARE = 0.27
+# It keeps more where the errors that were seen are few beside this many, which could lie anywhere.
+_UNSEEN_ERRORS = 4
 _TREES, _LEAF = 40, 5
 _BLOCK_ROWS = 8192
 
 
-class Reweighting:
+class ResidualRatio:
     """The factor on each row's importance. Over the table, it leaves the mean squared importance about as it was.
 
     Attributes:
@@ -41,6 +46,7 @@ class Reweighting:
             for each in (predictor.held_out, predictor.unaided)
         )
         self.unexplained = min(1.0, float(after / before)) if predictor.shares.any() else 1.0
+        self._kept = max(_KEPT_SHARE, 1 / (1 + self.unexplained * len(labelled.y) / _UNSEEN_ERRORS))
 
     @property
     def changes_anything(self) -> bool:
@@ -61,7 +67,7 @@ class Reweighting:
                 sizes[here] = self._forest.held_out[there, 0]
                 ours *= self._spread(sizes) ** 2
             ratios[span] = ours / np.maximum(theirs, 1e-300) / self._unit
-        return np.sqrt(_KEPT_SHARE + (1 - _KEPT_SHARE) * np.minimum(ratios, 1e4))
+        return np.sqrt(self._kept + (1 - self._kept) * np.minimum(ratios, 1e4))
 
     def _squares(self, X: Floats, predicted: Floats) -> tuple[Floats, Floats]:
         """Return each row's expected squared influence if the prediction is its true mean, and if the model's is."""
@@ -100,3 +106,14 @@ class Reweighting:
     def _inputs(self, examples: Any, predicted: Floats) -> Floats:
         outcomes = self._predictor.outcomes
         return np.hstack([examples.plain, (predicted - outcomes.mean()) / (outcomes.std() or 1.0)])
+
+
+def residual_ratio(sample: Sample, design: Design, model: Model, B: Floats) -> ResidualRatio | str | None:
+    """Return how any assisting columns change each row's importance, or why they do not."""
+    if sample.assistant is None:
+        return None
+    found = "the model has a ridge" if sample.matrix.ridge else predictor_of(sample, design, model)
+    if isinstance(found, str):
+        return found
+    ratio = ResidualRatio(found, B)
+    return ratio if ratio.changes_anything else "the labels so far do not show that they predict the response"

@@ -1,6 +1,6 @@
 """Estimating a model from the labelled rows, by weighted maximum likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +10,11 @@ from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.linalg.rank import independent_in_order
 from cvxbmal.core.pools.pool import MOST_PARAMETERS
 from cvxbmal.core.wide import MOST_DIMENSIONS
-from cvxbmal.models.family import Family
 from cvxbmal.models.likelihood import Maximum, maximise
-from cvxbmal.study.estimation.separation import separating_levels, separating_terms
+from cvxbmal.study.fitting.model import Model, blank_model
+from cvxbmal.study.fitting.separation import separating_levels, separating_terms
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
-from cvxbmal.study.responses import Outcome
-from cvxbmal.study.rounds import Round
+from cvxbmal.study.sample.sample import Sample
 
 _PRIOR_SD = 2.5
 PENALTY = f"a normal prior, with standard deviation {_PRIOR_SD} on each standardised coefficient"
@@ -29,27 +28,13 @@ class NoEstimateError(InputError):
         self.cause = cause
 
 
-@dataclass(frozen=True)
-class Model:
-    """A family with coefficients θ in the user's units. `parameters` gives each one's name and column of X."""
-
-    family: Family
-    parameters: list[tuple[str, int]]
-    theta: Floats
-    dispersion: float = 1.0
-
-    @property
-    def names(self) -> list[str]:
-        return [name for name, _ in self.parameters]
-
-
 def estimate(
-    matrix: ModelMatrix, outcome: Outcome, data: Round, weights: Floats, penalised: bool, standardize: bool = True
+    sample: Sample, weights: Floats, penalised: bool = False, standardize: bool = True
 ) -> tuple[Model, Maximum]:
     """Return the model at its maximum likelihood. The `Maximum` is for the whitened matrix."""
-    y, levels = outcome.coded(data.values, data.rows)
-    family, counts = outcome.family(len(levels)), weights > 0
-    if family.is_local and np.ptp(y[counts]) == 0 and (outcome.name != "poisson" or not y[counts].any()):
+    matrix, response, data, (y, levels) = sample.matrix, sample.response, sample.labelled, sample.coded
+    family, counts = response.family(len(levels)), weights > 0
+    if family.is_local and np.ptp(y[counts]) == 0 and (response.name != "poisson" or not y[counts].any()):
         raise NoEstimateError(
             f"All {counted(len(y), 'labelled row')} have the same response, so they cannot estimate the model",
             "label a larger pilot, with pilot() or select --pilot."
@@ -70,7 +55,7 @@ def estimate(
     found = maximise(family, X, y, weights / weights.mean(), penalty)
     if found is None:
         ways = ["label more rows"] * (len(y) < matrix.n_usable)
-        if clauses := separating_levels(matrix, outcome, data.X[counts], y[counts], levels):
+        if clauses := separating_levels(matrix, response, data.X[counts], y[counts], levels):
             detail, ways = f" ({listing(clauses, most=3)})", [*ways, "merge that level with another"]
         else:
             terms = separating_terms(matrix, family, X, y, weights / weights.mean(), [name for name, _ in parameters])
@@ -81,6 +66,29 @@ def estimate(
             f"{', '.join(ways[:-1])}, or {ways[-1]}." if ways[1:] else f"{ways[0]}.",
         )
     return Model(family, parameters, P @ found.theta, found.dispersion), found
+
+
+def model_for_planning(
+    sample: Sample, weights: Floats, needs_coefficients: bool = False, standardize: bool = True
+) -> tuple[Model | None, list[str]]:
+    """Return the model to choose rows at, with any notes. It is None if it needs coefficients and nothing is labelled.
+
+    A model whose information depends on its coefficients always needs them.
+    """
+    blank = blank_model(sample)
+    needed = needs_coefficients or blank.family.is_local
+    if not sample.rounds:
+        return None if needed else blank, []
+    try:
+        model, notes = estimate(sample, weights, False, standardize)[0], []
+    except NoEstimateError as error:
+        if not needed:
+            return blank, []
+        if not blank.family.is_local:
+            raise
+        model = estimate(sample, weights, True, standardize)[0]
+        notes = [f"{error.cause}. The batch was designed at a penalised fit ({PENALTY})."]
+    return model if model.dispersion > 0 else replace(model, dispersion=1.0), notes
 
 
 def _require_identified(matrix: ModelMatrix, X: Floats) -> None:

@@ -1,4 +1,4 @@
-"""A study's family by name, and its responses as people write them."""
+"""Responses as people write them, and as a family takes them."""
 
 import math
 from collections.abc import Sequence
@@ -10,23 +10,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.errors import InputError, listing, suggest
-from cvxbmal.core.names import FAMILIES
-from cvxbmal.models import glm
-from cvxbmal.models.cumulative import Cumulative
+from cvxbmal.core.errors import InputError, listing
 from cvxbmal.models.family import Family
-from cvxbmal.models.links import link_named
-from cvxbmal.models.softmax import Multinomial
+from cvxbmal.models.named import BINARY_LINKS, NUMERIC, family_named
 from cvxbmal.study.matrix.factors import Factor
 from cvxbmal.study.matrix.functions import Categories
 from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.reading.cells import FALSE, MISSING_MARKS, TRUE, folded, is_sign
 
+Level = float | str
 Values = NDArray[Any]
 """Responses: floats, or objects if some are text."""
 
-_BINARY = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog"}
-_NUMERIC: dict[str, Family] = {"linear": glm.Linear(), "poisson": glm.Poisson(), "gamma": glm.Gamma()}
 _WORDS = {
     **dict.fromkeys(
         [0.0, "no", "n", "false", "f", "negative", "neg", "-", "nein", "non", "nee", "nej", "não", *FALSE], 0.0
@@ -40,10 +35,11 @@ _MOST_LISTED = 50
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A study's family, and how its responses are read.
+class Response:
+    """How a study's responses are read.
 
     Attributes:
+        name: The family's.
         levels: The categories in order, where they were given.
         column: The response's name, if the formula has one.
         transform: The left-hand side, if it is a function of that column.
@@ -52,39 +48,19 @@ class Outcome:
     """
 
     name: str
-    link: str
-    levels: tuple[float | str, ...] | None
+    link: str | None = None
+    levels: tuple[Level, ...] | None = None
     column: str | None = None
     transform: Factor | None = None
     first_row: int = 0
     keep_case: bool = False
 
-    @staticmethod
-    def of(family: str, link: str | None, levels: Sequence[object] | None) -> "Outcome":
-        name = str(family).lower()
-        if name not in FAMILIES:
-            raise InputError(f"Unknown family {family!r}. {suggest(name, FAMILIES)}")
-        if link is not None and name != "ordinal":
-            raise InputError(f"Only the ordinal family takes a link: leave it out for {name}.")
-        link_named(link := _BINARY.get(name, link or "logit"))
-        if levels is None:
-            return Outcome(name, link, None)
-        given = tuple(_value(level, dash=True) for level in ([] if isinstance(levels, str) else levels))
-        if name in _NUMERIC:
-            raise InputError(f"The {name} family has no levels: leave them out.")
-        if len(set(given)) < max(2, len(given)) or any(map(pd.isna, given)) or (name in _BINARY and len(given) != 2):
-            count = "two different responses, failure first" if name in _BINARY else "different responses, in order"
-            raise InputError(f"levels must be a list of {count}, not {levels!r}.")
-        return Outcome(name, link, given, keep_case=len({folded(str(level)) for level in given}) < len(given))
-
     @property
     def is_categorical(self) -> bool:
-        return self.name not in _NUMERIC and self.name not in _BINARY
+        return self.name not in NUMERIC and self.name not in BINARY_LINKS
 
     def family(self, n_levels: int = 2) -> Family:
-        if self.is_categorical:
-            return Cumulative(link_named(self.link), n_levels) if self.name == "ordinal" else Multinomial(n_levels)
-        return _NUMERIC.get(self.name) or glm.Binary(link_named(self.link))
+        return family_named(self.name, self.link, n_levels)
 
     def read(self, responses: Any, rows: Ints) -> tuple[Ints, Values]:
         """Return the places of the responses that are not blank, and those responses, checked."""
@@ -96,7 +72,7 @@ class Outcome:
             values = np.array([_value(cell, dash) for cell in responses], dtype=object)
         places = np.flatnonzero(pd.notna(values))
         codes, distinct = pd.factorize(values[places])
-        if self.name in _NUMERIC and distinct.dtype.kind == "f":
+        if self.name in NUMERIC and distinct.dtype.kind == "f":
             meant = np.where(self._allows(distinct), distinct, np.nan)
         else:
             meanings = [self._meaning(value) for value in distinct]
@@ -119,7 +95,7 @@ class Outcome:
     def _meaning(self, value: float | str) -> float | str:
         """Return the response as it is kept, or NaN if the family does not allow it."""
         keys = None if self.levels is None else list(map(self._key, self.levels))
-        if self.name in _BINARY and self.transform is None:
+        if self.name in BINARY_LINKS and self.transform is None:
             return (_WORDS if keys is None else {keys[0]: 0.0, keys[1]: 1.0}).get(self._key(value), math.nan)
         if not self.is_categorical:
             return value if isinstance(value, float) and self._allows(value) else math.nan
@@ -137,7 +113,7 @@ class Outcome:
     def _wanted(self) -> str:
         if self.levels is not None:
             return f"the levels are {listing([repr(as_text(level)) for level in self.levels], 20)}: correct it."
-        if self.name in _BINARY:
+        if self.name in BINARY_LINKS:
             return f"a {self.name} model needs 0 or 1, or yes or no: correct it, or give the two levels."
         if self.name == "ordinal":
             return "text has no order of its own: give the levels, lowest first."
@@ -171,7 +147,19 @@ class Outcome:
         if not np.isfinite(y).all():
             j = np.isfinite(y).argmin()
             raise InputError(f"{transform.name} is {y[j]} in row {rows[j] + self.first_row}: correct that response.")
-        return Outcome(self.name, self.link, None, first_row=self.first_row).read(y, rows)[1]
+        return Response(self.name, self.link, None, first_row=self.first_row).read(y, rows)[1]
+
+
+def checked_levels(levels: Sequence[object], family: str) -> tuple[tuple[Level, ...], bool]:
+    """Return the levels as they are kept, and whether some differ only by case."""
+    given = tuple(_value(level, dash=True) for level in ([] if isinstance(levels, str) else levels))
+    if family in NUMERIC:
+        raise InputError(f"The {family} family has no levels: leave them out.")
+    binary = family in BINARY_LINKS
+    if len(set(given)) < max(2, len(given)) or any(map(pd.isna, given)) or (binary and len(given) != 2):
+        count = "two different responses, failure first" if binary else "different responses, in order"
+        raise InputError(f"levels must be a list of {count}, not {levels!r}.")
+    return given, len({folded(str(level)) for level in given}) < len(given)
 
 
 def _value(cell: object, dash: bool) -> float | str:

@@ -16,16 +16,20 @@ from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.threads import single_threaded_blas
 from cvxbmal.progress import running
-from cvxbmal.study.assist.columns import Assistant
-from cvxbmal.study.estimation.fitting import Model, NoEstimateError
-from cvxbmal.study.estimation.inference import fitted
-from cvxbmal.study.estimation.uncertainty import ALARM_LEVEL
-from cvxbmal.study.responses import Outcome
-from cvxbmal.study.rounds import draw_of
+from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL
+from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.fitting.likelihood import NoEstimateError
+from cvxbmal.study.fitting.model import Model
+from cvxbmal.study.fitting.targets import wanted_parameters
+from cvxbmal.study.sample.assistant import Assistant
+from cvxbmal.study.sample.responses import Response, checked_levels
+from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.sample.settings import Settings
+from cvxbmal.study.sample.sources import table_from
+from cvxbmal.study.selection.batch import draw_of
 from cvxbmal.study.selection.choosing import choose
-from cvxbmal.study.selection.targets import wanted_parameters
-from cvxbmal.study.state import State
-from cvxbmal.study.study import state_of
+from cvxbmal.study.selection.planning import plan_for
+from cvxbmal.study.selection.request import Request
 from cvxbmal.tables.frames import table_of
 
 METHODS = ("random", "optimal", "robust", "assisted")
@@ -110,32 +114,31 @@ def evaluate(
         workers: How many processes to use. By default, one for each core. The result does not depend on it.
     """
     settings = Bootstrap(np.ravel(n).tolist(), np.ravel(pilot).tolist(), criterion, replicates, simulate, seed, workers)
+    study = Settings.of(formula, family, link=link, levels=levels, exclude=exclude, assist=assist)
     with running(None, progress) as monitor:
-        state = state_of(table, formula, Outcome.of(family, link, levels), exclude, monitor).assisted_by(assist)
-        notes = list(state.notes)
-        result = run_bootstrap(state, settings, notes, monitor)
-    announce(notes)
+        sample = Sample.of(table_from(table, monitor), study, monitor)
+        result, notes = run_bootstrap(sample, settings, monitor)
+    announce([*sample.notes, *notes])
     return result
 
 
-def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: Monitor) -> Evaluation:
-    size = len(state.data.rows)
+def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tuple[Evaluation, list[str]]:
+    size = len(sample.labelled.rows)
     if not size:
         raise InputError("An evaluation needs a labelled table: name its response column on the left of ~.")
     if max(settings.sizes) >= size:
         raise InputError(f"n must be less than the table's {counted(size, 'labelled row')}: choose a smaller one.")
-    if size < state.matrix.n_usable:
-        notes.append(f"Left out {counted(state.matrix.n_usable - size, 'row')} with no response.")
-    if state.assistant is not None and settings.simulated:
+    notes = [f"Left out {counted(sample.n_unlabelled, 'row')} with no response."] if sample.n_unlabelled else []
+    if sample.assistant is not None and settings.simulated:
         raise InputError("Simulated responses owe nothing to the assisting columns: leave out simulate, or assist.")
-    truth = fitted(replace(state, assistant=None), monitor).model
-    y, levels = state.outcome.coded(state.data.values, state.data.rows)
-    outcome = Outcome.of(
-        state.outcome.name, state.outcome.link if state.outcome.name == "ordinal" else None, levels or None
+    truth, (y, levels) = infer(replace(sample, assistant=None), monitor).estimate.model, sample.coded
+    listed, keep_case = checked_levels(levels, sample.response.name) if levels else (None, False)
+    response = Response(sample.response.name, sample.response.link, listed, keep_case=keep_case)
+    blank = Sample(
+        sample.settings, None, replace(sample.matrix, pool=Pool(sample.labelled.X), missing=np.arange(0)), response
     )
-    blank = State(None, replace(state.matrix, pool=Pool(state.data.X), missing=np.arange(0)), outcome)
-    if (assistant := state.assistant) is not None:
-        frame = assistant.take(state.data.rows).reset_index(drop=True)
+    if (assistant := sample.assistant) is not None:
+        frame = assistant.take(sample.labelled.rows).reset_index(drop=True)
         blank = replace(blank, assistant=Assistant(table_of(frame), assistant.names))
 
     groups = np.array_split(np.arange(settings.replicates), min(settings.replicates, 100))
@@ -146,53 +149,55 @@ def run_bootstrap(state: State, settings: Bootstrap, notes: list[str], monitor: 
     for part in joblib.Parallel(settings.workers or -1, return_as="generator")(jobs):
         results += part
         monitor.report("Resampling", len(results) / settings.replicates)
-    names = [truth.names[j] for j in wanted_parameters(state.matrix, truth, None)]
-    return _summarised(np.array(results), settings, names)
+    names = [truth.names[j] for j in wanted_parameters(sample.matrix, truth, None)]
+    return _summarised(np.array(results), settings, names), notes
 
 
-def _replicates(blank: State, y: Floats, truth: Model, settings: Bootstrap, numbers: list[int]) -> list[Floats]:
+def _replicates(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, numbers: list[int]) -> list[Floats]:
     with single_threaded_blas(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return [_replicate(blank, y, truth, settings, np.random.default_rng([settings.seed, j])) for j in numbers]
 
 
-def _replicate(blank: State, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
+def _replicate(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
     """Return the result of `_judged` for each size, pilot share and method, on one resampled table."""
     rows, monitor, seed = rng.integers(0, len(y), len(y)), Monitor(), int(rng.integers(2**32))
     rows = rows if blank.assistant is None else np.arange(len(y))
     X = blank.matrix.take(rows)
     y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else y[rows]
-    responses = np.array(blank.outcome.levels, dtype=object)[y.astype(np.intp)] if blank.outcome.levels else y
+    responses = np.array(blank.response.levels, dtype=object)[y.astype(np.intp)] if blank.response.levels else y
     start = replace(blank, matrix=replace(blank.matrix, pool=Pool(X)), assistant=None)
 
-    def labelled(state: State, kind: str, n: int) -> State:
+    def labelled(sample: Sample, kind: str, n: int) -> Sample:
+        request = Request(n, kind, settings.criterion, tol=_TOL, seed=seed)
         try:
-            plan = None if kind == "pilot" else state.plan(monitor, [], settings.criterion)
+            plan = None if kind == "pilot" else plan_for(sample, request, monitor)
         except NoEstimateError:  # a pilot with one class can only be followed by more of the same
             plan = None
-        batch = choose(state, plan, kind, n, seed, [], tol=_TOL).batch
-        return state.with_labels(draw_of(batch), batch.indices, batch.probabilities, responses[batch.indices])
+        batch = choose(sample, plan, request).batch
+        return sample.with_labels(draw_of(batch), batch.indices, batch.probabilities, responses[batch.indices])
 
     results = []
     for n, share in itertools.product(settings.sizes, settings.pilots):
         first = labelled(start, "pilot", round(n * share))
         ways = [(first, "pilot"), (first, "optimal"), (first, "robust")]
         ways += [(replace(first, assistant=blank.assistant), "robust")] * (blank.assistant is not None)
-        results.append([_judged(labelled(state, kind, n - round(n * share)), truth) for state, kind in ways])
+        results.append([_judged(labelled(sample, kind, n - round(n * share)), truth) for sample, kind in ways])
     return np.array(results)
 
 
-def _judged(state: State, truth: Model) -> Floats:
+def _judged(sample: Sample, truth: Model) -> Floats:
     """Return, for each term: its standardised error, whether it is covered, the alarm, and the need of a penalty."""
-    wanted = wanted_parameters(state.matrix, truth, None)
+    wanted = wanted_parameters(sample.matrix, truth, None)
     for penalised in (False, True)[: 1 + truth.family.is_local]:
         try:
-            fit, model, *_ = fitted(state, Monitor(), penalised)
+            found = infer(sample, Monitor(), penalised)
         except NoEstimateError:
             continue
-        if [model.names[j] for j in wanted_parameters(state.matrix, model, None)] != [truth.names[j] for j in wanted]:
+        fit, model = found.fit, found.estimate.model
+        if [model.names[j] for j in wanted_parameters(sample.matrix, model, None)] != [truth.names[j] for j in wanted]:
             break
-        S = truth.family.parameter_map(state.matrix.standardiser)[np.ix_(wanted, wanted)]
+        S = truth.family.parameter_map(sample.matrix.standardiser)[np.ix_(wanted, wanted)]
         ends, true = fit.intervals().to_numpy()[wanted], truth.theta[wanted]
         alarm = np.nan if fit.disagreement is None else fit.disagreement < ALARM_LEVEL
         covered = (ends[:, 0] <= true) & (true <= ends[:, 1])

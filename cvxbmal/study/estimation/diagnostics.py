@@ -1,6 +1,4 @@
-"""How far an estimate can be trusted: its covariance, and whether an optimal batch disagrees with the pilot."""
-
-from dataclasses import dataclass
+"""Tests of what an unweighted fit assumes: the model's variance, and its truth where optimal rows lie."""
 
 import numpy as np
 import scipy
@@ -11,25 +9,26 @@ from cvxbmal.core.linalg.information import information
 from cvxbmal.models.likelihood import Maximum
 
 ALARM_LEVEL = 0.05
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """A covariance in the user's units, and the degrees of freedom of its intervals: one number, or one a parameter."""
-
-    covariance: Floats
-    freedom: Floats | float
+_SPREAD_LEVEL = 0.01
 
 
 def is_overdispersed(found: Maximum) -> bool:
     return not found.family.has_dispersion and found.dispersion > 1
 
 
-def uncertainty_of(found: Maximum, P: Floats, weighted: bool) -> Uncertainty:
-    """`P` takes the whitened parameters to the user's."""
-    covariance = found.sandwich() if weighted or is_overdispersed(found) else found.covariance()
-    estimated = found.family.has_dispersion or is_overdispersed(found)
-    return Uncertainty(P @ covariance @ P.T, len(found.weights) - found.effective_parameters if estimated else np.inf)
+def is_heteroscedastic(found: Maximum, P: Floats) -> bool:
+    """Koenker's test that residuals are larger in the rows that count most for some coefficient.
+
+    It is for a family with a dispersion, whose score is a residual times the row's one factor.
+    """
+    rows = found.factors[:, 0]
+    residuals = np.vecdot(found.scores, found.scores) / np.maximum(np.vecdot(rows, rows), 1e-300)
+    pulls = np.square(rows @ np.linalg.solve(found.expected, P.T))
+    varied = pulls[:, pulls.std(axis=0) > 1e-6 * pulls.mean(axis=0)]
+    if not (varied.size and residuals.std() > 0):
+        return False
+    correlations = (residuals - residuals.mean()) @ (varied / varied.std(axis=0)) / residuals.std() / len(rows)
+    return bool(scipy.special.ndtr(-np.sqrt(len(rows)) * correlations.max()) * len(correlations) < _SPREAD_LEVEL)
 
 
 def disagreement(found: Maximum, pilot: Bools) -> float | None:

@@ -8,16 +8,17 @@ The second sum is unbiased for the error of the first, so however poor ŷ is, th
 In a large table the first sum is taken over an even sample, and its error is counted.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, skipping
 from cvxbmal.core.linalg.information import information
 from cvxbmal.models.likelihood import Maximum
-from cvxbmal.study.assist.prediction import Predictor
-from cvxbmal.study.estimation.fitting import Model
-from cvxbmal.study.estimation.uncertainty import Uncertainty
+from cvxbmal.study.estimation.influence import influence_of
+from cvxbmal.study.estimation.variance import Influence
+from cvxbmal.study.fitting.model import Model
+from cvxbmal.study.prediction.predictor import Predictor
 
 # The first sum has at least so many rows for each label, and so many in all, within this many numbers.
 _ROWS_PER_LABEL, _LEAST_ROWS, _MOST_ENTRIES = 150, 200_000, 2e7
@@ -25,22 +26,7 @@ _BLOCK_ENTRIES = 1 << 19
 _MOST_STEPS = 40
 
 
-@dataclass(frozen=True)
-class Assisted:
-    """An assisted estimate.
-
-    Attributes:
-        worth: How many labels drawn uniformly at random, and fitted without assistance, would be as precise.
-        unassisted_worth: The same for these labels, had they been fitted without assistance.
-    """
-
-    model: Model
-    uncertainty: Uncertainty
-    worth: float
-    unassisted_worth: float
-
-
-def assisted(predictor: Predictor, found: Maximum) -> Assisted | None:
+def augmented(predictor: Predictor, found: Maximum) -> tuple[Model, Influence] | None:
     """Move the weighted estimate `found` to the assisted one. Return None if the equations have no root near it."""
     matrix, labelled, family = predictor.matrix, predictor.labelled, found.family
     n, total, p = len(labelled.y), matrix.n_usable, len(found.theta)
@@ -86,29 +72,9 @@ def assisted(predictor: Predictor, found: Maximum) -> Assisted | None:
             return None
 
     P = family.parameter_map(matrix.whitener)
-    spread, sampled = P @ np.linalg.inv(bread), n / total
-    inflation = found.inflation()[:, None]
-    errors, whole = (
-        scores(theta, ours, each) @ spread.T * inflation
-        for each in (missed, predictor.outcomes - family.mean(theta, ours))
-    )
-    # As for an unassisted fit, the covariance is about the population behind the table: that of the draw, and the
-    # table's own.
-    by_draw = weights * np.maximum(weights - sampled, 0.0)
-    own = whole.T * weights @ whole
-    covariance = errors.T * by_draw @ errors + sampled * own
+    spread = P @ np.linalg.inv(bread)
+    influence = influence_of(found, ours, labelled.y, theta, spread, total, predictor.held_out)
     if size < total:
         parts = (imputed(theta, span) @ spread.T for span in spans)
-        covariance += share**2 * (1 - size / total) * sum(part.T @ part for part in parts)
-    # Satterthwaite's degrees of freedom: a variance that rests on a few rows gets a wider interval.
-    terms = by_draw[:, None] * errors**2
-    freedom = 2 * covariance.diagonal() ** 2 / np.maximum(n * terms.var(axis=0), 1e-300)
-
-    S = family.parameter_map(matrix.standardiser)
-
-    def worth(covariance: Floats) -> float:
-        return float(min(total, n * np.trace(S @ own @ S.T) / max(np.trace(S @ covariance @ S.T), 1e-300)))
-
-    model = replace(predictor.model, theta=P @ theta)
-    uncertainty = Uncertainty(covariance, np.clip(freedom, 4.0, max(4, n - p)))
-    return Assisted(model, uncertainty, worth(covariance), worth(whole.T * weights**2 @ whole))
+        influence = replace(influence, imputation=share**2 * (1 - size / total) * sum(part.T @ part for part in parts))
+    return replace(predictor.model, theta=P @ theta), influence

@@ -11,8 +11,9 @@ import statsmodels.api as sm
 
 import cvxbmal as bm
 from cvxbmal.core.names import FAMILIES
-from cvxbmal.study.assist import estimator, prediction
-from cvxbmal.study.responses import Outcome
+from cvxbmal.models.named import family_named
+from cvxbmal.study.estimation import estimator
+from cvxbmal.study.prediction.predictor import Predictor
 from tests.patients import FORMULA, matrix, patients, responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
@@ -30,13 +31,13 @@ def studied(table, y, family="linear", sizes=(90, 210), seed=0, formula=FORMULA,
 
 
 def predictor(study):
-    return list(study._state.assistant.learnt.values())[-1]
+    return list(study._sample.assistant.learnt.values())[-1]
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_score_is_linear_in_the_outcomes(name):
     family, X, y = (
-        Outcome.of(name, None, None).family(4),
+        family_named(name, None, 4),
         matrix(TABLE[:50]) / [1, 50, 0.04, 1, 1],
         responses(TABLE[:50], name) * 1.0,
     )
@@ -60,7 +61,7 @@ def test_the_estimate_is_the_fit_to_the_pseudo_response():
     y = responses(TABLE, "logistic")
     study = studied(TABLE.assign(z=y + RNG.standard_normal(4000)), y, "logistic", [300], assist="z")
     fit, rows, everything = study.fit(), study.labelled, np.arange(4000)
-    guess = predictor(study)(everything, matrix(TABLE), study._state.assistant.take(everything))[:, 0]
+    guess = predictor(study)(everything, matrix(TABLE), study._sample.assistant.take(everything))[:, 0]
     guess[rows] += 4000 / 300 * (y[rows] - guess[rows])
     np.testing.assert_allclose(
         matrix(TABLE).T @ (guess - sm.families.links.Logit().inverse(matrix(TABLE) @ fit.coefficients)), 0, atol=1e-2
@@ -69,7 +70,7 @@ def test_the_estimate_is_the_fit_to_the_pseudo_response():
 
 def test_no_row_is_predicted_by_a_learner_that_saw_it(monkeypatch):
     y, table = responses(TABLE, "linear"), TABLE.assign(z=RNG.standard_normal(4000))
-    monkeypatch.setattr(prediction.Predictor, "_blend", lambda *_: np.array([0.5, 0.5, 1, 1]))
+    monkeypatch.setattr(Predictor, "_blend", lambda *_: np.array([0.5, 0.5, 1, 1]))
     (study := studied(table, y, sizes=[100], assist="z")).fit()
     row = study.labelled[7]
     (other := studied(table, y + 50 * (np.arange(4000) == row), sizes=[100], assist="z")).fit()

@@ -13,13 +13,16 @@ import scipy
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.linalg.information import information, transform
 from cvxbmal.core.pools.scans import uniform_by_row
-from cvxbmal.study.assist.columns import Assistant, Features
-from cvxbmal.study.assist.learners import N_CORRECTIONS, N_RIDGES, Examples, Learners
-from cvxbmal.study.estimation.fitting import Model
+from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.study.prediction.features import Features
+from cvxbmal.study.prediction.learners import N_CORRECTIONS, N_RIDGES, Examples, Learners
+from cvxbmal.study.sample.assistant import Assistant
+from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.sample import Sample
 
-LEAST_LABELS = 30
-LEAST_EVENTS = 6
+_LEAST_LABELS = 30
+_LEAST_EVENTS = 6
 
 _SALT = 0xF01D
 _BLOCK_ROWS = 8192
@@ -38,15 +41,15 @@ class Labelled:
     weights: Floats
 
 
-def shortfall(labelled: Labelled) -> str | None:
+def _shortfall(labelled: Labelled) -> str | None:
     """Return why the labels are too few to learn from, if they are."""
-    y, least = labelled.y, max(LEAST_LABELS, 3 * labelled.X.shape[1])
+    y, least = labelled.y, max(_LEAST_LABELS, 3 * labelled.X.shape[1])
     if len(y) < least:
         return f"{len(y)} labels are too few to learn from ({least} are needed)"
     events = len(y) - int(np.unique(y, return_counts=True)[1].max())
-    if events < LEAST_EVENTS:
+    if events < _LEAST_EVENTS:
         return (
-            f"only {events} of the labels differ from the commonest, too few to learn from ({LEAST_EVENTS} are needed)"
+            f"only {events} of the labels differ from the commonest, too few to learn from ({_LEAST_EVENTS} are needed)"
         )
     return None
 
@@ -139,7 +142,18 @@ class Predictor:
         return max(0.0, 1 - alone / total), max(0.0, 1 - blend / total)
 
 
-def learnt(assistant: Assistant, matrix: ModelMatrix, model: Model, labelled: Labelled) -> Predictor:
+def predictor_of(sample: Sample, design: Design, model: Model) -> Predictor | str:
+    """Return what the assisting columns predict, or why nothing can be learnt yet."""
+    assistant, matrix = sample.assistant, sample.matrix
+    assert assistant is not None
+    if not sample.rounds:
+        return "no row is labelled yet"
+    y, levels = sample.coded
+    labelled = Labelled(sample.labelled.rows, sample.labelled.X, y, design.weights / design.weights.mean())
+    if model.family != sample.response.family(len(levels)):
+        return "the labels lack some of the levels"
+    if reason := _shortfall(labelled):
+        return reason
     key = b"".join(part.astype(np.float32).tobytes() for part in (labelled.weights, model.theta))
     key += labelled.rows.tobytes() + labelled.y.tobytes()
     if key not in assistant.learnt:

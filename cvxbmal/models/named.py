@@ -1,0 +1,19 @@
+"""The families that a study can name."""
+
+from cvxbmal.models import glm
+from cvxbmal.models.cumulative import Cumulative
+from cvxbmal.models.family import Family
+from cvxbmal.models.links import link_named
+from cvxbmal.models.softmax import Multinomial
+
+BINARY_LINKS = {"logistic": "logit", "probit": "probit", "cloglog": "cloglog"}
+NUMERIC: dict[str, Family] = {"linear": glm.Linear(), "poisson": glm.Poisson(), "gamma": glm.Gamma()}
+
+
+def family_named(name: str, link: str | None = None, n_levels: int = 2) -> Family:
+    """`link` is an ordinal model's, and `n_levels` counts the categories of an ordinal or multinomial response."""
+    if name in BINARY_LINKS:
+        return glm.Binary(link_named(BINARY_LINKS[name]))
+    if name == "ordinal":
+        return Cumulative(link_named(link or "logit"), n_levels)
+    return Multinomial(n_levels) if name == "multinomial" else NUMERIC[name]

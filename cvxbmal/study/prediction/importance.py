@@ -1,0 +1,72 @@
+"""How much each row's label is expected to matter to a weighted fit, if the model holds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
+from cvxbmal.core.criteria.whitening import whitening_maps
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, triangular_root
+from cvxbmal.core.linalg.rank import RowSpace
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pools.mapped import MappedPool
+from cvxbmal.core.pools.pool import Pool
+from cvxbmal.core.pools.scans import pool_root
+from cvxbmal.core.survey import target_rank
+from cvxbmal.study.fitting.model import Model
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class TableInformation:
+    """The information in a table's rows, at a model's coefficients.
+
+    Attributes:
+        standardize: Whether any ridge is on the standardised terms.
+    """
+
+    matrix: ModelMatrix
+    model: Model
+    monitor: Monitor
+    standardize: bool = True
+
+    @cached_property
+    def pool(self) -> Pool:
+        return MappedPool(self.matrix.pool, self.model.factors) if self.model.family.is_local else self.matrix.pool
+
+    @cached_property
+    def average(self) -> Floats:
+        """A matrix whose Gram matrix is the mean information of a row."""
+        known = self.pool.traits.root is not None
+        guide = None if known else guide_for(flat(self.pool.take(self.pool.even_sample(1024))))
+        return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.matrix.n_usable)
+
+    @property
+    def ridge_root(self) -> Floats:
+        if not self.matrix.ridge:
+            return np.zeros((0, len(self.model.theta)))
+        return np.diag(self.matrix.ridge_roots(self.standardize)[[column for _, column in self.model.parameters]])
+
+    def sensitivity_matrix(self, criterion: str | float, G: Floats | None) -> Floats:
+        """Return B such that φ_i = ‖F_i B‖² at the whole table's information. Its mean over the table is 1."""
+        name, p = parse_criterion(criterion)
+        average = self.average
+        if self.matrix.ridge:
+            average = triangular_root(average, self.ridge_root / math.sqrt(self.matrix.n_usable))
+        space = RowSpace.of(average, self.pool.traits.precision)
+        G = self.average if name == "I" else np.eye(len(self.model.theta)) if G is None else G
+        if not space.contains(G):
+            raise InputError("At these coefficients the table holds no information on part of the model: check them.")
+        T = whitening_maps(average, space.columns)[0]
+        B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
+        return T @ B
+
+
+def importance(aims: Sequence[tuple[Model, Floats]], X: Floats) -> Floats:
+    """Return √φ for rows of X, with φ averaged over models and their sensitivity matrices."""
+    return np.sqrt(sum(sensitivity(model.factors(X), B) for model, B in aims) / len(aims))

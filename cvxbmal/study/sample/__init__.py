@@ -1,0 +1,1 @@
+"""The data alone: the settings, the rounds of labels, and the chance that each label had."""

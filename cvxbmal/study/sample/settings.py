@@ -1,0 +1,67 @@
+"""What defines a study, apart from its table and its labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cvxbmal.core.arrays import positive_number
+from cvxbmal.core.errors import InputError, suggest
+from cvxbmal.core.names import FAMILIES
+from cvxbmal.models.links import link_named
+from cvxbmal.study.sample.responses import Level, checked_levels
+
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Study`, checked as far as they can be without the table.
+
+    Attributes:
+        keep_case: Whether categories that differ only by case are different.
+    """
+
+    formula: str | None = None
+    family: str = "linear"
+    link: str | None = None
+    levels: tuple[Level, ...] | None = None
+    exclude: tuple[str, ...] = ()
+    assist: tuple[str, ...] = ()
+    ridge: float = 0.0
+    keep_case: bool = False
+
+    @staticmethod
+    def of(
+        formula: str | None = None,
+        family: str = "linear",
+        *,
+        link: str | None = None,
+        levels: Sequence[object] | None = None,
+        exclude: Names = (),
+        assist: Names = None,
+        ridge: float | None = None,
+        keep_case: bool = False,
+    ) -> "Settings":
+        name = str(family).lower()
+        if name not in FAMILIES:
+            raise InputError(f"Unknown family {family!r}. {suggest(name, FAMILIES)}")
+        if link is not None and name != "ordinal":
+            raise InputError(f"Only the ordinal family takes a link: leave it out for {name}.")
+        link_named(link or "logit")
+        listed, cased = (None, False) if levels is None else checked_levels(levels, name)
+        return Settings(
+            formula,
+            name,
+            link,
+            listed,
+            (exclude,) if isinstance(exclude, str) else tuple(() if exclude is None else exclude),
+            _columns(assist, "assist"),
+            0.0 if ridge is None or ridge == 0 else positive_number(ridge, "ridge"),
+            keep_case or cased,
+        )
+
+
+def _columns(names: Names, argument: str) -> tuple[str, ...]:
+    listed = [] if names is None else [names] if isinstance(names, str) else list(names)
+    if not all(isinstance(name, str) for name in listed) or hasattr(names, "iloc"):
+        raise InputError(f"{argument} must be the names of columns of the table: add the values to it as a column.")
+    return tuple(dict.fromkeys(listed))

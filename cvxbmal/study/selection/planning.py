@@ -1,0 +1,104 @@
+"""From a request to its plan: the coefficients to design at, whether fitted, given, or many guesses at once."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxbmal.core.arrays import Floats
+from cvxbmal.core.errors import InputError
+from cvxbmal.core.linalg.information import psd_roots
+from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.estimation.weighting import design_of
+from cvxbmal.study.fitting.likelihood import NoEstimateError, model_for_planning
+from cvxbmal.study.fitting.model import Model, blank_model
+from cvxbmal.study.fitting.targets import guessed, target_of, wanted_parameters
+from cvxbmal.study.prediction.importance import TableInformation
+from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.request import Request
+
+# So many guesses are drawn, in mirrored pairs. More cost time in proportion, and change the batch little.
+_DRAWS = 40
+
+
+def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
+    """Return the next round's plan, or None for a pilot that needs coefficients to have one."""
+    blank, target, standardize = blank_model(sample), request.target, request.standardize
+    guesses = _rows_of(request.coefficients, blank.names)
+    if request.kind == "pilot" and blank.family.is_local:
+        model, notes = None, list[str]()
+    elif request.coefficients is None:
+        model, notes = model_for_planning(sample, design_of(sample, monitor).weights, callable(target), standardize)
+    else:
+        model, notes = _given(sample, request.coefficients if guesses is None else guesses.mean(axis=0)), []
+    if model is None:
+        if not (callable(target) or sample.response.is_categorical):
+            wanted_parameters(sample.matrix, blank, target)  # a typo should not wait a round
+        return None
+
+    models = []
+    if (guesses is not None or request.uncertain) and not (model.family.is_local or callable(target)):
+        notes.append(f"The best rows for a {sample.response.name} model do not depend on its coefficients.")
+    elif guesses is not None:
+        models = [_given(sample, theta, "each row of coefficients") for theta in guesses]
+    elif request.uncertain:
+        models = [replace(model, theta=theta) for theta in _drawn(sample, model, request, monitor)]
+        notes.append(f"The batch is for {len(models)} guesses at the coefficients, drawn from the fit's uncertainty.")
+
+    def aim(model: Model) -> Floats | None:
+        return target_of(sample.matrix, model, request.criterion, target, standardize)
+
+    labelled = sample.labelled
+    return Plan(
+        TableInformation(sample.matrix, model, monitor, standardize),
+        labelled.X if request.existing is None else np.vstack([labelled.X, request.existing]),
+        labelled.rows,
+        request.criterion,
+        aim(model),
+        request.repeats,
+        tuple((each, aim(each)) for each in models),
+        tuple(notes),
+    )
+
+
+def _given(sample: Sample, coefficients: Any, where: str = "coefficients") -> Model:
+    blank, response = blank_model(sample), sample.response
+    if response.is_categorical and response.levels is None:
+        raise InputError(f"To take coefficients, the {response.name} model must know its categories: give levels.")
+    theta = guessed(coefficients, blank.names)
+    if response.name == "ordinal" and np.any(np.diff(theta[len(sample.matrix.names) - 1 :]) <= 0):
+        raise InputError(f"The thresholds in {where} must rise: correct them.")
+    return replace(blank, theta=theta)
+
+
+def _rows_of(coefficients: Any, names: list[str]) -> Floats | None:
+    """Return the guesses of a frame or a matrix with a column for each coefficient. None if it is one guess."""
+    if hasattr(coefficients, "columns") and hasattr(coefficients, "to_pandas"):
+        coefficients = coefficients.to_pandas()
+    shape = np.shape(coefficients) if isinstance(coefficients, pd.DataFrame | np.ndarray) else ()
+    if len(shape) != 2 or (shape[0] * shape[1] == len(names) and shape[0] > 1):
+        return None
+    if not shape[0]:
+        raise InputError("coefficients has no rows: give one guess in each.")
+    return np.array([guessed(row, names) for _, row in pd.DataFrame(coefficients).iterrows()])
+
+
+def _drawn(sample: Sample, model: Model, request: Request, monitor: Monitor) -> Floats:
+    """Return normal draws about the model's coefficients, whose own covariance is the fit's if they are enough."""
+    try:
+        fit = infer(sample, monitor, False, request.standardize).fit
+    except NoEstimateError:
+        if not model.family.is_local:
+            raise
+        fit = infer(sample, monitor, True, request.standardize).fit
+    root = psd_roots(fit.covariance.to_numpy()[None], "The fit's covariance")[0]
+    normals = np.random.default_rng(request.seed).standard_normal((_DRAWS // 2, len(root)))
+    left, _, right = np.linalg.svd(normals, full_matrices=False)
+    steps = np.sqrt(max(_DRAWS // 2, len(root))) * left @ right @ root
+    guesses = model.theta + np.vstack([steps, -steps])
+    if sample.response.name == "ordinal":
+        guesses[:, len(sample.matrix.names) - 1 :].sort(axis=1)
+    return guesses
