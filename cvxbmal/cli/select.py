@@ -159,7 +159,8 @@ def _listed(work: Work, paths: tuple[Path, ...]) -> tuple[Ints, Floats]:
     once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, len(work.sample.matrix.names)))]
     for path in paths:
         try:
-            sections = read_batch(path, work.table, work.sample.response.column, work.notes, work.repeats > 1)
+            sections, notes = read_batch(path, work.table, work.sample.response.column, work.repeats > 1)
+            work.notes.extend(notes)
         except NoRowColumnError as error:
             try:
                 runs.append(work.runs(path))

@@ -38,6 +38,21 @@ def is_date(text: str, in_words: bool = False) -> bool:
     return bool(_IN_FIGURES.fullmatch(text) or (in_words and _IN_WORDS.fullmatch(text)))
 
 
+def is_time(text: str) -> bool:
+    """Whether it starts as a time of day or a duration does."""
+    return bool(re.match(r"\d\d?:\d\d", text))
+
+
+def encodes_dates(name: str, values: Floats) -> bool:
+    """Whether whole numbers stand for dates: as 20240305 does, as seconds at midnight, or as days under such a name."""
+    low, high = values.min(), values.max()
+    if low >= 19_000_101 and high <= 21_001_231:
+        days = pd.to_datetime(values[:1000].astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+        return bool(days.notna().all())
+    named = re.search(r"(?i)(?<!to.)(date|datum|dt)$|^date|dob|timestamp", name) and 10_000 < low > high / 3
+    return bool(named or (low > 1e8 and not np.any(values % _DAY)))
+
+
 def holds_dates(column: pd.Series, in_words: bool = False) -> bool:
     """Whether a column holds dates, times or durations, typed or as text. It is judged by its first cells."""
     if column.dtype.kind != "O":
@@ -72,25 +87,28 @@ class WrittenDate:
             if sign := clock["sign"]:
                 ahead = 3600 * int(sign + clock["hours_ahead"]) + 60 * int(sign + clock["minutes_ahead"])
             text = text[: clock.start()].rstrip(" t:")
-        words = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-        if len(words) == 4 and not words[0].isdecimal():  # the day of the week
-            del words[0]
-        numbers = [
-            int(word) if word.isdecimal() else _MONTHS.get(word[:4], _MONTHS.get(word[:3], -1)) for word in words
-        ]
-        if -1 in numbers or len(numbers) not in (0, 2, 3):
-            return None
-        if len(numbers) == 3 and (named := [j for j, word in enumerate(words) if not word.isdecimal()]):
-            month = numbers.pop(named[0])
-            year, day = numbers if numbers[0] > 31 else numbers[::-1]
-            numbers = [_with_century(year), month, day]
-        return WrittenDate(numbers, seconds, ahead)
+        numbers = _date_numbers(text)
+        return None if numbers is None else WrittenDate(numbers, seconds, ahead)
 
     def readings(self) -> list[tuple[int, int, int]]:
         """Return each year, month and day that three numbers could be, day first and then month first."""
         a, b, c = self.numbers
         found = [(a, b, c)] if a > 31 else [(c, b, a), (c, a, b), *[(a, b, c)] * (c <= 31)]
         return [(_with_century(year), month, day) for year, month, day in found]
+
+
+def _date_numbers(text: str) -> list[int] | None:
+    words = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    if len(words) == 4 and not words[0].isdecimal():  # the day of the week
+        del words[0]
+    numbers = [int(word) if word.isdecimal() else _MONTHS.get(word[:4], _MONTHS.get(word[:3], -1)) for word in words]
+    if -1 in numbers or len(numbers) not in (0, 2, 3):
+        return None
+    if len(numbers) == 3 and (named := [j for j, word in enumerate(words) if not word.isdecimal()]):
+        month = numbers.pop(named[0])
+        year, day = numbers if numbers[0] > 31 else numbers[::-1]
+        return [_with_century(year), month, day]
+    return numbers
 
 
 def _with_century(year: int) -> int:

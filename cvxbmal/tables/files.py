@@ -8,12 +8,11 @@
 
 import contextlib
 import importlib
-import numbers
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -22,12 +21,11 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables.codes import are_text_codes
 from cvxbmal.tables.dtypes import is_flat, left_out
-from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.pieces import Scratch
+from cvxbmal.tables.formats.interface import Contents, ReadOptions
 from cvxbmal.tables.reading.names import require_distinct, require_few_columns
 from cvxbmal.tables.reading.signatures import PARQUET, TEXT, WORKBOOK
-from cvxbmal.tables.reading.typed import ArrowReader, Column, is_text, settle
-from cvxbmal.tables.reading.unpacking import unpacked
+from cvxbmal.tables.reading.typed import ArrowReader, Column, infer_types, is_text
+from cvxbmal.tables.reading.unpacking import Unpacked, unpacked
 from cvxbmal.tables.table import Table
 
 # The module of `formats`, and its function, for each format. A module is loaded only for a file that needs it.
@@ -71,51 +69,26 @@ def read_table(
 
 
 def open_table(
-    path: Path,
-    *,
-    sheet: str | None = None,
-    header: bool | int = True,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    keep_case: bool = False,
-    first_row: int = 0,
-    on_dask: bool = False,
-    monitor: Monitor | None = None,
+    path: Path, *, first_row: int = 0, on_dask: bool = False, monitor: Monitor | None = None, **reading: Any
 ) -> Table:
-    """Return the table in a file, or on standard input if the path is "-". A large one is left in pieces."""
-    with requested(path, header, sheet, decimal, encoding, keep_case, monitor) as (request, kind):
-        contents = read_contents(request, kind)
-    return table_from(contents, request, first_row, on_dask)
+    """Return the table in a file, or on standard input if the path is "-". A large one is left in pieces.
+
+    `reading` are the options of `read_table`.
+    """
+    options = ReadOptions(**reading, monitor=monitor or Monitor())
+    with opened(path) as file:
+        contents = read_contents(file, options)
+    return table_from(contents, file, options, first_row, on_dask)
 
 
 @contextlib.contextmanager
-def requested(
-    path: Path,
-    header: bool | int = True,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    keep_case: bool = False,
-    monitor: Monitor | None = None,
-) -> Iterator[tuple[Request, str]]:
-    """Yield the request for an unpacked file, and its format. Whatever goes wrong in reading it gets a plain error."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if header and (not isinstance(header, numbers.Integral | np.bool_) or header < 0):
-        raise InputError(f"header must be True, False or the number of a line, counted from 1, not {header!r}.")
-    header = bool(header) if not header or isinstance(header, bool | np.bool_) else int(header)
-    name, scratch, notes, kind = "standard input" if str(path) == "-" else str(path), Scratch(), list[str](), TEXT
+def opened(path: Path) -> Iterator[Unpacked]:
+    """Yield the file, unpacked. Whatever goes wrong in reading it gets a plain error."""
+    name, kind = "standard input" if str(path) == "-" else str(path), TEXT
     try:
-        file = unpacked(path, name, scratch)
-        kind, notes = file.kind, list(file.notes)
-        if sheet is not None and kind != WORKBOOK:
-            raise InputError(f"{name} is not a workbook, so it has no sheets: leave out --sheet.")
-        if header > 1 and kind not in (TEXT, WORKBOOK):
-            raise InputError(f"{name} is {kind}, which keeps its own names: leave out --header.")
-        yield (
-            Request(file, header, sheet, decimal, encoding, keep_case, monitor or Monitor(), scratch, notes),
-            kind,
-        )
+        file = unpacked(path, name)
+        kind = file.kind
+        yield file
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -127,8 +100,19 @@ def requested(
         raise
 
 
-def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask: bool = False) -> Table:
-    name, notes = request.name, request.notes
+def read_contents(file: Unpacked, options: ReadOptions) -> Contents:
+    if options.sheet is not None and file.kind != WORKBOOK:
+        raise InputError(f"{file.name} is not a workbook, so it has no sheets: leave out --sheet.")
+    if options.header > 1 and file.kind not in (TEXT, WORKBOOK):
+        raise InputError(f"{file.name} is {file.kind}, which keeps its own names: leave out --header.")
+    module, function = _READERS[file.kind]
+    return getattr(importlib.import_module(f"cvxbmal.tables.formats.{module}"), function)(file, options)
+
+
+def table_from(
+    contents: Contents, file: Unpacked, options: ReadOptions, first_row: int = 0, on_dask: bool = False
+) -> Table:
+    name, notes = file.name, [*file.notes, *contents.notes]
     require_few_columns(len(contents.names), name)
     require_distinct(contents.names, name)
     partitions = Partitions(contents.pieces, contents.sizes, on_dask)
@@ -145,18 +129,18 @@ def table_from(contents: Contents, request: Request, first_row: int = 0, on_dask
         columns[title] = Column(stored.name, contents.parsed.get(stored.name))
         if is_text(stored.type) or _holds_text_codes(stored, partitions):
             texts[title] = columns[title]
-    settled, decimal = settle(partitions, texts, contents.separator, request)
-    reader, in_memory = ArrowReader(columns | settled), contents.in_memory and not on_dask
+    inferred, decimal, assumed = infer_types(partitions, texts, contents.separator, name, options)
+    reader, in_memory = ArrowReader(columns | inferred), contents.in_memory and not on_dask
     table = Table(
         name,
         list(columns),
         partitions,
         reader,
         in_memory,
-        notes,
+        notes + assumed,
         decimal,
         first_row,
-        request.scratch,
+        file.scratch,
         contents.unfit,
         skipped=contents.skipped,
     )
@@ -172,8 +156,3 @@ def _holds_text_codes(stored: pa.Field, partitions: Partitions) -> bool:
         return False
     piece = next(piece for piece, size in zip(partitions.pieces, partitions.sizes, strict=True) if size)
     return are_text_codes(next(piece.blocks([stored.name])).column(0).drop_null()[:100].cast(pa.string()).to_pylist())
-
-
-def read_contents(request: Request, kind: str) -> Contents:
-    module, function = _READERS[kind]
-    return getattr(importlib.import_module(f"cvxbmal.tables.formats.{module}"), function)(request)

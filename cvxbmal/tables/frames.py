@@ -1,9 +1,10 @@
 """Tables that a program hands over: frames of pandas, Polars, Arrow or Dask, and arrays."""
 
+import operator
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,12 @@ from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables import pieces
 from cvxbmal.tables.codes import LONG, are_text_codes, as_numbers, has_long
 from cvxbmal.tables.dtypes import as_text, convertible, from_objects, is_flat, left_out, plain
-from cvxbmal.tables.reading.cells import MOST_SPELLINGS, merged_spellings
+from cvxbmal.tables.reading.cells import MOST_SPELLINGS, merged_spellings, pooled, summed
 from cvxbmal.tables.reading.names import numbered, require_distinct
 from cvxbmal.tables.table import Table
 
 _NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
+_Converter = Callable[[pd.Series], pd.Series]
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,11 @@ class FrameReader:
 
     Attributes:
         names: The table's names for their columns.
-        numbers: The columns of objects that are all numbers.
-        codes: Those of whole numbers that only text can hold.
-        spellings: For a column of text, what to put in place of each variant or blank.
+        converters: For a column of objects or text, what gives it the type that all its cells allow.
     """
 
     names: list[str]
-    numbers: frozenset[str] = frozenset()
-    codes: frozenset[str] = frozenset()
-    spellings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    converters: dict[str, _Converter] = field(default_factory=dict)
 
     def blocks(self, columns: Sequence[str], piece: Any, raw: bool = False) -> Iterator[pd.DataFrame]:
         frame = pd.DataFrame(piece, copy=False).set_axis(self.names, axis=1)[list(columns)]
@@ -52,18 +50,8 @@ class FrameReader:
         for position, (name, dtype) in enumerate(block.dtypes.items()):
             if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf" or not dtype.isnative:
                 changed = changed.copy(deep=False) if changed is block else changed
-                changed.isetitem(position, self._column(name, block.iloc[:, position]).array)
+                changed.isetitem(position, self.converters.get(name, plain)(block.iloc[:, position]).array)
         return changed
-
-    def _column(self, name: str, column: pd.Series) -> pd.Series:
-        if name in self.numbers:
-            return from_objects(column)
-        if name in self.codes:
-            return column.map(as_text, na_action="ignore")
-        column = plain(column)
-        if spellings := self.spellings.get(name):
-            return column.mask(column.isin(list(spellings)), column.map(spellings))
-        return column
 
     def cells(self, columns: Sequence[str], block: pd.DataFrame) -> pd.DataFrame:
         return block.astype(object).map(as_text)
@@ -71,8 +59,7 @@ class FrameReader:
 
 def table_of(source: Any, monitor: Monitor | None = None) -> Table:
     """Return the table of a frame or an array. A memory map or a Dask collection is not read into memory."""
-    notes: list[str] = []
-    data = _frame_or_array(source, notes)
+    data, notes = _frame_or_array(source)
     if data.ndim != 2:
         raise InputError(f"table must have rows and columns, but has shape {data.shape}.")
     names = [str(name) for name in data.columns] if hasattr(data, "columns") else numbered(data.shape[1])
@@ -89,7 +76,7 @@ def table_of(source: Any, monitor: Monitor | None = None) -> Table:
     table = Table("the table", names, partitions, FrameReader(names), not (large or is_dask(data)), notes)
     dtypes = list(data.dtypes) if hasattr(data, "columns") else [data.dtype] * len(names)
     return replace(
-        _settled(table, dict(zip(names, dtypes, strict=True)), monitor or Monitor()), own=RowLabels.of(source)
+        _with_types(table, dict(zip(names, dtypes, strict=True)), monitor or Monitor()), own=RowLabels.of(source)
     )
 
 
@@ -110,22 +97,25 @@ def _unrounded(cells: Any) -> Any:
     return np.array(cells, dtype=object) if long else cells
 
 
-def _frame_or_array(source: Any, notes: list[str]) -> Any:
-    if isinstance(source, np.ndarray):
-        return (
-            pd.DataFrame(source) if source.dtype.names else np.asarray(source) if type(source) is np.matrix else source
-        )
-    if is_dask(source) or isinstance(source, pd.DataFrame):
-        return source
+def _frame_or_array(source: Any) -> tuple[Any, list[str]]:
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return pd.DataFrame(source), []
+    if is_dask(source) or isinstance(source, pd.DataFrame | np.ndarray):
+        return np.asarray(source) if type(source) is np.matrix else source, []
     if not (isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__")):
         raise InputError(f"table must be a frame, an array or a file's path, not {type(source).__name__}.")
     try:
         if isinstance(source, Mapping):
-            return pd.DataFrame({name: _unrounded(with_gaps(column)) for name, column in source.items()})
+            return pd.DataFrame({name: _unrounded(with_gaps(column)) for name, column in source.items()}), []
         table = source.to_arrow() if hasattr(source, "to_arrow") else source
         table = table if isinstance(table, pa.Table) else pa.table(table)
     except (ValueError, TypeError, pa.ArrowException) as error:
         raise InputError(f"table must have columns of equal length ({error}).") from None
+    return _frame_of_arrow(table)
+
+
+def _frame_of_arrow(table: pa.Table) -> tuple[pd.DataFrame, list[str]]:
+    notes = []
     for j, stored in reversed(list(enumerate(table.schema))):
         if is_flat(stored.type):
             table = table.set_column(j, stored.name, convertible(table.column(j)))
@@ -136,62 +126,73 @@ def _frame_or_array(source: Any, notes: list[str]) -> Any:
     for name, cells in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_integer(cells.type) and cells.null_count and name in frame:
             frame[name] = as_numbers(cells)
-    return frame
+    return frame, notes
 
 
 @dataclass(frozen=True)
-class _Contents:
+class _CellKinds:
     """What some cells of a column hold: pandas' names for their kinds, and each text's count unless they are many."""
 
     kinds: frozenset[str]
     counts: Counter[str] | None
 
     @staticmethod
-    def of(column: pd.Series) -> "_Contents":
+    def of(column: pd.Series) -> "_CellKinds":
         present = column.dropna()
         if present.empty:
-            return _Contents(frozenset(), Counter())
+            return _CellKinds(frozenset(), Counter())
         kind = pd.api.types.infer_dtype(present)
         if kind in ("bytes", "complex") or (kind == "mixed" and not all(map(pd.api.types.is_scalar, present))):
-            return _Contents(frozenset(["other"]), None)
+            return _CellKinds(frozenset(["other"]), None)
         if kind in _NUMBERS and are_text_codes([as_text(cell) for cell in present.head(100)]):
-            return _Contents(frozenset(["codes"]), None)
+            return _CellKinds(frozenset(["codes"]), None)
         if kind in _NUMBERS or len(counts := present.value_counts()) > MOST_SPELLINGS:
-            return _Contents(frozenset([kind]), None)
-        return _Contents(frozenset([kind]), Counter({k: count for k, count in counts.items() if isinstance(k, str)}))
+            return _CellKinds(frozenset([kind]), None)
+        return _CellKinds(frozenset([kind]), Counter({k: count for k, count in counts.items() if isinstance(k, str)}))
 
-    def __add__(self, other: "_Contents") -> "_Contents":
-        counts = None if self.counts is None or other.counts is None else self.counts + other.counts
-        return _Contents(self.kinds | other.kinds, counts if len(counts or ()) <= MOST_SPELLINGS else None)
+    def __add__(self, other: "_CellKinds") -> "_CellKinds":
+        return _CellKinds(self.kinds | other.kinds, pooled(self.counts, other.counts))
+
+    def converter(self, name: str) -> tuple[_Converter, list[str]]:
+        """Text is treated as a file's is: blank is missing, and spellings are merged."""
+        if self.kinds == {"codes"}:  # whole numbers that only text can hold
+            return operator.methodcaller("map", as_text, na_action="ignore"), []
+        if self.kinds and self.kinds <= _NUMBERS | {"codes"}:
+            return from_objects, []
+        counts = self.counts or dict[str, int]()
+        texts = {text: count for text, count in counts.items() if text.strip()}
+        merged, notes = merged_spellings(texts, name, "make the column categorical")
+        return partial(_respelt, merged | dict.fromkeys(counts.keys() - texts.keys(), np.nan)), notes
 
 
-def _settled(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> Table:
-    """Treat text as a file's is: blank is missing, and spellings are merged. A categorical is left alone."""
-    unusable = [name for name, dtype in dtypes.items() if not is_flat(dtype)]
-    objects = [
-        name
-        for name, dtype in dtypes.items()
-        if name not in unusable and (dtype == np.dtype(object) or pd.api.types.is_string_dtype(dtype))
-    ]
-    found: list[Any] = objects and table.reduce(
-        lambda _, frame: [_Contents.of(column) for _, column in frame.items()],
-        lambda parts: [reduce(_Contents.__add__, each) for each in zip(*parts, strict=True)],
-        objects,
+def _respelt(spellings: Mapping[str, Any], column: pd.Series) -> pd.Series:
+    column = plain(column)
+    return column.mask(column.isin(list(spellings)), column.map(spellings)) if spellings else column
+
+
+def _cell_kinds(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> dict[str, _CellKinds]:
+    """Return what each column of objects or text holds."""
+    names = [name for name, dtype in dtypes.items() if is_flat(dtype) and pd.api.types.is_string_dtype(dtype)]
+    found: list[Any] = names and table.reduce(
+        lambda _, frame: [_CellKinds.of(column) for _, column in frame.items()],
+        summed,
+        names,
         "Reading the columns of text",
         monitor,
     )
-    numbers, codes, spellings = set(), set(), {}
-    for name, contents in zip(objects, found, strict=True):
-        if "other" in contents.kinds:
+    return dict(zip(names, found, strict=True))
+
+
+def _with_types(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> Table:
+    """Return the table with its columns of objects typed, and without those of no use. A categorical is left alone."""
+    unusable = [name for name, dtype in dtypes.items() if not is_flat(dtype)]
+    converters, notes = {}, list(table.notes)
+    for name, found in _cell_kinds(table, dtypes, monitor).items():
+        if "other" in found.kinds:
             unusable.append(name)
-        elif contents.kinds == {"codes"}:
-            codes.add(name)
-        elif contents.kinds and contents.kinds <= _NUMBERS | {"codes"}:
-            numbers.add(name)
-        elif contents.counts:
-            texts = {text: count for text, count in contents.counts.items() if text.strip()}
-            merged = merged_spellings(texts, name, table.notes, "make the column categorical")
-            spellings[name] = merged | dict.fromkeys(contents.counts.keys() - texts.keys(), np.nan)
-    table.notes.extend(map(left_out, unusable))
-    reader = FrameReader(table.columns, frozenset(numbers), frozenset(codes), spellings)
-    return replace(table, columns=[name for name in table.columns if name not in unusable], reader=reader)
+        else:
+            converters[name], assumed = found.converter(name)
+            notes += assumed
+    notes += map(left_out, unusable)
+    columns = [name for name in table.columns if name not in unusable]
+    return replace(table, columns=columns, reader=FrameReader(table.columns, converters), notes=notes)

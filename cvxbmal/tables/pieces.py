@@ -21,7 +21,11 @@ MOST_BYTES_IN_MEMORY = 1 << 29
 
 @dataclass(frozen=True)
 class Source:
-    """A file that is read again at each pass, with the size and time that it had at the first."""
+    """A file that is read again at each pass, with the size and time that it had at the first.
+
+    These show a change before any byte is read, and at no cost. Only a lazy frame, which has neither, needs the
+    fingerprints of its values.
+    """
 
     path: Path
     stamp: tuple[int, int]
@@ -40,7 +44,7 @@ class Source:
         return self.path
 
 
-class Piece(Protocol):
+class TablePiece(Protocol):
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]: ...
 
 
@@ -124,7 +128,7 @@ def _seen(path: Path) -> Path:
     return path
 
 
-class Scratch:
+class TemporaryFolder:
     """A private temporary folder, made when first needed and removed with this object or at exit."""
 
     def __init__(self) -> None:

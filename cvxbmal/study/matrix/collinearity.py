@@ -66,18 +66,18 @@ class Rounding:
         )
 
 
-def independent_terms(encoding: Encoding, root: Floats, rows: pd.DataFrame, notes: list[str]) -> list[int]:
+def independent_terms(encoding: Encoding, root: Floats, rows: pd.DataFrame) -> tuple[list[int], list[str]]:
     """Return the columns that add something to earlier ones, given the root of their mean products and some rows."""
     names, k = encoding.names, len(root)
     lengths = np.where((lengths := column_norms(root)) > 0, lengths, 1.0)
     spreads = column_norms(root[1:]) if () in encoding.terms else lengths
     if np.all(np.abs(root.diagonal()) > np.maximum(0.3 * spreads, 1e-4 * lengths)):
-        return list(range(k))
+        return list(range(k)), []
     # Gram-Schmidt on the root. The noises, and the identity that records each combination, are carried along.
     stack = np.vstack([root / lengths, *(noise / lengths for noise in _noises(encoding, rows)), np.eye(k)]).T.copy()
     basis, kept = np.zeros_like(stack), list[int]()
     exact, blurred, doubtful = list[str](), list[str](), []
-    sources = {j: set(columns_in([term])) for term, columns in encoding.places().items() for j in columns}
+    sources = _sources(encoding)
     for j, column in enumerate(stack):
         for _ in range(2):  # the second round makes it accurate
             column = column - (basis[: len(kept), :k] @ column[:k]) @ basis[: len(kept)]
@@ -93,6 +93,16 @@ def independent_terms(encoding: Encoding, root: Floats, rows: pd.DataFrame, note
             ]
             if len(set().union(*(sources[i] for i in (*others, j)))) > 1:  # powers of one column share its rounding
                 doubtful.append((repr(names[j]), listing([repr(names[i]) for i in others], most=4)))
+    return kept, _notes(exact, blurred, doubtful)
+
+
+def _sources(encoding: Encoding) -> dict[int, set[str]]:
+    """Return the table's columns behind each column of the matrix, but for the intercept."""
+    return {j: set(columns_in([term])) for term, columns in encoding.places().items() for j in columns}
+
+
+def _notes(exact: list[str], blurred: list[str], doubtful: list[tuple[str, str]]) -> list[str]:
+    notes = []
     if exact:
         notes.append(f"Dropped {listing(exact)}: constant, or collinear with earlier terms.")
     if blurred:
@@ -106,7 +116,7 @@ def independent_terms(encoding: Encoding, root: Floats, rows: pd.DataFrame, note
             f"{name} is collinear with {others_named} but for the rounding of the table's numbers{more}. It was kept, "
             "so rows are chosen and fitted for that rounding. Unless the difference is real, leave one of them out."
         )
-    return kept
+    return notes
 
 
 def _noises(encoding: Encoding, rows: pd.DataFrame) -> list[Floats]:

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from cvxbmal.core.arrays import Ints
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import listing
 from cvxbmal.study.matrix.factors import Factor
 from cvxbmal.tables.codes import are_text_codes, has_long
-from cvxbmal.tables.dates import holds_dates
+from cvxbmal.tables.dates import encodes_dates, holds_dates
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 
 _ID_NAME = re.compile(r"(?i:(.*[ _.])?(id|seqn|mrn|identifier|uid|pid|eid|ssn)|(id|mrn)[ _.]\w+)|.*[a-z](ID|Id)")
@@ -25,7 +25,7 @@ _QUANTITY_NAME = re.compile(
 )
 # Among fewer rows than this, whole numbers may run in order by chance.
 _LEAST_ROWS = 12
-_DECORATED = r"[<>≤≥=~$€£(+\- ]*[\d., ]*\d ?[%€)]?"
+_DECORATED = r"[<>≤≥=~$€£(+\- ]*[\d., ]*\d ?[%€)\-]?"
 _MOST_LEVELS = 200
 
 
@@ -62,12 +62,7 @@ def _unfit_numbers(name: str, present: pd.Series, is_first: bool) -> str | None:
     counts = len(values) >= _LEAST_ROWS and np.ptp(offset := values - present.index) == 0 and offset[0] in (0, 1)
     if counts and is_first and not _QUANTITY_NAME.fullmatch(name):
         return "only counts the rows"
-    low, high = values.min(), values.max()
-    if low >= 19_000_101 and high <= 21_001_231:
-        as_days = pd.to_datetime(values[:1000].astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
-        return "holds dates" if as_days.notna().all() else None
-    named = re.search(r"(?i)(?<!to.)(date|datum|dt)$|^date|dob|timestamp", name) and 10_000 < low > high / 3
-    return "holds dates" if named or (low > 1e8 and not np.any(values % 86_400)) else None
+    return "holds dates" if encodes_dates(name, values) else None
 
 
 def doubt_about(name: str, column: pd.Series) -> str | None:
@@ -79,18 +74,26 @@ def doubt_about(name: str, column: pd.Series) -> str | None:
         return f"has the name of an identifier. For categories, write C({name})"
     if _QUANTITY_NAME.fullmatch(name):
         return None
-    steps = np.diff(values)
     if levels == len(values) and name.lower().endswith("id"):
         return "has the name of an identifier"
-    if levels == len(values) and (np.ptp(values) < 1.2 * levels or (np.all(steps > 0) and np.median(steps) < 5)):
-        return "numbers the rows"
-    if levels >= _LEAST_ROWS and values.min() > 2100 and np.all((steps == 0) | (steps == 1)):
-        return "numbers groups of rows"
+    if (numbered := _what_is_numbered(values, levels)) is not None:
+        return f"numbers {numbered}"
     if levels > len(values) / 5 and _COUNTER_NAME.fullmatch(name) and not name.lower().endswith("index"):
         return "has the name of an identifier"
-    same_length = values.min() >= 1e5 and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")
-    narrow = np.ptp(values) < 0.05 * values.min()
-    return "has a different long number in each row" if same_length and narrow and levels == len(values) else None
+    return "has a different long number in each row" if levels == len(values) and _look_like_codes(values) else None
+
+
+def _what_is_numbered(values: Floats, levels: int) -> str | None:
+    steps = np.diff(values)
+    if levels == len(values) and (np.ptp(values) < 1.2 * levels or (np.all(steps > 0) and np.median(steps) < 5)):
+        return "the rows"
+    in_runs = levels >= _LEAST_ROWS and values.min() > 2100 and np.all((steps == 0) | (steps == 1))
+    return "groups of rows" if in_runs else None
+
+
+def _look_like_codes(values: Floats) -> bool:
+    low, high = values.min(), values.max()
+    return bool(low >= 1e5 and len(f"{low:.0f}") == len(f"{high:.0f}") and high - low < 0.05 * low)
 
 
 def lone_levels(frame: pd.DataFrame) -> list[str]:
@@ -121,8 +124,8 @@ def stray_word(column: pd.Series) -> int | None:
         return None
     found, present = words(column), column.notna().to_numpy()
     if 2 * len(found) >= np.count_nonzero(present):
-        # Many different numbers, bare or as in 15% or <5, are measurements too.
-        numbers = pd.Series(column.dropna().unique()).astype(str).str.fullmatch(_DECORATED)
+        # Many different numbers, bare or as in 15%, <5 or a ledger's 12-, are measurements too.
+        numbers = pd.Series(column.dropna().unique()).astype(str).str.normalize("NFKC").str.fullmatch(_DECORATED)
         if numbers.sum() <= max(10, len(numbers) / 2):
             return None
     return int(found[0]) if found.size else int(present.argmax())

@@ -167,25 +167,29 @@ class _Translator(ast.NodeTransformer):
         functions.require_known(self._quoted.get(called, called), len(node.args), self._columns or ())
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
-        options = called == "C" or called.endswith(".astype")
+        visit = self._option if called == "C" or called.endswith(".astype") else self.visit
         for j, argument in enumerate(node.args):
-            if called == "C" and j == 0:
-                # Categories keep the spelling that they have in the table: 2 and not 2.0.
-                bare = isinstance(argument, ast.Name) or ast.unparse(argument).startswith("Q(")
-                outer, self._lookup = self._lookup, "_stored" if bare else "_label"
-                node.args[j], self._lookup = self.visit(argument), outer
-            else:
-                node.args[j] = self._option(argument) if options else self.visit(argument)
+            node.args[j] = self._categories(argument) if (called, j) == ("C", 0) else visit(argument)
         for keyword in node.keywords:
-            keyword.value = self._option(keyword.value) if options else self.visit(keyword.value)
-        if called in functions.LEARNING:
-            node.args[:1] = [_call("_real", each) for each in node.args[:1]]
-            key = ast.unparse(node)
-            state = ast.Call(
-                ast.Attribute(ast.Name("_states"), "setdefault"), [ast.Constant(key), ast.Dict([], [])], []
-            )
-            node.keywords.append(ast.keyword("_state", state))
-            self.calls.append(key)
+            keyword.value = visit(keyword.value)
+        return self._stateful(node) if called in functions.LEARNING else node
+
+    def _stateful(self, node: ast.Call) -> ast.Call:
+        """Give a call such as scale(x) a place to keep what it learns."""
+        node.args[:1] = [_call("_real", each) for each in node.args[:1]]
+        self.calls.append(key := ast.unparse(node))
+        state = ast.Call(ast.Attribute(ast.Name("_states"), "setdefault"), [ast.Constant(key), ast.Dict([], [])], [])
+        node.keywords.append(ast.keyword("_state", state))
+        return node
+
+    def _categories(self, node: ast.expr) -> ast.expr:
+        """Categories keep the spelling that they have in the table: 2 and not 2.0."""
+        bare = isinstance(node, ast.Name) or ast.unparse(node).startswith("Q(")
+        return self._visit_with("_stored" if bare else "_label", node)
+
+    def _visit_with(self, lookup: str, node: ast.expr) -> ast.expr:
+        outer, self._lookup = self._lookup, lookup
+        node, self._lookup = self.visit(node), outer
         return node
 
     def _option(self, node: ast.expr) -> ast.expr:
@@ -215,9 +219,7 @@ class _Translator(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor) and _joins_names(node):  # only the columns' types can tell which is meant
-            outer, self._lookup = self._lookup, "_stored"
-            sides, self._lookup = (self.visit(node.left), self.visit(node.right)), outer
-            return _call("_caret", *sides)
+            return _call("_caret", self._visit_with("_stored", node.left), self._visit_with("_stored", node.right))
         left, right = self.visit(node.left), self.visit(node.right)
         if type(node.op) in _BITWISE:
             return _call("_bitwise", _BITWISE[type(node.op)], left, right)

@@ -23,15 +23,17 @@ class Formula:
         response: The response's column, which the table need not have yet.
         transform: The left-hand side, if it is a function of that column.
         implicit: The columns that only a dot, or the default model, brings in.
+        notes: What in its text may not mean what was meant.
     """
 
     response: str | None
     transform: Factor | None
     terms: list[Term]
     implicit: frozenset[str]
+    notes: Sequence[str] = ()
 
 
-def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[str]) -> Formula:
+def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
     """A right-hand side that is absent, or a lone dot, is the default model."""
     table.require_columns(exclude)
     columns = [name for name in table.columns if name not in exclude]
@@ -39,13 +41,10 @@ def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[st
         return Formula(None, None, _main_effects(columns), frozenset(columns))
     if not isinstance(text, str):
         raise InputError(f"formula must be text such as 'y ~ age + site', not {text!r}.")
-    expansion = Expansion(text, dict.fromkeys(table.columns), columns, notes)
+    expansion = Expansion(text, dict.fromkeys(table.columns), columns)
     left, right = expansion.sides()
     factor = None if left is None else expansion.response(left)
     response = None if factor is None else factor.columns[0]
-    if response is not None and response not in table.columns:
-        for near in difflib.get_close_matches(response, table.columns, 1, 0.75):
-            notes.append(f"The table has no column {response!r}, so no row has a response yet. Did you mean {near!r}?")
     expansion.dotted = columns = [name for name in columns if name != response]
     terms = _main_effects(columns) if re.search(r"(^|~)\s*\.\s*$", text) else expansion.terms(right)
     used = columns_in(terms)
@@ -55,7 +54,18 @@ def parse(text: str | None, table: Table, exclude: Sequence[str], notes: list[st
     if clash := sorted(set(used).intersection(exclude)):
         raise InputError(f"Column {clash[0]!r} is both in the formula and excluded: remove it from one.")
     transform = factor if factor is not None and factor.code else None
-    return Formula(response, transform, terms, frozenset(used) - expansion.named)
+    return Formula(
+        response, transform, terms, frozenset(used) - expansion.named, _misspelt(response, table) + expansion.notes
+    )
+
+
+def _misspelt(response: str | None, table: Table) -> list[str]:
+    if response is None or response in table.columns:
+        return []
+    return [
+        f"The table has no column {response!r}, so no row has a response yet. Did you mean {near!r}?"
+        for near in difflib.get_close_matches(response, table.columns, 1, 0.75)
+    ]
 
 
 def _main_effects(columns: Sequence[str]) -> list[Term]:
@@ -72,9 +82,9 @@ def columns_in(terms: Sequence[Term]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors_in(terms) for name in factor.columns))
 
 
-def fit_terms(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[str]) -> list[Term]:
+def usable_terms(formula: Formula, table: Table, frame: pd.DataFrame) -> tuple[list[Term], list[str]]:
     """Return the terms, less any on a column that was not named and is unfit to be a predictor."""
-    unfit = set()
+    unfit, notes = set(), []
     for name in (name for name in frame.columns if name in formula.implicit):
         if reason := table.unfit.get(name) or unfit_as_predictor(
             name, frame[name], name == table.columns[0] and len(frame.columns) > 1
@@ -85,7 +95,7 @@ def fit_terms(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[s
             notes.append(f"Column {name!r} is a predictor, though it {doubt}. If it only labels the rows, exclude it.")
     if unfit:
         _main_effects([name for name in frame.columns if name not in unfit])
-    return [term for term in formula.terms if unfit.isdisjoint(columns_in([term]))]
+    return [term for term in formula.terms if unfit.isdisjoint(columns_in([term]))], notes
 
 
 def check_columns(frame: pd.DataFrame, terms: Sequence[Term], first_row: int) -> None:

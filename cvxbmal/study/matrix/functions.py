@@ -68,12 +68,17 @@ def require_known(called: str, n_arguments: int, columns: Collection[str]) -> No
         raise InputError(f"In a formula, {called}() takes {function.nin}, not {n_arguments}, arguments.{hint}")
     if function is not None or hasattr(builtins, called) or (not called.isidentifier() and called not in SPELLINGS):
         return
-    hint = SPELLINGS.get(called) or (f"Write np.{called}(...)." if hasattr(np, called) else "")
-    hint = hint or (f"For an interaction, write {called}:(...)." if called in columns else "")
-    known = [name for name in namespace() if not name.startswith("_")]
-    raise InputError(
-        f"The formula uses {called!r}, which is not a function that it knows. {hint or suggest(called, known)}"
-    )
+    raise InputError(f"The formula uses {called!r}, which is not a function that it knows. {_hint(called, columns)}")
+
+
+def _hint(called: str, columns: Collection[str]) -> str:
+    if called in SPELLINGS:
+        return SPELLINGS[called]
+    if hasattr(np, called):
+        return f"Write np.{called}(...)."
+    if called in columns:
+        return f"For an interaction, write {called}:(...)."
+    return suggest(called, [name for name in namespace() if not name.startswith("_")])
 
 
 def hint_for_failure(factor: str, cause: str) -> str:

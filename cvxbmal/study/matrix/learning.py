@@ -107,23 +107,28 @@ class Learner:
 
     def levels(self, states: States, seen: pd.DataFrame) -> Levels:
         """Return the levels of the categorical factors. `seen` has a row for each text of each column, if few."""
-        factors = [factor for factor in factors_in(self.terms) if not is_number(factor)]
-        factors = [factor for factor in factors if factor.code or not is_numeric(self.rows[factor.name])]
-        values = {factor: factor.values(self.rows, states) for factor in factors}
-        kinds = {factor: each for factor, each in values.items() if isinstance(each, Categories)}
-        found = {factor: _distinct(each.values) for factor, each in kinds.items() if each.levels is None}
-        unsure = [f for f in found if not self.whole and (f.code or found[f].nunique() < seen[f.name].nunique())]
-        if unsure:
-            parts = self._reduce(
-                lambda frame: [_distinct(factor.values(frame, states).values) for factor in unsure],
-                lambda parts: [_distinct(_joined(each)) for each in zip(*parts, strict=True)],
-                "Finding the levels",
-            )
-            found |= dict(zip(unsure, parts, strict=True))
-        elif not self.whole:
-            found = {factor: _distinct(_joined([each, seen[factor.name].dropna()])) for factor, each in found.items()}
+        kinds = self._categorical(states)
         given = {factor: pd.Index(list(each.levels)) for factor, each in kinds.items() if each.levels is not None}
+        found = {factor: _distinct(each.values) for factor, each in kinds.items() if factor not in given}
+        found = found if self.whole else self._completed(found, states, seen)
         return given | {factor: _sorted_levels(each) for factor, each in found.items()}
+
+    def _categorical(self, states: States) -> dict[Factor, Categories]:
+        factors = [factor for factor in factors_in(self.terms) if not is_number(factor)]
+        values = {f: f.values(self.rows, states) for f in factors if f.code or not is_numeric(self.rows[f.name])}
+        return {factor: each for factor, each in values.items() if isinstance(each, Categories)}
+
+    def _completed(self, found: dict[Factor, pd.Series], states: States, seen: pd.DataFrame) -> dict[Factor, pd.Series]:
+        """Add the levels that a few rows may lack. That takes a pass, unless `seen` shows that there are none."""
+        unsure = [factor for factor in found if factor.code or found[factor].nunique() < seen[factor.name].nunique()]
+        if not unsure:
+            return {factor: _distinct(_joined([each, seen[factor.name].dropna()])) for factor, each in found.items()}
+        parts = self._reduce(
+            lambda frame: [_distinct(factor.values(frame, states).values) for factor in unsure],
+            lambda parts: [_distinct(_joined(each)) for each in zip(*parts, strict=True)],
+            "Finding the levels",
+        )
+        return found | dict(zip(unsure, parts, strict=True))
 
     def require_row_by_row(self, states: States) -> None:
         """Refuse a term such as I(x - x.mean()), which would mean something else in every block."""

@@ -19,9 +19,9 @@ from cvxbmal.study.matrix import streaming
 from cvxbmal.study.matrix.collinearity import independent_terms
 from cvxbmal.study.matrix.columns import lone_levels, rounded_codes
 from cvxbmal.study.matrix.encoding import Encoding
-from cvxbmal.study.matrix.formula import Formula, about_logicals, check_columns, columns_in, factors_in, fit_terms
+from cvxbmal.study.matrix.formula import Formula, about_logicals, check_columns, columns_in, factors_in, usable_terms
 from cvxbmal.study.matrix.learning import Learner, require_small
-from cvxbmal.study.matrix.terms import name_of
+from cvxbmal.study.matrix.terms import Term, name_of
 from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table
 
@@ -108,49 +108,32 @@ def _unspaced(name: str) -> str:
 
 
 def model_matrix_of(
-    table: Table, formula: Formula, needs_intercept: bool, notes: list[str], monitor: Monitor, ridge: float = 0.0
-) -> ModelMatrix:
-    used, coded = set(columns_in(formula.terms)), any(factor.code for factor in factors_in(formula.terms))
-    columns = [name for name in table.columns if name in used]
+    table: Table, formula: Formula, needs_intercept: bool, monitor: Monitor, ridge: float = 0.0
+) -> tuple[ModelMatrix, list[str]]:
+    """Return the matrix, and notes on what was left out of it."""
+    columns, coded = _columns(table, formula.terms), any(factor.code for factor in factors_in(formula.terms))
     held = table.in_memory and (coded or not _plain_and_long(table, columns))
     frame = table.read(columns) if held else streaming.representative_rows(table, columns, monitor)
-    terms = fit_terms(formula, table, frame, notes)
+    terms, notes = usable_terms(formula, table, frame)
     terms = [(), *filter(None, terms)] if needs_intercept else terms
-    used = set(columns_in(terms))
-    frame = frame[columns := [name for name in columns if name in used]]
+    frame = frame[columns := _columns(table, terms)]
     check_columns(frame, terms, table.first_row)
-    notes += about_logicals(frame, terms)
 
     gaps = frame.isna().sum()
-    rows = frame.dropna() if gaps.any() else frame
-    rows = rows if held or len(rows) else streaming.first_complete(table, columns, monitor)
-    if not len(rows):
-        raise InputError(f"Every row lacks a predictor ({_where(gaps)}): leave the emptiest columns out.")
-    learner = Learner(table, terms, rows, held, monitor)
-    states = learner.states()
-    if not held:
-        learner.require_row_by_row(states)
-    levels = learner.levels(states, frame)
-    notes += rounded_codes(levels)
-    size = require_small(terms, levels, MOST_DIMENSIONS if ridge else MOST_PARAMETERS)
-    _require_rows(len(rows) if held else len(table), size, ridge)
-    if held and coded and size * len(table) > _MOST_ENTRIES_IN_MEMORY:
-        replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)
-    encoding = Encoding.of(terms, states, levels, rows if coded else rows.head(), table.first_row)
-
-    whole = held and size * len(table) <= _MOST_ENTRIES_IN_MEMORY
+    rows = _complete_rows(table, frame, gaps, held, monitor)
+    encoding, whole = _learnt(Learner(table, terms, rows, held, monitor), frame, coded, ridge)
     found = _held(encoding, frame, gaps, monitor) if whole else _streamed(encoding, table, rows, monitor)
     usable = len(table) - len(found.missing)
+    _require_rows(usable, len(encoding.names), ridge)
+    notes += about_logicals(frame, terms) + rounded_codes(encoding.levels)
     if len(found.missing):
         notes.append(f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps)}).")
-    _require_rows(usable, len(encoding.names), ridge)
     notes += lone_levels(frame) if whole else []
     if single := encoding.empty_terms():
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
+
     root, sample = found.root, found.sample
-    kept = (
-        _varying(encoding, root, notes) if ridge else independent_terms(encoding, root / np.sqrt(usable), rows, notes)
-    )
+    kept, dropped = _varying(encoding, root) if ridge else independent_terms(encoding, root / np.sqrt(usable), rows)
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")
     if len(kept) < root.shape[1]:
@@ -160,7 +143,36 @@ def model_matrix_of(
     root = np.pad(root, ((0, len(kept) - len(root)), (0, 0)))
     root = root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
     pool.traits = replace(pool.traits, root=root, labels=table.labels)
-    return ModelMatrix(pool, found.missing, root / np.sqrt(usable), encoding, columns, ridge)
+    return ModelMatrix(pool, found.missing, root / np.sqrt(usable), encoding, columns, ridge), notes + dropped
+
+
+def _columns(table: Table, terms: Sequence[Term]) -> list[str]:
+    """Return those that the terms use, in the table's order."""
+    used = set(columns_in(terms))
+    return [name for name in table.columns if name in used]
+
+
+def _complete_rows(table: Table, frame: pd.DataFrame, gaps: pd.Series, held: bool, monitor: Monitor) -> pd.DataFrame:
+    rows = frame.dropna() if gaps.any() else frame
+    rows = rows if held or len(rows) else streaming.first_complete(table, list(frame.columns), monitor)
+    if not len(rows):
+        raise InputError(f"Every row lacks a predictor ({_where(gaps)}): leave the emptiest columns out.")
+    return rows
+
+
+def _learnt(learner: Learner, frame: pd.DataFrame, coded: bool, ridge: float) -> tuple[Encoding, bool]:
+    """Return the encoding, and whether its matrix is to be held in memory."""
+    table, rows, states = learner.table, learner.rows, learner.states()
+    if not learner.whole:
+        learner.require_row_by_row(states)
+    levels = learner.levels(states, frame)
+    size = require_small(learner.terms, levels, MOST_DIMENSIONS if ridge else MOST_PARAMETERS)
+    _require_rows(len(rows) if learner.whole else len(table), size, ridge)
+    fits = size * len(table) <= _MOST_ENTRIES_IN_MEMORY
+    if learner.whole and coded and not fits:
+        replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)
+    encoding = Encoding.of(learner.terms, states, levels, rows if coded else rows.head(), table.first_row)
+    return encoding, learner.whole and fits
 
 
 def _require_rows(usable: int, size: int, ridge: float) -> None:
@@ -171,14 +183,13 @@ def _require_rows(usable: int, size: int, ridge: float) -> None:
         )
 
 
-def _varying(encoding: Encoding, root: Floats, notes: list[str]) -> list[int]:
+def _varying(encoding: Encoding, root: Floats) -> tuple[list[int], list[str]]:
     """Return the intercept and the terms that can be standardised."""
     intercept = () in encoding.terms
     kept = np.linalg.norm(root[intercept:], axis=0) > _CONSTANT * np.linalg.norm(root, axis=0)
     kept[0] |= intercept
-    if not kept.all():
-        notes.append(f"Dropped {listing([repr(name) for name in np.array(encoding.names)[~kept].tolist()])}: constant.")
-    return np.flatnonzero(kept).tolist()
+    constant = listing([repr(name) for name in np.array(encoding.names)[~kept].tolist()])
+    return np.flatnonzero(kept).tolist(), [f"Dropped {constant}: constant."] if constant else []
 
 
 def _plain_and_long(table: Table, columns: list[str]) -> bool:

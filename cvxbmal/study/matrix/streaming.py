@@ -76,9 +76,10 @@ class TablePool(Pool):
         self._shape, self.traits = (len(table), 1, len(encoding.names)), Traits(held=sample.indices, in_pieces=True)
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
-        if self._table.in_memory:
+        if self._table.in_memory:  # its owner may have written to it, and to read some rows again is cheap
             super().confirm(indices, factors)
-        self._table.partitions.confirm(indices)
+        else:  # that would take a pass, so each piece is checked as it is read
+            self._table.partitions.confirm(indices)
 
     def scan(
         self,

@@ -38,13 +38,14 @@ class Expansion:
     Attributes:
         columns: Those of the table.
         dotted: Those that a dot stands for.
+        notes: What it was seen to say that its author may not have meant.
         named: The columns that the formula was seen to name.
     """
 
     text: str
     columns: Collection[str]
     dotted: Sequence[str]
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
     named: set[str] = field(default_factory=set)
     _quoted: dict[str, str] = field(default_factory=dict)
     _codes: dict[str, str] = field(default_factory=dict)

@@ -17,12 +17,13 @@ from cvxbmal.tables.batches.returned import Section, read_batch
 def with_batch_file(sample: Sample, path: Path, decimal: str | None = None) -> Sample:
     """Return the sample with the file's labels, and with notes on how they were read."""
     assert sample.table is not None
-    response, notes = sample.response, list[str]()
-    sections = read_batch(path, sample.table, response.column, notes)
+    response = sample.response
+    sections, notes = read_batch(path, sample.table, response.column)
     for section in sections:
         for name, cells in _answers(section, response, path, notes).items():
             where, rows = f"column {name!r} of {path}", section.rows
-            responses = _responses(cells, section, response, decimal, where, notes)
+            responses, assumed = _responses(cells, section, response, decimal, where)
+            notes += assumed
             try:
                 places, values = response.read(responses, rows)  # all at once, so that every bad cell is listed
                 for draw in dict.fromkeys(section.draws):
@@ -55,14 +56,15 @@ def _keys(draws: list[Draw], rows: Ints, uses: Ints) -> Iterator[tuple[Draw | No
 
 
 def _responses(
-    cells: list[str], section: Section, response: Response, decimal: str | None, where: str, notes: list[str]
-) -> np.ndarray:
+    cells: list[str], section: Section, response: Response, decimal: str | None, where: str
+) -> tuple[np.ndarray, list[str]]:
     """Categories keep their spelling, unless they are all bare numbers."""
     if (response.is_categorical or response.levels) and any(cell.strip(" +-0123456789.,") for cell in cells):
-        return np.array(cells, dtype=object)
+        return np.array(cells, dtype=object), []
     if response.levels and any(isinstance(level, str) for level in response.levels):
-        return np.array(cells, dtype=object)
-    return np.array(read_labels(cells, (section.rows + 1).tolist(), decimal, section.marks, where, notes), dtype=object)
+        return np.array(cells, dtype=object), []
+    labels, notes = read_labels(cells, (section.rows + 1).tolist(), decimal, section.marks, where)
+    return np.array(labels, dtype=object), notes
 
 
 def _answers(section: Section, response: Response, path: Path, notes: list[str]) -> dict[str, list[str]]:
@@ -77,7 +79,7 @@ def _answers(section: Section, response: Response, path: Path, notes: list[str])
 
     def could_be(cells: list[str]) -> bool:
         try:
-            return bool(response.read(_responses(cells, section, response, ".", "", []), section.rows)[0].size)
+            return bool(response.read(_responses(cells, section, response, ".", "")[0], section.rows)[0].size)
         except InputError:
             return False
 

@@ -42,8 +42,7 @@ class Sample:
 
     @staticmethod
     def of(table: Table, settings: Settings, monitor: Monitor) -> "Sample":
-        notes = list(table.notes)
-        formula = parse(settings.formula, table, settings.exclude, notes)
+        formula = parse(settings.formula, table, settings.exclude)
         response = Response(
             settings.family,
             settings.link,
@@ -55,9 +54,9 @@ class Sample:
         )
         if formula.transform is not None and response.is_categorical:
             raise InputError(f"An {response.name} model needs a plain column on the left of ~: name it alone.")
-        matrix = model_matrix_of(table, formula, response.name == "ordinal", notes, monitor, settings.ridge)
+        matrix, notes = model_matrix_of(table, formula, response.name == "ordinal", monitor, settings.ridge)
         assistant = Assistant.of(table, settings.assist, response.column)
-        sample = Sample(settings, table, matrix, response, assistant, notes=tuple(notes))
+        sample = Sample(settings, table, matrix, response, assistant, notes=(*table.notes, *formula.notes, *notes))
         return _with_responses_in(table, sample) if response.column in table.columns else sample
 
     def noting(self, *notes: str) -> "Sample":
@@ -122,5 +121,5 @@ def _with_responses_in(table: Table, sample: Sample) -> Sample:
     is_text = len(rows) and not (response.is_categorical or is_numeric(given))
     if is_text and given.astype(str).str.contains("[$€£¥%]").all():
         where = f"column {response.column!r}"
-        given = read_labels(list(map(str, given)), (rows + table.first_row).tolist(), table.decimal, "", where, notes)
+        given, notes = read_labels(list(map(str, given)), (rows + table.first_row).tolist(), table.decimal, "", where)
     return sample.noting(*notes).with_labels(GIVEN, rows, None, given)

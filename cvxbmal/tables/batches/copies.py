@@ -83,12 +83,14 @@ def _same_date(was: str, now: str) -> bool:
     early, late = first.seconds, second.seconds
     if early is not None and late is not None and abs(early - late) >= (60 if late % 60 == 0 else 2):
         return False
+    return _same_day(first, second) if first.numbers or second.numbers else late is not None
+
+
+def _same_day(first: WrittenDate, second: WrittenDate) -> bool:
     if len(first.numbers) == len(second.numbers) == 3:
         return bool(_days(first) & _days(second))
     few, many = sorted(([part % 100 for part in each.numbers] for each in (first, second)), key=len)
-    return all(few.count(part) <= many.count(part) for part in few) and (
-        len(few) >= 2 or (not many and late is not None)
-    )
+    return len(few) >= 2 and all(few.count(part) <= many.count(part) for part in few)
 
 
 def _from_serial(text: str) -> WrittenDate | None:

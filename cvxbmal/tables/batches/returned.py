@@ -1,7 +1,8 @@
 """Reading a batch back, after whatever a spreadsheet and its user did to it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -20,13 +21,15 @@ from cvxbmal.tables.batches.layout import (
     read_stamp,
     response_header,
 )
-from cvxbmal.tables.files import read_contents, requested, table_from
+from cvxbmal.tables.files import opened, read_contents, table_from
+from cvxbmal.tables.formats.interface import ReadOptions
 from cvxbmal.tables.formats.text import text_records
 from cvxbmal.tables.formats.workbook import sheet_records
 from cvxbmal.tables.reading.cells import folded, numbers, trimmed
 from cvxbmal.tables.reading.names import require_distinct
-from cvxbmal.tables.reading.records import Record, is_value
+from cvxbmal.tables.reading.records import Record, is_value, skip_notes
 from cvxbmal.tables.reading.signatures import TEXT, WORKBOOK
+from cvxbmal.tables.reading.unpacking import Unpacked
 from cvxbmal.tables.table import Table
 
 _MOST_NOT_ROWS = 10
@@ -59,47 +62,51 @@ class Section:
 
 
 def read_batch(
-    path: Path, table: Table, response: str | None, notes: list[str], repeats: bool = False
-) -> list[Section]:
-    """Return the sections of a batch file, having checked the cells that it copies.
+    path: Path, table: Table, response: str | None, repeats: bool = False
+) -> tuple[list[Section], list[str]]:
+    """Return the sections of a batch file, having checked the cells that it copies; and notes.
 
     With `repeats`, a row may be listed twice though no stamp says so.
     """
-    records, separator = _records(path, notes)
-    starts = [j for j, record in enumerate(records) if _is_header(record, first=True)][:1]
-    if not starts:
+    with opened(path) as file:
+        records, separator, notes = _records(file)
+    first = next((j for j, record in enumerate(records) if _is_header(record, first=True)), None)
+    if first is None:
         raise NoRowColumnError(f"{path} has no {ROW!r} column: it must list row numbers of the table, counted from 1.")
-    if starts[0]:
-        notes.append(f"Skipped {counted(starts[0], 'line')} above the header of {path}.")
-    starts += [j for j in range(starts[0] + 1, len(records)) if _is_header(records[j], first=False)]
+    notes = [*file.notes, *notes, *skip_notes(first, "line", f"above the header of {path}")]
+    starts = [first, *(j for j in range(first + 1, len(records)) if _is_header(records[j], first=False))]
     if len(starts) > 1:
         notes.append(f"{path} repeats its header, so it was read as {len(starts)} batches.")
-    reader = _Reader(str(path), table, response, separator, notes, repeats)
-    spans = zip(starts, [*starts[1:], len(records)], strict=True)
-    sections = [reader.section(records[start], records[start + 1 : stop]) for start, stop in spans]
-    if not any(len(section.rows) for section in sections):
+    reader, sections = _SectionReader(str(path), table, response, separator, repeats), []
+    for start, stop in pairwise([*starts, len(records)]):
+        section, assumed = reader.section(records[start], records[start + 1 : stop])
+        notes += assumed
+        if section is not None:
+            sections.append(section)
+    if not sections:
         raise InputError(f"{path} has a header but no rows of data.")
-    return [section for section in sections if len(section.rows)]
+    return sections, notes
 
 
-def _records(path: Path, notes: list[str]) -> tuple[list[Record], str]:
-    with requested(path, keep_case=True) as (request, kind):
-        records, separator = text_records(request) if kind == TEXT else ([], "")
-        if kind == WORKBOOK:
-            sheets = sheet_records(request)
-            first = next((title for title, each in sheets.items() if any(_is_header(r, True) for r in each[:60])), None)
-            records = sheets.pop(first, []) if first is not None else []
-            if sheets and first is not None:
-                request.notes.append(
-                    f"Only sheet {first!r} of {path} was read, and not {listing([repr(title) for title in sheets])}. "
-                    "Paste any labels there below those of the first, or save them as a file of their own."
-                )
-        elif kind != TEXT:
-            stored = table_from(read_contents(request, kind), replace(request, decimal="."))
-            lines = [stored.columns, *stored.cells(np.arange(len(stored))).to_numpy().tolist()]
-            records, separator = [Record(line, cells) for line, cells in enumerate(lines, 1)], "typed"
-    notes += request.notes
-    return records, separator
+def _records(file: Unpacked) -> tuple[list[Record], str, list[str]]:
+    """Return the lines of a file in any format, its separator, and notes."""
+    options = ReadOptions(decimal=".", keep_case=True)
+    if file.kind == TEXT:
+        return text_records(file, options)
+    if file.kind != WORKBOOK:
+        stored = table_from(read_contents(file, options), file, options)
+        lines = [stored.columns, *stored.cells(np.arange(len(stored))).to_numpy().tolist()]
+        return [Record(line, cells) for line, cells in enumerate(lines, 1)], "typed", stored.notes[len(file.notes) :]
+    sheets = sheet_records(file)
+    for title, records in sheets.items():
+        if any(_is_header(record, first=True) for record in records[:60]):
+            others = listing([repr(other) for other in sheets if other != title])
+            note = (
+                f"Only sheet {title!r} of {file.name} was read, and not {others}. "
+                "Paste any labels there below those of the first, or save them as a file of their own."
+            )
+            return records, "", [note] if others else []
+    return [], "", []
 
 
 def _key(name: str) -> str:
@@ -113,60 +120,72 @@ def _is_header(record: Record, first: bool) -> bool:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _Header:
+    """What each column of a section is for.
+
+    Attributes:
+        copies: The name here of each of the table's columns that it has.
+        answers: The columns that have the name of the response.
+        added: The rest, but for those of the row's number and the stamp.
+    """
+
+    names: list[str]
+    row: str
+    stamp: str | None
+    copies: dict[str, str]
+    answers: list[str]
+    added: list[str]
+
+    @staticmethod
+    def of(names: list[str], table: Table, response: str | None) -> "_Header":
+        names = [name or f"Unnamed: {j}" for j, name in enumerate(names, 1)]
+        free = dict.fromkeys(names)
+        titles = {name: copy_header(name, table) for name in table.columns if name != response}
+        # Exact names are claimed first, so that a predictor Y is not taken for the response y.
+        copies = {name: free.pop(title) or title for name, title in titles.items() if title in free}
+        wanted = dict.fromkeys([ROW, STAMP, RESPONSE, response_header(response)])
+        row, stamp, *answers = [_claim(free, name) for name in wanted]
+        for name, title in titles.items():
+            if name not in copies and (found := _claim(free, title)):
+                copies[name] = found
+        return _Header(names, row or ROW, stamp, copies, list(filter(None, answers)), list(free))
+
+
+@dataclass(frozen=True)
+class _SectionReader:
     path: str
     table: Table
     response: str | None
     separator: str
-    notes: list[str]
     repeats: bool
 
-    def section(self, header: Record, records: Sequence[Record]) -> Section:
-        names = [cell.strip() for cell in header.cells]
-        require_distinct(names, self.path)
-        names = [name or f"Unnamed: {j}" for j, name in enumerate(names, 1)]
-        free = dict.fromkeys(names)
-        titles = {name: copy_header(name, self.table) for name in self.table.columns if name != self.response}
-        # Exact names are claimed first, so that a predictor Y is not taken for the response y.
-        copies = {name: free.pop(title) or title for name, title in titles.items() if title in free}
-        wanted = dict.fromkeys([ROW, STAMP, RESPONSE, response_header(self.response)])
-        own = {name: _claim(free, name) for name in wanted}
-        copies |= {
-            name: found for name, title in titles.items() if name not in copies and (found := _claim(free, title))
-        }
-
-        row_name, stamp_name = own.pop(ROW) or ROW, own.pop(STAMP)
-        answers = [name for name in own.values() if name]
-        lines = list(self._numbered(records, names, row_name, answers if answers else [*answers, *free]))
-        columns = {name: [line[j] for line in lines] for j, name in enumerate(names)}
-        rows, kept = self._matched(columns, row_name, copies) if lines else (np.arange(0), np.arange(0))
+    def section(self, top: Record, records: Sequence[Record]) -> tuple[Section | None, list[str]]:
+        """Return the section under this header, unless it has no rows."""
+        require_distinct(names := [cell.strip() for cell in top.cells], self.path)
+        header = _Header.of(names, self.table, self.response)
+        columns, notes = self._numbered(records, header)
+        if not columns[header.row]:
+            return None, notes
+        rows, kept, adjusted = self._matched(columns, header.row, header.copies)
         columns = {name: [cells[j] for j in kept] for name, cells in columns.items()}
-        if lines and stamp_name and not copies:
-            self._require_unrelated(names, free, stamp_name)
-        stamps = [
-            read_stamp(text, row, self.path)
-            for text, row in zip(columns.get(stamp_name or "", [""] * len(rows)), rows, strict=True)
-        ]
+        notes += adjusted + self._unchecked(header)
+        texts = columns[header.stamp] if header.stamp else [""] * len(rows)
+        stamps = [read_stamp(text, row, self.path) for text, row in zip(texts, rows, strict=True)]
         self._require_once(rows, stamps)
-        return Section(
-            rows,
-            [draw for draw, _, _ in stamps],
-            np.array([chance for _, chance, _ in stamps]),
-            np.array([use for _, _, use in stamps], dtype=np.intp),
-            {name: columns[name] for name in answers},
-            {name: columns[name] for name in free if any(map(str.strip, columns[name]))},
-            self._marks([cell for name in copies.values() for cell in columns[name]]),
-        )
+        draws, chances, uses = zip(*stamps, strict=True)
+        named = {name: columns[name] for name in header.answers}
+        added = {name: columns[name] for name in header.added if any(map(str.strip, columns[name]))}
+        marks = self._marks([cell for name in header.copies.values() for cell in columns[name]])
+        return Section(rows, list(draws), np.array(chances), np.array(uses, dtype=np.intp), named, added, marks), notes
 
-    def _numbered(
-        self, records: Sequence[Record], names: list[str], row: str, answers: list[str]
-    ) -> Iterator[list[str]]:
-        """Yield the cells of each line that has a row number. One without it must not hold a label."""
+    def _numbered(self, records: Sequence[Record], header: _Header) -> tuple[dict[str, list[str]], list[str]]:
+        """Return the columns of the lines that have a row number. A line without one must not hold a label."""
+        names, answers, lines, notes = header.names, header.answers or header.added, [], []
         for record in records:
             cells = record.cells + [""] * (len(names) - len(record.cells))
-            number = folded(cells[names.index(row)])
+            number = folded(cells[names.index(header.row)])
             if not is_value(number) and not any(cells[names.index(name)].strip() for name in answers):
-                self.notes.append(f"Skipped line {record.line} of {self.path}, which has no row number ({record}).")
+                notes.append(f"Skipped line {record.line} of {self.path}, which has no row number ({record}).")
             elif not is_value(number):
                 raise InputError(
                     f"Line {record.line} of {self.path} has no row number ({record}): "
@@ -178,27 +197,27 @@ class _Reader:
                     f"{len(names)}: put quotes around any cell with {self.separator!r} in it, such as a decimal comma."
                 )
             else:
-                yield cells[: len(names)]
+                lines.append(cells)
+        return {name: [line[j] for line in lines] for j, name in enumerate(names)}, notes
 
-    def _matched(self, columns: dict[str, list[str]], row: str, copies: dict[str, str]) -> tuple[Ints, Ints]:
-        """Return the rows of the table, and the places of the lines that are about them."""
+    def _matched(self, columns: dict[str, list[str]], row: str, copies: dict[str, str]) -> tuple[Ints, Ints, list[str]]:
+        """Return the rows of the table, the places of the lines that are about them, and notes."""
         table, texts = self.table, columns[row]
         readings = [numbers(trimmed(as_arrow(texts)), mark).to_numpy() for mark in ".,"]
         listed = np.where(readings[0] % 1 == 0, readings[0], readings[1]) - 1
         everything, valid = np.arange(len(texts)), (listed >= 0) & (listed < len(table)) & (listed % 1 == 0)
         if valid.all() and not (fault := self._mismatch(columns, copies, listed.astype(np.intp), everything)):
-            return listed.astype(np.intp), everything
+            return listed.astype(np.intp), everything, []
         # A batch may count lines that are now known not to be rows: units below the header, or totals at the end.
         rows = listed - (table.skipped or 0)
         kept = np.flatnonzero((rows >= 0) & (rows < len(table)) & (rows % 1 == 0))
         could_be = copies and table.skipped is not None and 0 < len(kept) >= len(texts) - _MOST_NOT_ROWS
         if could_be and not self._mismatch(columns, copies, rows[kept].astype(np.intp), kept):
             lost = listing([texts[j] for j in np.setdiff1d(everything, kept)])
-            self.notes.append(
-                f"{self.path} counts lines of {table.name} that are not rows, so its numbers were adjusted."
-                + (f" Its lines numbered {lost} are such, and were left out." if lost else "")
+            note = f"{self.path} counts lines of {table.name} that are not rows, so its numbers were adjusted." + (
+                f" Its lines numbered {lost} are such, and were left out." if lost else ""
             )
-            return rows[kept].astype(np.intp), kept
+            return rows[kept].astype(np.intp), kept, [note]
         if valid.all():
             raise InputError(fault)
         raise InputError(
@@ -220,24 +239,24 @@ class _Reader:
                 if was[j] != now[j] and _digits(was[j]) == _digits(now[j]) != "" and len(_digits(was[j])) > 3:
                     advice = (
                         "A spreadsheet whose locale has the other decimal mark took that one for a thousands "
-                        "separator, "
-                        "and may have spoiled the responses too. Import the original batch with its decimal mark set, "
-                        "and enter them again."
+                        "separator, and may have spoiled the responses too. Import the original batch with its decimal "
+                        "mark set, and enter them again."
                     )
                 where = f"in row {rows[j] + 1}, {name!r} is {now[j]!r} in the batch but {was[j]!r} in the table"
                 return f"{self.path} does not match {table.name}: {where}. {advice}"
         return ""
 
-    def _require_unrelated(self, names: list[str], free: dict[str, None], stamp: str) -> None:
-        strangers = [name for name in names[: names.index(stamp)] if name in free]
+    def _unchecked(self, header: _Header) -> list[str]:
+        """Note a batch that has none of the table's columns, or refuse it if it has another table's."""
+        if header.copies or not header.stamp:
+            return []
+        strangers = [name for name in header.names[: header.names.index(header.stamp)] if name in header.added]
         if len(strangers) > 1:
             raise InputError(
                 f"{self.path} does not match {self.table.name}, which has none of its columns, such as "
                 f"{strangers[0]!r}: use the table that the batch was chosen from."
             )
-        self.notes.append(
-            f"{self.path} has none of the table's columns, so it could not be checked against {self.table.name}."
-        )
+        return [f"{self.path} has none of the table's columns, so it could not be checked against {self.table.name}."]
 
     def _require_once(self, rows: Ints, stamps: list[tuple[Draw, float, int]]) -> None:
         """A row that was left blank in one round may be drawn again in another."""

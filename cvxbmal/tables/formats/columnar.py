@@ -12,49 +12,51 @@ import pyarrow.parquet
 
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables import pieces
-from cvxbmal.tables.formats.request import Contents, Request, fits_in_memory
-from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Piece, Source
+from cvxbmal.tables.formats.interface import Contents, ReadOptions, fits_in_memory
+from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Source, TablePiece
 from cvxbmal.tables.reading.names import numbered
 from cvxbmal.tables.reading.signatures import PARQUET, START_BYTES, format_of
+from cvxbmal.tables.reading.unpacking import Unpacked
 
 
-def read_parquet(request: Request) -> Contents:
+def read_parquet(file: Unpacked, options: ReadOptions) -> Contents:
     """Read the footers of a file, or of a folder's files in the natural order of their names."""
-    root = request.path.resolve()
-    files = [root] if root.is_file() else sorted(filter(_is_data, root.rglob("*")), key=_natural_order)
-    files = [path for path in files if not any(part[0] in "._" for part in path.relative_to(root).parts)]
-    if not files:
-        raise InputError(f"{request.name} is a folder with no Parquet files in it: give the path of a table.")
+    root = file.path.resolve()
+    files = _parquet_files(root, file.name)
     found: list[ParquetPiece] = []
     sizes, schemas, indexes = [], [], dict[str, str]()
     for path in files:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            schema, counts = (
-                file.schema_arrow,
-                [file.metadata.row_group(j).num_rows for j in range(file.num_row_groups)],
-            )
+        with pyarrow.parquet.ParquetFile(path) as parquet:
+            schema = parquet.schema_arrow
+            counts = np.array([parquet.metadata.row_group(j).num_rows for j in range(parquet.num_row_groups)], int)
         indexes |= index_columns(schema)
         keys = {key: value for key, value in _folder_keys(path.parent, root) if key not in schema.names}
         schemas.append(pa.schema([*schema, *(pa.field(key, pa.string()) for key in keys)]))
         if set(schemas[-1].names) != set(schemas[0].names):
             raise InputError(f"{path} has other columns than {files[0]}: keep one table in the folder.")
-        starts = np.cumsum([0, *counts[:-1]]) // pieces.PIECE_ROWS
-        for start in np.unique(starts[: len(counts)]):
-            groups = np.flatnonzero(starts == start).tolist()
-            found.append(ParquetPiece(Source.of(path), groups, keys))
-            sizes.append(sum(counts[j] for j in groups))
+        starts = (np.cumsum(counts) - counts) // pieces.PIECE_ROWS
+        for start in np.unique(starts):
+            found.append(ParquetPiece(Source.of(path), np.flatnonzero(starts == start).tolist(), keys))
+            sizes.append(int(counts[starts == start].sum()))
+    schema, casts = _common_schema(schemas, file.name)
+    cast: list[TablePiece] = [replace(piece, casts=casts) for piece in found]
+    return Contents(schema.names, schema, cast, sizes, fits_in_memory(sum(sizes), len(schema)), unfit=indexes)
+
+
+def _parquet_files(root: Path, name: str) -> list[Path]:
+    files = [root] if root.is_file() else sorted(filter(_is_data, root.rglob("*")), key=_natural_order)
+    files = [path for path in files if not any(part[0] in "._" for part in path.relative_to(root).parts)]
+    if not files:
+        raise InputError(f"{name} is a folder with no Parquet files in it: give the path of a table.")
+    return files
+
+
+def _common_schema(schemas: list[pa.Schema], source: str) -> tuple[pa.Schema, dict[str, pa.DataType]]:
+    """Return the schema of a folder, and the type of each column that its files store in different ways."""
     names = [name for name in schemas[0].names if not is_unnamed_index(name)]
     kinds = {name: {each.field(name).type for each in schemas} for name in names}
-    schema = pa.schema([(name, _common_type(name, kinds[name], request.name)) for name in names])
-    casts = {name: schema.field(name).type for name in names if len(kinds[name]) > 1}
-    return Contents(
-        names,
-        schema,
-        [replace(piece, casts=casts) for piece in found],
-        sizes,
-        fits_in_memory(sum(sizes), len(schema)),
-        unfit=indexes,
-    )
+    casts = {name: _common_type(name, kinds[name], source) for name in names if len(kinds[name]) > 1}
+    return pa.schema([(name, casts.get(name, schemas[0].field(name).type)) for name in names]), casts
 
 
 def index_columns(schema: pa.Schema) -> dict[str, str]:
@@ -68,8 +70,6 @@ def is_unnamed_index(name: str) -> bool:
 
 def _common_type(name: str, kinds: set[pa.DataType], source: str) -> pa.DataType:
     """Return the type that holds a column which the files of a folder store in different ways."""
-    if len(kinds) == 1:
-        return kinds.pop()
     if not all(map(pa.types.is_dictionary, kinds)):
         kinds = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds}
     try:
@@ -98,12 +98,12 @@ def _folder_keys(folder: Path, root: Path) -> Iterator[tuple[str, str | None]]:
             yield unquote(key), None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
 
 
-def read_npy(request: Request) -> Contents:
-    array = np.load(request.path, mmap_mode="r", allow_pickle=False)
+def read_npy(file: Unpacked, options: ReadOptions) -> Contents:
+    array = np.load(file.path, mmap_mode="r", allow_pickle=False)
     if array.ndim not in (1, 2) or not array.size or (not array.dtype.names and array.dtype.kind not in "biuf"):
-        raise InputError(f"{request.name} holds {array.dtype} of shape {array.shape}: save real numbers (N, k).")
+        raise InputError(f"{file.name} holds {array.dtype} of shape {array.shape}: save real numbers (N, k).")
     names = list(array.dtype.names or numbered(array[0].size))
     schema = pa.table({name: pieces.array_column(array[:1], name) for name in names}).schema
     spans = [range(len(array))[start : start + pieces.PIECE_ROWS] for start in range(0, len(array), pieces.PIECE_ROWS)]
-    found: list[Piece] = [NpyPiece(Source.of(request.path.resolve()), rows) for rows in spans]
+    found: list[TablePiece] = [NpyPiece(Source.of(file.path.resolve()), rows) for rows in spans]
     return Contents(names, schema, found, list(map(len, spans)), fits_in_memory(len(array), len(names)))

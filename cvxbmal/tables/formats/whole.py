@@ -1,10 +1,11 @@
 """The typed formats that are read whole: Feather, JSON lines, Stata, SAS and SPSS."""
 
+import contextlib
 import io
 import json
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +18,11 @@ from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables.codes import has_long
 from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.formats.columnar import index_columns, is_unnamed_index
-from cvxbmal.tables.formats.request import Contents, Request
+from cvxbmal.tables.formats.interface import Contents, ReadOptions
 from cvxbmal.tables.formats.text import decoded
 from cvxbmal.tables.formats.workbook import column_of
-from cvxbmal.tables.pieces import MemoryPiece
 from cvxbmal.tables.reading.signatures import JSON_ADVICE, not_read
+from cvxbmal.tables.reading.unpacking import Unpacked
 
 _CARD = 80
 _SAS_DATES = re.compile(
@@ -30,49 +31,48 @@ _SAS_DATES = re.compile(
 )
 
 
-def read_feather(request: Request) -> Contents:
-    with request.path.open("rb") as file:
-        table = pyarrow.feather.read_table(file) if file.peek(4).startswith(b"FEA1") else _arrow_batches(file, request)
+def read_feather(file: Unpacked, options: ReadOptions) -> Contents:
+    with file.path.open("rb") as stream:
+        is_version_1 = stream.peek(4).startswith(b"FEA1")
+        table = pyarrow.feather.read_table(stream) if is_version_1 else _arrow_batches(stream, file)
     table = table.drop_columns([name for name in table.column_names if is_unnamed_index(name)])
-    return replace(_whole(table, table.column_names), unfit=index_columns(table.schema))
+    return replace(Contents.of(table), unfit=index_columns(table.schema))
 
 
-def _arrow_batches(file: io.BufferedReader, request: Request) -> pa.Table:
+def _arrow_batches(stream: io.BufferedReader, file: Unpacked) -> pa.Table:
     """Read Arrow's file or stream, whose batches may be compressed."""
-    streamed = file.peek(4).startswith(b"\xff")
-    reader = pa.ipc.open_stream(file) if streamed else pa.ipc.open_file(file)
+    streamed = stream.peek(4).startswith(b"\xff")
+    reader = pa.ipc.open_stream(stream) if streamed else pa.ipc.open_file(stream)
     batches, size = [], 0
     for batch in reader if streamed else map(reader.get_batch, range(reader.num_record_batches)):
         # A dictionary is shared by the batches, so it is not counted with each.
         size += sum(getattr(cells, "indices", cells).nbytes for cells in batch.columns)
-        request.file.require_within_limit(size)
+        file.require_within_limit(size)
         batches.append(batch)
     return pa.Table.from_batches(batches, reader.schema)
 
 
-def read_json_lines(request: Request) -> Contents:
-    def parsed(chunks: Iterator[bytes], _: list[str]) -> pa.Table:
-        data = b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
-        if b"\n" not in data.strip():
-            raise not_read(request.name, *JSON_ADVICE)
-        try:
-            table = pyarrow.json.read_json(pa.BufferReader(data))
-            if not any(pa.types.is_floating(cells.type) and has_long(cells) for cells in table.columns):
-                return table
-        except pa.ArrowInvalid:
-            pass
-        # There is a fault, a key with numbers in some lines and text in others, or a number that a float may round.
-        lines = enumerate(data.splitlines(), 1)
-        rows = [_json_object(line, number, request.name) for number, line in lines if line.strip()]
-        keys = dict.fromkeys(key for row in rows for key in row)
-        cells = {key: [row.get(key) for row in rows] for key in keys}
-        nested = {key for key in keys if any(isinstance(cell, list | dict) for cell in cells[key])}
-        return pa.table(
-            {key: pa.array([[]] * len(rows)) if key in nested else column_of(cells[key], None) for key in keys}
-        )
+def read_json_lines(file: Unpacked, options: ReadOptions) -> Contents:
+    data, notes = decoded(file, options, b"".join)
+    return replace(Contents.of(_json_table(data.removeprefix(b"\xef\xbb\xbf"), file.name)), notes=notes)
 
-    table = decoded(request, parsed)
-    return _whole(table, table.column_names)
+
+def _json_table(data: bytes, name: str) -> pa.Table:
+    if b"\n" not in data.strip() and b"\r" not in data.strip():
+        raise not_read(name, *JSON_ADVICE)
+    with contextlib.suppress(pa.ArrowInvalid):
+        table = pyarrow.json.read_json(pa.BufferReader(data))
+        if not any(pa.types.is_floating(cells.type) and has_long(cells) for cells in table.columns):
+            return table
+    # There is a fault, a key with numbers in some lines and text in others, or a number that a float may round.
+    rows = [_json_object(line, number, name) for number, line in enumerate(data.splitlines(), 1) if line.strip()]
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return pa.table({key: _json_column([row.get(key) for row in rows]) for key in keys})
+
+
+def _json_column(cells: list[object]) -> pa.Array:
+    nested = any(isinstance(cell, list | dict) for cell in cells)
+    return pa.array([[]] * len(cells)) if nested else column_of(cells, None)
 
 
 def _json_object(line: bytes, number: int, name: str) -> dict[str, object]:
@@ -85,33 +85,32 @@ def _json_object(line: bytes, number: int, name: str) -> dict[str, object]:
     return found
 
 
-def read_spss(request: Request) -> Contents:
+def read_spss(file: Unpacked, options: ReadOptions) -> Contents:
     try:
         import pyreadstat
     except ImportError:
-        raise InputError(f"{request.name} is SPSS data, which needs a reader: pip install 'cvxbmal[spss]'.") from None
-    frame, about = pyreadstat.read_sav(str(request.path), encoding=request.encoding)
+        raise InputError(f"{file.name} is SPSS data, which needs a reader: pip install 'cvxbmal[spss]'.") from None
+    frame, about = pyreadstat.read_sav(str(file.path), encoding=options.encoding)
     ordered = [name for name, measure in about.variable_measure.items() if measure == "ordinal"]
-    return _labelled(frame, about.variable_value_labels, ordered, request)
+    return _labelled(frame, about.variable_value_labels, ordered)
 
 
-def read_stata(request: Request) -> Contents:
+def read_stata(file: Unpacked, options: ReadOptions) -> Contents:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with pd.read_stata(request.path, convert_categoricals=False, iterator=True) as reader:
+        with pd.read_stata(file.path, convert_categoricals=False, iterator=True) as reader:
             frame, sets = reader.read(), reader.value_labels()
             titles = reader._lbllist  # noqa: SLF001  # nothing public says which set of labels each column has
     labels = {name: sets[title] for name, title in zip(frame, titles, strict=True) if title in sets}
-    return _labelled(frame, labels, list(labels), request)
+    return _labelled(frame, labels, list(labels))
 
 
-def _labelled(
-    frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]], ordered: list[str], request: Request
-) -> Contents:
+def _labelled(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]], ordered: list[str]) -> Contents:
     """Make categories of each column whose values all have labels of their own.
 
     Labels on only some values, such as the ends of a scale, leave it a number.
     """
+    notes = []
     for name, labels in value_labels.items():
         codes = sorted(frame[name].dropna().unique())
         used = {code: labels[code] for code in codes if code in labels}
@@ -119,17 +118,17 @@ def _labelled(
             frame[name] = pd.Categorical(frame[name].map(used), list(used.values()), name in ordered)
         elif used:
             named = listing([f"{as_text(code)} ({label})" for code, label in used.items()], most=4)
-            request.notes.append(f"In column {name!r}, the labelled {named} were read as they are stored.")
-    return _of_frame(frame)
+            notes.append(f"In column {name!r}, the labelled {named} were read as they are stored.")
+    return replace(_of_frame(frame), notes=notes)
 
 
-def read_sas(request: Request) -> Contents:
+def read_sas(file: Unpacked, options: ReadOptions) -> Contents:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        content = request.path.read_bytes()
-        options = {"format": "xport", "encoding": request.encoding or "latin-1", "iterator": True}
-        with pd.read_sas(io.BytesIO(content), **options) as reader:
-            reader.nobs = _sas_rows(content, reader.record_start, reader.record_length, request.name)
+        content = file.path.read_bytes()
+        encoding = options.encoding or "latin-1"
+        with pd.read_sas(io.BytesIO(content), format="xport", encoding=encoding, iterator=True) as reader:
+            reader.nobs = _sas_rows(content, reader.record_start, reader.record_length, file.name)
             frame, formats = reader.read(), [field["nform"].decode("latin-1").upper() for field in reader.fields]
     dates = {name: "holds dates" for name, shown in zip(frame, formats, strict=True) if _SAS_DATES.fullmatch(shown)}
     return replace(_of_frame(frame.replace(2.0**-260, 0.0)), unfit=dates)  # pandas makes that of the format's zero
@@ -150,8 +149,4 @@ def _sas_rows(content: bytes, start: int, width: int, name: str) -> int:
 
 
 def _of_frame(frame: pd.DataFrame) -> Contents:
-    return _whole(pa.Table.from_pandas(frame, preserve_index=False), list(frame.columns))
-
-
-def _whole(table: pa.Table, names: list[str]) -> Contents:
-    return Contents(names, table.schema, [MemoryPiece(table)], [len(table)])
+    return Contents.of(pa.Table.from_pandas(frame, preserve_index=False))

@@ -3,67 +3,72 @@
 import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
-from cvxbmal.core.errors import InputError, counted, listing, suggest
+from cvxbmal.core.errors import InputError, listing, suggest
 from cvxbmal.tables.codes import LONG
 from cvxbmal.tables.dtypes import as_text
-from cvxbmal.tables.formats.request import Contents, Request
-from cvxbmal.tables.pieces import MemoryPiece
+from cvxbmal.tables.formats.interface import Contents, ReadOptions
 from cvxbmal.tables.reading.foot import FOOT_RECORDS, footnotes, summary_rows
-from cvxbmal.tables.reading.head import HEAD_RECORDS, find_head
-from cvxbmal.tables.reading.records import Record
+from cvxbmal.tables.reading.head import find_head, head_length
+from cvxbmal.tables.reading.records import Record, skip_notes
+from cvxbmal.tables.reading.unpacking import Unpacked
 
 _Row = tuple[int, list[Any]]
+# One stray cell far from the table makes a small file a vast rectangle, each of whose cells takes this much.
+_CELL_BYTES = 8
 
 
-def read_workbook(request: Request) -> Contents:
-    name, notes = request.name, request.notes
-    sheets, hidden = _filled_sheets(request)
-    if len(sheets) > 1:
-        raise InputError(f"{name} has the sheets {listing([repr(title) for title in sheets])}: pass --sheet.")
-    if hidden:
-        notes.append(f"In {name}, hidden sheets were not read: {listing([repr(title) for title in hidden])}.")
-    rows = [row for sheet in sheets.values() for row in _rows(sheet)]
-    most = HEAD_RECORDS + (0 if isinstance(request.header, bool) else request.header)
-    head = find_head(_records(rows[:most]), request.header, name)
-    notes += head.notes
-    header, rows = head.header and dict(rows[:most])[head.header.line], rows[head.start :]
-    if len(head.names) > 1 and (repeats := sum(cells == header for _, cells in rows)):
-        notes.append(f"Skipped {counted(repeats, 'repeat')} of the header among the rows of {name}.")
-        rows = [row for row in rows if row[1] != header]
-    before = len(rows)
-    rows = rows[: len(rows) - footnotes(_records(rows[-FOOT_RECORDS:]), head.body, name, notes)]
+def read_workbook(file: Unpacked, options: ReadOptions) -> Contents:
+    name = file.name
+    rows, notes = _only_sheet(file, options.sheet)
+    top = rows[: head_length(options.header)]
+    head = find_head(_records(top), options.header, name)
+    header = dict(top)[head.header.line] if head.header and len(head.names) > 1 else None
+    below = rows[head.start :]
+    rows = [row for row in below if row[1] != header]
+    notes += head.notes + skip_notes(len(below) - len(rows), "repeat", f"of the header among the rows of {name}")
+    remarks, about_remarks = footnotes(_records(rows[-FOOT_RECORDS:]), head.body, name)
 
-    def columns(rows: list[_Row]) -> pa.Table:
+    def columns(count: int) -> pa.Table:
         places = range(len(head.names))
-        return pa.table({str(j): column_of([cells[j] for _, cells in rows], request.decimal) for j in places})
+        return pa.table({str(j): column_of([cells[j] for _, cells in rows[:count]], options.decimal) for j in places})
 
-    table = columns(rows)
+    table = columns(len(rows) - remarks)
     ending = pa.table({key: table[key][-FOOT_RECORDS:].cast(pa.string()) for key in table.column_names})
-    if rows and (count := summary_rows(ending, table.column, len(rows), name, notes)):
-        table = columns(rows[:-count])
-    skipped = head.skipped if head.skipped or len(table) < before else None
-    return Contents(head.names, table.schema, [MemoryPiece(table)], [len(table)], skipped=skipped)
+    summaries, about_summaries = summary_rows(ending, table.column, len(table), name) if len(table) else (0, [])
+    table = columns(len(table) - summaries) if summaries else table
+    skipped = head.skipped if head.skipped or len(table) < len(rows) else None
+    return replace(Contents.of(table), names=head.names, skipped=skipped, notes=notes + about_remarks + about_summaries)
 
 
-def sheet_records(request: Request) -> dict[str, list[Record]]:
+def sheet_records(file: Unpacked) -> dict[str, list[Record]]:
     """Return the records of each visible sheet that is filled."""
-    return {title: _records(_rows(sheet)) for title, sheet in _filled_sheets(request)[0].items()}
+    return {title: _records(_rows(sheet)) for title, sheet in _filled_sheets(file, None)[0].items()}
 
 
-def _filled_sheets(request: Request) -> tuple[dict[str, Any], list[str]]:
+def _only_sheet(file: Unpacked, wanted: str | None) -> tuple[list[_Row], list[str]]:
+    sheets, hidden = _filled_sheets(file, wanted)
+    if len(sheets) > 1:
+        raise InputError(f"{file.name} has the sheets {listing(list(map(repr, sheets)))}: pass --sheet.")
+    notes = [f"In {file.name}, hidden sheets were not read: {listing(list(map(repr, hidden)))}."] if hidden else []
+    return [row for sheet in sheets.values() for row in _rows(sheet)], notes
+
+
+def _filled_sheets(file: Unpacked, wanted: str | None) -> tuple[dict[str, Any], list[str]]:
     """Return the sheet that was asked for, or else the visible ones; and the names of hidden ones that were left."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    with request.path.open("rb") as file:
-        book = CalamineWorkbook.from_filelike(file)
-    if request.sheet is not None and request.sheet not in book.sheet_names:
-        raise InputError(f"{request.name} has no sheet {request.sheet!r}. {suggest(request.sheet, book.sheet_names)}")
-    sheets = {name: book.get_sheet_by_name(name) for name in ([request.sheet] if request.sheet else book.sheet_names)}
+    with file.path.open("rb") as stream:
+        book = CalamineWorkbook.from_filelike(stream)
+    if wanted is not None and wanted not in book.sheet_names:
+        raise InputError(f"{file.name} has no sheet {wanted!r}. {suggest(wanted, book.sheet_names)}")
+    sheets = {name: book.get_sheet_by_name(name) for name in ([wanted] if wanted else book.sheet_names)}
     filled = {name: sheet for name, sheet in sheets.items() if sheet.height}
+    file.require_within_limit(_CELL_BYTES * sum(sheet.height * sheet.width for sheet in filled.values()))
     shown = {each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible}
     visible = {name: sheet for name, sheet in filled.items() if name in shown} or filled
     return visible, [name for name in filled if name not in visible]
@@ -71,7 +76,11 @@ def _filled_sheets(request: Request) -> tuple[dict[str, Any], list[str]]:
 
 def _rows(sheet: Any) -> list[_Row]:
     rows = enumerate(sheet.to_python(), sheet.start[0] + 1)
-    return [(line, cells) for line, cells in rows if any(str(cell).strip() for cell in cells)]
+    return [
+        (line, cells)
+        for line, cells in rows
+        if cells.count("") < len(cells) and any(str(cell).strip() for cell in cells)
+    ]
 
 
 def _records(rows: Sequence[_Row]) -> list[Record]:

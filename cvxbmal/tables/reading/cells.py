@@ -4,6 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 from cvxbmal.core.errors import InputError
 
 MOST_SPELLINGS = 20_000
-SIGNS = "$€£¥%"
+SYMBOLS = "$€£¥%"
 MISSING_MARKS = ["", "na", "n/a", "#n/a", "nan", "null", "?", ".", "-", "<na>"]
 # A spreadsheet's errors, which a workbook's reader gives as blanks.
 MISSING_MARKS += ["#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!", "#nv", "#wert!"]
@@ -39,9 +40,9 @@ def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.is_in(pc.ascii_lower(cells), _MISSING), None, cells)
 
 
-def undressed(cells: pa.ChunkedArray, sign: str) -> pa.ChunkedArray:
-    """Return trimmed cells without the sign of a currency or a percentage. An accountant's brackets become a minus."""
-    cells = pc.replace_substring_regex(cells, rf"[\s\x{{a0}}\x{{202f}}]*[{sign}][\s\x{{a0}}]*", "")
+def without_symbol(cells: pa.ChunkedArray, symbol: str) -> pa.ChunkedArray:
+    """Return trimmed cells without a currency's symbol or a percent sign. An accountant's brackets become a minus."""
+    cells = pc.replace_substring_regex(cells, rf"[\s\x{{a0}}\x{{202f}}]*[{symbol}][\s\x{{a0}}]*", "")
     return pc.replace_substring_regex(cells, r"^\((.*)\)$", r"-\1")
 
 
@@ -68,7 +69,7 @@ class Tally:
         dotted: One of those with a point in it.
         grouping: The marks that some cell proves to separate thousands, as the comma in 1,200.5 does.
         digits: The most digits before the decimal mark, in a number that has one reading.
-        dressed: For each sign of a currency or a percentage, how many cells are numbers but for it.
+        with_symbol: For each symbol of a currency or a percentage, how many cells are numbers but for it.
         spellings: How often each text occurs, or None if there are too many.
     """
 
@@ -81,7 +82,7 @@ class Tally:
     dotted: str | None
     grouping: frozenset[str]
     digits: int
-    dressed: Counter[str]
+    with_symbol: Counter[str]
     spellings: Counter[str] | None
 
     @staticmethod
@@ -97,11 +98,11 @@ class Tally:
         leading = pc.replace_substring_regex(
             pa.chunked_array([*clear.chunks, *whole.chunks], pa.string()), r"^\D+|[.,].*", ""
         )
-        dressed, words = Counter[str](), values.filter(~(point | comma))
-        for sign in (sign for sign in SIGNS if pc.any(pc.match_substring(words, sign)).as_py()):
-            bare = undressed(words, sign)
+        with_symbol, words = Counter[str](), values.filter(~(point | comma))
+        for symbol in (each for each in SYMBOLS if pc.any(pc.match_substring(words, each)).as_py()):
+            bare = without_symbol(words, symbol)
             fits = pc.or_(*(pc.match_substring_regex(bare, pattern) for pattern in _NUMBER.values()))
-            dressed[sign] = int(counts[~(point | comma)][fits.to_numpy()].sum())
+            with_symbol[symbol] = int(counts[~(point | comma)][fits.to_numpy()].sum())
         spellings: Counter[str] | None = None
         if len(values) <= MOST_SPELLINGS:
             spellings = Counter()
@@ -117,12 +118,11 @@ class Tally:
             dotted[0].as_py() if len(dotted) else None,
             frozenset(grouping),
             pc.max(pc.utf8_length(leading)).as_py() or 0,
-            dressed,
+            with_symbol,
             spellings,
         )
 
     def __add__(self, other: "Tally") -> "Tally":
-        spellings = None if self.spellings is None or other.spellings is None else self.spellings + other.spellings
         return Tally(
             self.present + other.present,
             self.plain and other.plain,
@@ -133,13 +133,27 @@ class Tally:
             self.dotted or other.dotted,
             self.grouping | other.grouping,
             max(self.digits, other.digits),
-            self.dressed + other.dressed,
-            spellings if len(spellings or ()) <= MOST_SPELLINGS else None,
+            self.with_symbol + other.with_symbol,
+            pooled(self.spellings, other.spellings),
         )
+
+    def fits(self, decimal: str) -> bool:
+        """Whether every cell is a number with this decimal mark."""
+        return (self.point if decimal == "." else self.comma) == self.present
 
     @property
     def is_mostly_numbers(self) -> bool:
         return 2 * (self.point + self.comma - self.both) > self.present
+
+
+def summed(blocks: list[list[Any]]) -> list[Any]:
+    """Return each column's tally, from those of each block."""
+    return [sum(column[1:], column[0]) for column in zip(*blocks, strict=True)]
+
+
+def pooled(first: Counter[str] | None, second: Counter[str] | None) -> Counter[str] | None:
+    """Return the sum of two counts of spellings. None stands for too many."""
+    return None if first is None or second is None or len(both := first + second) > MOST_SPELLINGS else both
 
 
 def decimal_mark(tallies: Mapping[str, Tally], source: str, semicolons: bool) -> str:
@@ -151,18 +165,22 @@ def decimal_mark(tallies: Mapping[str, Tally], source: str, semicolons: bool) ->
     points, commas = sum(t.point - t.both for t in numeric.values()), sum(t.comma - t.both for t in numeric.values())
     for name, tally in numeric.items():
         if (cell := tally.unclear or (tally.dotted if semicolons else None)) and not points + commas:
-            raise InputError(
-                f"In column {name!r} of {source}, the {'comma' if tally.unclear else 'point'} in {cell!r} could "
-                "mark decimals or thousands: pass --decimal , or --decimal . to say which is the decimal mark."
-            )
+            raise unclear_mark(f"column {name!r} of {source}", cell)
     return "," if commas > points else "."
 
 
-def check_thousands(tally: Tally, decimal: str, semicolons: bool, where: str, notes: list[str]) -> None:
+def unclear_mark(where: str, cell: str) -> InputError:
+    return InputError(
+        f"In {where}, the {'comma' if ',' in cell else 'point'} in {cell!r} could mark decimals or thousands: "
+        "pass --decimal , or --decimal . to say which is the decimal mark."
+    )
+
+
+def check_thousands(tally: Tally, decimal: str, semicolons: bool, where: str) -> list[str]:
     """Note a cell such as 1,055 that is to be read as thousands, or refuse it if its column speaks against that."""
     other, cell = (",", tally.unclear) if decimal == "." else (".", tally.dotted)
     if cell is None or other in tally.grouping:
-        return
+        return []
     has_fractions = (
         tally.point > tally.both or tally.dotted if decimal == "." else tally.comma > tally.both or tally.unclear
     )
@@ -171,10 +189,10 @@ def check_thousands(tally: Tally, decimal: str, semicolons: bool, where: str, no
             f"In {where}, {cell!r} could be {cell.replace(other, '')} or a fraction, as other numbers have "
             f"{decimal!r} for a decimal mark: correct it, or pass --decimal , or --decimal . to say which it is."
         )
-    notes.append(
+    return [
         f"In {where}, {cell!r} was read as {cell.replace(other, '')}, since other numbers have {decimal!r} for a "
         f"decimal mark. If that is wrong, pass --decimal {other}"
-    )
+    ]
 
 
 def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
@@ -186,18 +204,18 @@ def numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
     return pc.cast(pc.replace_substring(cells, ",", "."), pa.float64())
 
 
-def merged_spellings(counts: Mapping[str, int], name: str, notes: list[str], remedy: str) -> dict[str, str]:
+def merged_spellings(counts: Mapping[str, int], name: str, remedy: str) -> tuple[dict[str, str], list[str]]:
     """Map each spelling that differs from another only by case, spaces or Unicode form to the commonest of them."""
     usual: dict[str, str] = {}
     merged = {}
     for spelling in sorted(counts, key=lambda text: (-counts[text], text)):
         if usual.setdefault(folded(spelling), spelling) != spelling:
             merged[spelling] = usual[folded(spelling)]
-    if merged:
-        variant, common = next(iter(merged.items()))
-        more = f", and {len(merged) - 1:,} more like it" if len(merged) > 1 else ""
-        notes.append(f"In column {name!r}, {variant!r} was read as {common!r}{more}. If they differ, {remedy}.")
-    return merged
+    if not merged:
+        return {}, []
+    variant, common = next(iter(merged.items()))
+    more = f", and {len(merged) - 1:,} more like it" if len(merged) > 1 else ""
+    return merged, [f"In column {name!r}, {variant!r} was read as {common!r}{more}. If they differ, {remedy}."]
 
 
 def categories(cells: pa.ChunkedArray, merged: Mapping[str, str], signs: bool) -> pa.ChunkedArray:

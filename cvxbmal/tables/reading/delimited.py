@@ -26,19 +26,19 @@ _QUOTED = rb'"(?:[^"\\]|\\.)*"'
 
 
 @dataclass(frozen=True)
-class Splitter:
+class Dialect:
     """How a file is split. Where the separator is `SPACES`, any run of spaces and tabs is one."""
 
     separator: str
 
     @staticmethod
-    def of(start: bytes) -> tuple["Splitter", bytes]:
-        """Return the splitter for a file, and its start with any declaration of a separator made an empty line."""
+    def of(start: bytes) -> tuple["Dialect", bytes]:
+        """Return the dialect for a file, and its start with any declaration of a separator made an empty line."""
         start = start.removeprefix(codecs.BOM_UTF8)
         if declared := re.match(rb'"?sep=(.)"?[^\r\n]*(?=[\r\n])', start):
-            return Splitter(declared[1].decode()), start[declared.end() :]
+            return Dialect(declared[1].decode()), start[declared.end() :]
         head = start[: HEAD_BYTES // 4] if b"\n" in start[: HEAD_BYTES // 32] else start[: 4 * HEAD_BYTES]
-        return max(map(Splitter, [*_SEPARATORS, SPACES]), key=lambda each: each.regularity(head)), start
+        return max(map(Dialect, [*_SEPARATORS, SPACES]), key=lambda each: each.regularity(head)), start
 
     def regularity(self, head: bytes) -> float:
         """Return about the share of rows that it splits into the same number of cells."""
@@ -50,14 +50,7 @@ class Splitter:
         share = len(like) / len(rows) * min(1.0, 3 * len(like) / len(records))
         above = records[like[0] - 1].cells if like[0] else None
         if self.separator == SPACES:
-            # Words in one column of text, a date and its time, and cells after ", " are not columns.
-            keys = [key for j in like[-5:] for key in records[j].keys]
-            has_values = any(map(is_value, keys)) or b'" "' in head
-            unnamed = above is not None and len(above) == 1 and not head.lstrip().startswith(b'"')
-            mixed = (width == 2 and len(like) > 3 and len(set(keys[1::2])) == 1 and not is_value(keys[1])) or any(
-                key.endswith((",", ";")) or key == "|" for key in keys
-            )
-            return 0.9 * share * (has_values and not (unnamed and width == 2) and not mixed)
+            return 0.9 * share * _spaces_make_columns([records[j] for j in like], above, head)
         if self.separator == "," and _splits_decimals([rows[0], *rows[-20:]], above):
             return 0.0
         return share
@@ -100,8 +93,8 @@ class Splitter:
                 line, gap = reader.line_num, not filled
         return found
 
-    def columns(self, data: bytes, width: int, skipped: list[str], block: int = 1 << 20) -> pa.Table | None:
-        """Return the cells, or None if the text is malformed. Empty rows are dropped, and comments go to `skipped`."""
+    def columns(self, data: bytes, width: int, block: int = 1 << 20) -> tuple[pa.Table, int] | None:
+        """Return the cells and a count of the comments, or None if the text is malformed. Empty rows are dropped."""
         names, comments = [str(j) for j in range(width)], []
 
         def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
@@ -122,16 +115,15 @@ class Splitter:
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
             )
         except pa.ArrowInvalid:  # small blocks are faster, but a row must fit in one
-            return None if block > len(data) else self.columns(data, width, skipped, len(data) + 1)
+            return None if block > len(data) else self.columns(data, width, len(data) + 1)
         if quoted and data.count(b'"') % 2 and any(pc.any(pc.match_substring(c, "\n")).as_py() for c in table.columns):
             return None
-        skipped += comments
         empty = pc.equal(pc.ascii_trim_whitespace(table.column(0)), "")
         if pc.any(empty).as_py():
             for column in table.columns[1:]:
                 empty = pc.and_(empty, pc.equal(pc.utf8_trim_whitespace(column), ""))
             table = table.filter(pc.invert(empty))
-        return table
+        return table, len(comments)
 
     def malformed(self, data: bytes, width: int, name: str, done: int) -> InputError:
         """Find the faulty row by a slow second reading, which only a bad file pays for."""
@@ -148,6 +140,17 @@ class Splitter:
         except csv.Error:
             return InputError(f"Row {row + 1} of {name} has a quote that is not closed: close or remove it.")
         return InputError(f"{name} is not well-formed CSV: save it again from a spreadsheet.")
+
+
+def _spaces_make_columns(rows: list[Record], above: list[str] | None, head: bytes) -> bool:
+    """Words in one column of text, a date and its time, and cells after ", " are not columns."""
+    keys = [key for each in rows[-5:] for key in each.keys]
+    if len(rows[0].cells) == 2:
+        unnamed = above is not None and len(above) == 1 and not head.lstrip().startswith(b'"')
+        if unnamed or (len(rows) > 3 and len(set(keys[1::2])) == 1 and not is_value(keys[1])):
+            return False
+    has_values = any(map(is_value, keys)) or b'" "' in head
+    return has_values and not any(key.endswith((",", ";")) or key == "|" for key in keys)
 
 
 def _splits_decimals(rows: list[Record], above: list[str] | None) -> bool:

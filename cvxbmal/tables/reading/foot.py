@@ -1,7 +1,7 @@
 """Where a table ends: above any footnotes, and above rows that only sum up the others."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.errors import InputError
 from cvxbmal.tables.reading.cells import numbers, trimmed
-from cvxbmal.tables.reading.records import Body, Record, is_value, shape_of
+from cvxbmal.tables.reading.records import Body, Record, is_value, shape_of, skip_notes
 
 FOOT_RECORDS = 80
 
@@ -20,7 +20,7 @@ _MOST_SUMMARIES = 12
 _FOOTNOTE = re.compile(
     r"[#*†‡©]|(sources?|notes?|quelle|fuente|generated|exported|printed|end of)\b|n ?=|\(?\d+ rows?\b"
 )
-TOTAL = re.compile(
+_TOTAL = re.compile(
     r"((grand|overall|column|sub) ?-?)?(totals?|sum|summe|gesamt(summe|ergebnis)?|insgesamt|somme|suma|soma|totale"
     r"|totaal"
     r"|razem|итого|合计|合計|σ)( \(.*\)| général| general)?:?"
@@ -38,17 +38,18 @@ _STATISTIC = re.compile(f"({'|'.join(_STATISTICS)}):?")
 _LEAST_FOR_PROOF = 8
 
 
-def footnotes(records: Sequence[Record], body: Body, source: str, notes: list[str]) -> int:
+def footnotes(records: Sequence[Record], body: Body, source: str) -> tuple[int, list[str]]:
     """Return how many of these last records are footnotes. A row that is cut short, or has only its id, is none."""
     _require_no_second_table(records, body, source)
     last = len(records)
     while last and not _is_row(records[last - 1], body):
         last -= 1
     rows = Body.of([*body.rows, *records[:last]], body.width) if last < len(records) else body
-    first = next((j for j in range(last, len(records)) if _is_footnote(records[j], rows)), len(records))
-    if count := len(records) - first:
-        notes.append(f"Skipped {counted(count, 'line')} below the last row of {source}, from {records[first]}.")
-    return count
+    for j in range(last, len(records)):
+        if _is_footnote(records[j], rows):
+            count = len(records) - j
+            return count, skip_notes(count, "line", f"below the last row of {source}, from {records[j]}")
+    return 0, []
 
 
 def _require_no_second_table(records: Sequence[Record], body: Body, source: str) -> None:
@@ -84,49 +85,60 @@ def _is_footnote(record: Record, body: Body) -> bool:
         return bool(re.fullmatch(r"[-=_* ]{3,}", "".join(record.cells)))
     if _FOOTNOTE.match(text):
         return not any(map(_FOOTNOTE.match, others))
-    if body.census(record)[0] > 1 or TOTAL.fullmatch(text) or _STATISTIC.fullmatch(text):
+    if body.census(record)[0] > 1 or _names_a_summary(text):
         return len(record.cells) != body.width and not text[0].isdigit() and record.after_gap
+    return record.after_gap or _is_remark(text, others)
+
+
+def _is_remark(text: str, others: list[str]) -> bool:
+    """Whether it has more words than the other cells of its column, or a colon that they lack."""
     longest = max((len(other.split()) for other in others), default=1)
-    return (
-        record.after_gap or len(text.split()) > longest + 1 or (":" in text and not any(":" in each for each in others))
-    )
+    return len(text.split()) > longest + 1 or (":" in text and not any(":" in each for each in others))
+
+
+def subtotal_notes(name: str, counts: Mapping[str, int]) -> list[str]:
+    """Return a note if a rare category of this column is named like a total."""
+    text = next((text for text in counts if _TOTAL.fullmatch(text.casefold().rpartition(" ")[2])), None)
+    if text is None or len(counts) <= 2 or 4 * counts[text] >= sum(counts.values()):
+        return []
+    return [f"Column {name!r} has {text!r} among its rows. If such rows are subtotals, delete them."]
 
 
 def summary_rows(
-    last: pa.Table, column: Callable[[int], pa.ChunkedArray], size: int, source: str, notes: list[str]
-) -> int:
+    last: pa.Table, column: Callable[[int], pa.ChunkedArray], size: int, source: str
+) -> tuple[int, list[str]]:
     """Return how many of a table's rows, at its end, are totals or other summaries of those above.
 
     `last` holds the text of its last rows, and `column` gives a whole column. The first such row must be proved by
     its numbers, so a row that is merely large, or merely labelled, is kept.
     """
     records = [Record(0, [cell or "" for cell in row]) for row in zip(*last.to_pydict().values(), strict=True)]
-    body, values = Body.of(records[:-1] or records, last.num_columns), cache(lambda j: _numbers(column(j)))
-    places, proved, reach = sorted(body.typed)[:50], 0, min(_MOST_SUMMARIES, len(records) - 2)
+    if proved := max(_proved_summaries(records, last, cache(lambda j: _numbers(column(j))), size), default=0):
+        return proved, skip_notes(proved, "row", f"at the end of {source}, as totals or the like ({records[-proved]})")
+    if len(records) > 2 and _TOTAL.fullmatch(_label(records[-1], records)):
+        return 0, [
+            f"The last row of {source} was kept, as it is not the sum of the others ({records[-1]}). "
+            "If it is a total, delete it."
+        ]
+    return 0, []
+
+
+def _proved_summaries(
+    records: list[Record], last: pa.Table, values: Callable[[int], Floats], size: int
+) -> Iterator[int]:
+    """Yield the place, counted from the end, of each record that sums up the rows above it."""
+    body, reach = Body.of(records[:-1] or records, last.num_columns), min(_MOST_SUMMARIES, len(records) - 2)
     rows = Body.of(records[: max(len(records) - reach, len(records) // 2)], last.num_columns)
-    has_text = any(rows.texts[j] for j in range(rows.width) if j not in body.typed)
     for count in range(1, reach + 1):
         record, label = records[-count], _label(records[-count], records)
         if not label and rows.recognises(record):
-            break
-        filled = [j for j in places if is_value(record.keys[j])]
-        stands_out = (
-            label or record.filled < min((each.filled for each in rows.rows), default=0) or (has_text and count == 1)
-        )
-        if stands_out or size == len(records) or (count == 1 and _is_large(last, filled)):
-            cells = [(values(j)[: size - count], values(j)[-count], record.keys[j]) for j in filled]
-            in_numbers = 0 in body.typed and label == record.keys[0] and TOTAL.fullmatch(label)
-            proved = count if in_numbers or _is_summary(label, cells, record.filled < body.width) else proved
-    if proved:
-        notes.append(
-            f"Skipped {counted(proved, 'row')} at the end of {source}, as totals or the like ({records[-proved]})."
-        )
-    elif reach > 0 and TOTAL.fullmatch(_label(records[-1], records)):
-        notes.append(
-            f"The last row of {source} was kept, as it is not the sum of the others ({records[-1]}). "
-            "If it is a total, delete it."
-        )
-    return proved
+            return
+        if 0 in body.typed and label == record.keys[0] and _TOTAL.fullmatch(label):
+            yield count
+        elif label or size == len(records) or _stands_out(record, rows, body, last if count == 1 else None):
+            cells = [(values(j)[: size - count], values(j)[-count], record.keys[j]) for j in _valued(record, body)]
+            if _is_summary(label, cells, record.filled < body.width):
+                yield count
 
 
 def _is_summary(label: str, cells: list[tuple[Floats, float, str]], has_blanks: bool) -> bool:
@@ -139,7 +151,7 @@ def _is_summary(label: str, cells: list[tuple[Floats, float, str]], has_blanks: 
             for above, value, text in cells
         )
 
-    if TOTAL.fullmatch(label):
+    if _TOTAL.fullmatch(label):
         return 2 * (matches(np.sum) + matches(np.mean)) >= len(cells)
     named = (statistic for pattern, statistic in _STATISTICS.items() if re.fullmatch(f"({pattern}):?", label))
     if label and 2 * max(matches(next(named)), matches(np.sum)) > len(cells):
@@ -148,17 +160,34 @@ def _is_summary(label: str, cells: list[tuple[Floats, float, str]], has_blanks: 
     return 2 * found >= len(cells) and found >= 2 - (has_blanks and len(cells) == 1)
 
 
+def _names_a_summary(key: str) -> bool:
+    return bool(_TOTAL.fullmatch(key) or _STATISTIC.fullmatch(key))
+
+
 def _label(record: Record, records: Sequence[Record]) -> str:
     for j, key in enumerate(record.keys):
-        if (TOTAL.fullmatch(key) or _STATISTIC.fullmatch(key)) and sum(each.keys[j] == key for each in records) == 1:
+        if _names_a_summary(key) and sum(each.keys[j] == key for each in records) == 1:
             return key
     return ""
 
 
-def _is_large(last: pa.Table, places: list[int]) -> bool:
-    """A test on the last rows alone, which spares a clean file the sums of its columns."""
-    sizes = (np.abs(np.nan_to_num(_numbers(last.column(j)))) for j in places)
-    return any(size[-1] > 2 * size[:-1].max() for size in sizes)
+def _valued(record: Record, body: Body) -> list[int]:
+    """Return the places of the record's numbers, in enough columns to judge it by."""
+    return [j for j in sorted(body.typed)[:50] if is_value(record.keys[j])]
+
+
+def _stands_out(record: Record, rows: Body, body: Body, last: pa.Table | None) -> bool:
+    """A test on the last rows alone, which spares a clean file the sums of its columns.
+
+    A record stands out by its blanks. The very last one of the table `last` also does by its text, or by its size.
+    """
+    if record.filled < min((each.filled for each in rows.rows), default=0):
+        return True
+    if last is None:
+        return False
+    has_text = any(rows.texts[j] for j in range(rows.width) if j not in body.typed)
+    sizes = (np.abs(np.nan_to_num(_numbers(last.column(j)))) for j in _valued(record, body))
+    return has_text or any(size[-1] > 2 * size[:-1].max() for size in sizes)
 
 
 def _numbers(cells: pa.ChunkedArray) -> Floats:

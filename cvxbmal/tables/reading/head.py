@@ -11,11 +11,12 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.tables.reading.names import numbered, require_distinct, require_few_columns
-from cvxbmal.tables.reading.records import Body, Record, is_value, shape_of, usual_width
+from cvxbmal.tables.reading.records import Body, Record, is_value, shape_of, skip_notes, usual_width
 
-HEAD_RECORDS = 400
+_HEAD_RECORDS = 400
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|<[a-z]+>|[^ ]{0,8}[/%°²³$€£][^ ]{0,8}|[kmµμnpcd]?(g|m|l|s|mol|pa|hz|v|w|j|bar)|mm ?hg|bpm|ppm|ppb"
@@ -58,6 +59,11 @@ class Head:
         return {"Unnamed: 1": "holds R's row names"} if self.row_names else {}
 
 
+def head_length(header: bool | int) -> int:
+    """Return how many records `find_head` needs."""
+    return _HEAD_RECORDS + (0 if isinstance(header, bool) else header)
+
+
 def find_head(records: Sequence[Record], header: bool | int, source: str) -> Head:
     """`header` is True to look for one, False if there is none, or else the number of its line."""
     if not records:
@@ -65,9 +71,7 @@ def find_head(records: Sequence[Record], header: bool | int, source: str) -> Hea
     given = None if isinstance(header, bool) else _place_of(records, header, source)
     below = records if given is None else records[given + 1 :] or records
     require_few_columns(width := usual_width(below), source)
-    like = [each for each in below if len(each.cells) == width and not each.is_comment] or list(below)
-    wide = [each for each in like if any(each.keys[2:]) and each.keys[0][-1:] != ":"]  # a sheet pads its metadata
-    like = like[like.index(wide[0]) :] if len(wide) > 3 else like
+    like = _likely_rows(below, width)
     body = Body.of(like[max(len(like) // 3, len(like) > 1) :], width)
     if header is False:
         start = next(
@@ -79,19 +83,31 @@ def find_head(records: Sequence[Record], header: bool | int, source: str) -> Hea
     place = given if given is not None else _header_place(records, start, body, source)
     start = max(start, place + 1) if body.typed or given is not None else place + 1
     start = _past_annotations(records, place + 1, start, body)
-    names, notes = _names(records, place, body), _skipped_above(records[:place], "header", source)
+    names, row_names = _fitted(_names(records, place, body), width, like)
+    require_distinct(names, source)
+    notes = _skipped_above(records[:place], "header", source)
     if extra := records[place + 1 : start]:
         notes.append(
             f"Skipped {counted(len(extra), 'line')} below the header of {source}, as a second header or units "
             f"({extra[0]}). Pass --header LINE to take the names from another line."
         )
-    row_names = len(names) == width - 1 and any(each.keys[-1] for each in like)
-    if len(names) == width - 1:
-        names = ["", *names] if row_names else [*names, ""]
-    while len(names) > width and not names[-1]:
-        names.pop()
-    require_distinct(names, source)
     return Head(names, start, body, records[place], len(extra), row_names, notes)
+
+
+def _likely_rows(records: Sequence[Record], width: int) -> list[Record]:
+    like = [each for each in records if len(each.cells) == width and not each.is_comment] or list(records)
+    wide = [each for each in like if any(each.keys[2:]) and each.keys[0][-1:] != ":"]  # a sheet pads its metadata
+    return like[like.index(wide[0]) :] if len(wide) > 3 else like
+
+
+def _fitted(names: list[str], width: int, rows: Sequence[Record]) -> tuple[list[str], bool]:
+    """Return the names padded or trimmed to the rows' width, and whether the first column is R's row names."""
+    if len(names) == width - 1:
+        row_names = any(each.keys[-1] for each in rows)
+        return ["", *names] if row_names else [*names, ""], row_names
+    while len(names) > width and not names[-1]:
+        names = names[:-1]
+    return names, False
 
 
 def _place_of(records: Sequence[Record], line: int, source: str) -> int:
@@ -102,9 +118,7 @@ def _place_of(records: Sequence[Record], line: int, source: str) -> int:
 
 
 def _skipped_above(records: Sequence[Record], what: str, source: str) -> list[str]:
-    return (
-        [f"Skipped {counted(len(records), 'line')} above the {what} of {source}, from {records[0]}."] if records else []
-    )
+    return skip_notes(len(records), "line", f"above the {what} of {source}, from {records[0]}") if records else []
 
 
 def _fills_a_row(record: Record, width: int) -> bool:
@@ -132,60 +146,75 @@ def _first_row(records: Sequence[Record], body: Body, least: int) -> int:
     start = next((j for j in range(least, len(records)) if is_row(records[j])), least)
     # Metadata may have numbers too, as in "Gain,2". It comes before a header, which has none where the rows do.
     for j in range(start + 1, min(start + 60, len(records) - 1) if not least else 0):
-        values, words = body.census(records[j])
-        named = (
-            len(records[j].cells) == body.width == records[j].filled
-            and not values
-            and len(set(words)) == len(body.typed)
-        )
-        above = records[start:j]
-        if named and words and records[j].after_gap and not any(map(body.recognises, [*above, records[j]])):
-            if all(not is_value(each.keys[0]) for each in above):
-                return _first_row(records, body, j + 1)
-        elif named and 0 in body.typed and all(each.keys[0] and not is_value(each.keys[0]) for each in above):
+        if _heads_the_rows(records[j], records[start:j], body):
             return _first_row(records, body, j + 1)
     return start
 
 
+def _heads_the_rows(record: Record, above: Sequence[Record], body: Body) -> bool:
+    """Whether it is a header, and the records above it are metadata."""
+    values, words = body.census(record)
+    named = len(record.cells) == body.width == record.filled and not values and len(set(words)) == len(body.typed)
+    if not named or any(is_value(each.keys[0]) for each in above):
+        return False
+    if words and record.after_gap and not any(map(body.recognises, [*above, record])):
+        return True
+    return 0 in body.typed and all(each.keys[0] for each in above)
+
+
 def _header_place(records: Sequence[Record], start: int, body: Body, source: str) -> int:
-    width = body.width
     if not body.typed:
-        place = next((j for j, each in enumerate(records) if _could_name(each, body) and not each.is_comment), 0)
-        first = records[place]
-        others = [each for each in records[place:] if len(each.cells) == len(first.cells) and each.keys != first.keys]
-        if (
-            len(others) > 3
-            and width > 2
-            and max(map(len, first.keys)) > 1
-            and all(key in {each.keys[j] for each in others} for j, key in enumerate(first.keys))
-        ):
-            raise _no_header(records[place], source)
-        return place
-    above = [j for j in range(start) if _could_name(records[j], body)]
-    plain = [j for j in above if not _is_preamble(records[j], body)]
+        return _header_over_text(records, body, source)
     first = records[start]
-    if not any(
-        _is_complete(records[j], body) and _likeness_to_names(records[j], body) > 0.3 for j in plain
-    ) and _names_with_numbers(first, body):
+    plain = [j for j in range(start) if _could_name(records[j], body) and not _is_preamble(records[j], body)]
+    if not any(_is_good_header(records[j], body) for j in plain) and _names_with_numbers(first, body):
         return start
-    # A comment can be the header, as NumPy writes it, if nothing else is.
-    above = plain or [j for j in above[-1:] if j == start - 1 and _fits_exactly(records[j], body)]
-    if not above:
-        if start == 1 and records[0].filled > 2 and not records[0].is_comment:
-            return 0  # a header with too few or too many names, which the first row will show
+    if places := plain or _commented_header(records, start, body):
+        place = _likeliest_header(records, places, body)
+        _require_names(records[place], first, body, source)
+        _require_one_table(records[:place], source)
+        return place
+    if start == 1 and records[0].filled > 2 and not records[0].is_comment:
+        return 0  # a header with too few or too many names, which the first row will show
+    raise _no_header(first, source)
+
+
+def _header_over_text(records: Sequence[Record], body: Body, source: str) -> int:
+    """With no numbers to go by, the first full record is the header, unless all its cells come again below."""
+    place = next((j for j, each in enumerate(records) if _could_name(each, body) and not each.is_comment), 0)
+    first = records[place]
+    others = [each.keys for each in records[place:] if len(each.cells) == len(first.cells) and each.keys != first.keys]
+    telling = len(others) > 3 and body.width > 2 and max(map(len, first.keys)) > 1
+    if telling and all(key in column for key, column in zip(first.keys, zip(*others, strict=True), strict=True)):
         raise _no_header(first, source)
-    above = [j for j in above if not _is_odd_row(records[j], body)] or above[:1]
-    above = [j for j in above if _is_complete(records[j], body)] or above[-1:]
-    above = [j for j in above if j >= max([0, *(i for i in above if records[i].after_gap)])]
-    place = max(above[::-1], key=lambda j: round(_likeness_to_names(records[j], body), 1))
-    if _is_title(records[place], body) and any(map(is_value, records[place].cells[-1].split())):
-        raise _no_header(first, source)
-    values, words = body.census(records[place])
-    like_a_row = any(map(_NO_NUMBER.fullmatch, words)) or body.recognises(records[place])
-    if values > len(words) and like_a_row and not _is_ordered(records[place], body, True):
-        raise _no_header(records[place], source)
-    _require_one_table(records[:place], source)
     return place
+
+
+def _commented_header(records: Sequence[Record], start: int, body: Body) -> list[int]:
+    """A comment just above the rows can be the header, as NumPy writes it, if nothing else is."""
+    last = records[start - 1]
+    return [start - 1] if start and _could_name(last, body) and _fits_exactly(last, body) else []
+
+
+def _is_good_header(record: Record, body: Body) -> bool:
+    return _is_complete(record, body) and _likeness_to_names(record, body) > 0.3
+
+
+def _likeliest_header(records: Sequence[Record], places: list[int], body: Body) -> int:
+    places = [j for j in places if not _is_odd_row(records[j], body)] or places[:1]
+    places = [j for j in places if _is_complete(records[j], body)] or places[-1:]
+    gap = max((j for j in places if records[j].after_gap), default=0)
+    return max((j for j in places[::-1] if j >= gap), key=lambda j: round(_likeness_to_names(records[j], body), 1))
+
+
+def _require_names(header: Record, first: Record, body: Body, source: str) -> None:
+    """Refuse a header that is only a title, or a row of data."""
+    if _is_title(header, body) and any(map(is_value, header.cells[-1].split())):
+        raise _no_header(first, source)
+    values, words = body.census(header)
+    like_a_row = any(map(_NO_NUMBER.fullmatch, words)) or body.recognises(header)
+    if values > len(words) and like_a_row and not _is_ordered(header, body, True):
+        raise _no_header(header, source)
 
 
 def _fits_exactly(record: Record, body: Body) -> bool:
@@ -272,19 +301,31 @@ def _is_ordered(record: Record, body: Body, regular: bool) -> bool:
     try:
         numbers = np.array([float(record.keys[j].replace(",", ".")) for j in places])
     except ValueError:  # dates, or numbers with units, over columns of plain numbers
-        return all(shape_of(record.keys[j]) != shape_of(each.keys[j]) for j in places for each in body.rows)
-    steps = np.diff(numbers)
-    fractions = [np.mean([bool(re.search(r"[.,]\d", each.keys[j])) for each in body.rows]) > 0.7 for j in places]
-    unlike = all(fractions) and not np.any(numbers % 1)
-    if not (np.all(steps > 0) or np.all(steps < 0)):
+        return not any(_shaped_as_column(record, body, j) for j in places)
+    unlike = not np.any(numbers % 1) and all(_has_fractions(body, j) for j in places)
+    if not _is_monotonic(numbers):
         return unlike and len(places) > 2
+    if unlike or _are_years_or_even(numbers):
+        return True
+    return not regular and (len(numbers) > 4 or any(map(_HEADS_A_COLUMN.fullmatch, record.keys)))
+
+
+def _shaped_as_column(record: Record, body: Body, j: int) -> bool:
+    return any(shape_of(record.keys[j]) == shape_of(each.keys[j]) for each in body.rows)
+
+
+def _has_fractions(body: Body, j: int) -> bool:
+    return bool(np.mean([bool(re.search(r"[.,]\d", each.keys[j])) for each in body.rows]) > 0.7)
+
+
+def _is_monotonic(numbers: Floats) -> bool:
+    steps = np.diff(numbers)
+    return bool(np.all(steps > 0) or np.all(steps < 0))
+
+
+def _are_years_or_even(numbers: Floats) -> bool:
     years = np.all((numbers % 1 == 0) & (numbers > 1800) & (numbers < 2200))
-    even = len(steps) > 1 and all(abs(b - a) <= 0.1 * abs(a) for a, b in pairwise(steps))
-    return bool(years or even or unlike or (not regular and (len(steps) > 3 or _is_a_name(record))))
-
-
-def _is_a_name(record: Record) -> bool:
-    return any(_HEADS_A_COLUMN.fullmatch(key) for key in record.keys)
+    return bool(years) or (len(numbers) > 2 and all(abs(b - a) <= 0.1 * abs(a) for a, b in pairwise(np.diff(numbers))))
 
 
 def _no_header(first: Record, source: str) -> InputError:
@@ -307,16 +348,19 @@ def _require_one_table(skipped: Sequence[Record], source: str) -> None:
 def _past_annotations(records: Sequence[Record], least: int, start: int, body: Body) -> int:
     """Return the place of the first row. Between the header and `start`, only units and the like are not rows."""
     imports = [j for j in range(least, min(least + 3, len(records))) if records[j].cells[0].startswith('{"ImportId"')]
-    for j in range(max([least, *(j + 1 for j in imports)]), start):
-        record = records[j]
-        values, words = body.census(record)
-        rule = all(re.fullmatch(r"[-=_:+ ]*", cell) for cell in record.cells) and "--" in "".join(record.cells)
-        named = not values and not any(map(_NO_NUMBER.fullmatch, words))
-        units = bool(words) and all(_UNIT.fullmatch(word) for word in words) and len(words) > values
-        described = len(record.cells) == body.width and (units or (named and len(words) > 1))
-        if not (rule or (record.is_comment and not values) or (described and not body.recognises(record))):
-            return j
-    return max([start, *(j + 1 for j in imports)])
+    least = imports[-1] + 1 if imports else least
+    return next((j for j in range(least, start) if not _is_annotation(records[j], body)), max(start, least))
+
+
+def _is_annotation(record: Record, body: Body) -> bool:
+    """Whether it is a rule, a comment, a line of units, or a second header."""
+    values, words = body.census(record)
+    rule = all(re.fullmatch(r"[-=_:+ ]*", cell) for cell in record.cells) and "--" in "".join(record.cells)
+    if rule or (record.is_comment and not values):
+        return True
+    named = not values and len(words) > 1 and not any(map(_NO_NUMBER.fullmatch, words))
+    units = len(words) > values and all(map(_UNIT.fullmatch, words))
+    return len(record.cells) == body.width and (units or named) and not body.recognises(record)
 
 
 def _names(records: Sequence[Record], place: int, body: Body) -> list[str]:

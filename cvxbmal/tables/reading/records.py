@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from cvxbmal.tables.dates import is_date
+from cvxbmal.core.errors import counted
+from cvxbmal.tables.dates import is_date, is_time
 from cvxbmal.tables.reading.cells import MISSING_MARKS, folded
 
 _NUMBER = re.compile(
     r"[<>≤≥~(]? ?[+\-−]?[$€£¥]? ?[+\-−]?([.,]?\d[\d.,'’ ]*(e[+-]?\d+)?|inf(inity)?) ?([%€$£)]|[a-zµ]{1,3})?"
 )
-_TIME = re.compile(r"\d\d?:\d\d.*")
 _COMMENT = re.compile(r"\s*(#(?!\d)|//|%%? |! |\* |; ?[^\W\d]+ )")
 _MOST_CELLS = 20_000
 
@@ -49,8 +49,13 @@ class Record:
 
 
 def is_value(key: str) -> bool:
-    """Whether the cell is a number or a date, however it is dressed."""
-    return bool(_NUMBER.fullmatch(key) or _TIME.fullmatch(key)) or is_date(key, in_words=" " not in key)
+    """Whether the cell is a number, a time or a date, however it is written."""
+    return bool(_NUMBER.fullmatch(key)) or is_time(key) or is_date(key, in_words=" " not in key)
+
+
+def skip_notes(count: int, noun: str, where: str) -> list[str]:
+    """Return a note that so many lines or rows were skipped, if any were."""
+    return [f"Skipped {counted(count, noun)} {where}."] if count else []
 
 
 def shape_of(key: str) -> str:

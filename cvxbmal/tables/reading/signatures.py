@@ -14,6 +14,7 @@ JSON_ADVICE = "JSON, of which only one object to a line is read", "save it as JS
 
 _CONTROL_BYTE = re.compile(rb"[\0-\x08\x0e-\x19]")
 _LEAD = rb"(\xef\xbb\xbf)?\s*"
+_REMARKS = rb"((//|#|```)[^\r\n]*[\r\n]+)*"
 _CSV = "save it as CSV or Parquet"
 _R_ADVICE = "R data (RDS or RData)", "save it with write.csv"
 
@@ -23,7 +24,7 @@ _TEXTUAL: _Signatures = {
     rb"<stata_dta><header>": "Stata data",
     rb"HEADER RECORD\*+LIBRARY": "a SAS transport file",
     rb"\$FL[23]@\(#\)": "SPSS data",
-    _LEAD + rb'\{[ \t]*"[^"\n]*"[ \t]*:': "JSON lines",
+    _LEAD + _REMARKS + rb'\{[ \t]*"[^"\n]*"[ \t]*:': "JSON lines",
     _LEAD + rb'(\[\s*(\[\s*([-\d"\[\]]|true|false|null)|\{\s*["}])|\{\s*\n\s*")': JSON_ADVICE,
     rb"HEADER RECORD\*+LIBV8": ("a SAS transport file of version 8, and only version 5 is read", _CSV),
     rb"(\*\*COMPRESSED\*\* ){2}": ("a SAS CPORT file", "export it with the XPORT engine, or as CSV"),

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions, reduced
 from cvxbmal.tables.codes import are_text_codes, as_integers, has_long
 from cvxbmal.tables.dtypes import as_text, from_arrow
-from cvxbmal.tables.formats.request import Request
-from cvxbmal.tables.pieces import Piece
+from cvxbmal.tables.formats.interface import ReadOptions
+from cvxbmal.tables.pieces import TablePiece
 from cvxbmal.tables.reading.cells import (
     Tally,
     categories,
@@ -23,10 +22,12 @@ from cvxbmal.tables.reading.cells import (
     is_sign,
     merged_spellings,
     numbers,
+    summed,
     trimmed,
-    undressed,
+    unclear_mark,
+    without_symbol,
 )
-from cvxbmal.tables.reading.foot import TOTAL
+from cvxbmal.tables.reading.foot import subtotal_notes
 
 _FEW_AMOUNTS = 10
 
@@ -41,7 +42,7 @@ class Column:
         decimal: The decimal mark, if it is text that spells numbers.
         merged: The spellings to replace, if it is text that does not.
         signs: Whether that text includes +, so that - is a category.
-        dress: The sign of a currency or a percentage that its numbers have.
+        symbol: The symbol of a currency or a percentage that its numbers have.
     """
 
     stored: str
@@ -49,18 +50,18 @@ class Column:
     decimal: str | None = None
     merged: dict[str, str] | None = None
     signs: bool = False
-    dress: str | None = None
+    symbol: str | None = None
 
     def bare(self, block: pa.Table) -> pa.ChunkedArray:
         cells = block[self.stored].cast(pa.string())
-        return cells if self.dress is None else undressed(trimmed(cells), self.dress)
+        return cells if self.symbol is None else without_symbol(trimmed(cells), self.symbol)
 
     def values(self, block: pa.Table) -> object:
         cells = block[self.parsed or self.stored]
         if self.decimal is not None:
             cells = numbers(texts := trimmed(self.bare(block)), self.decimal)
             cells = (as_integers(texts) or cells) if has_long(cells) else cells
-            cells = pc.divide(cells, 100.0) if self.dress == "%" else cells
+            cells = pc.divide(cells, 100.0) if self.symbol == "%" else cells
         elif self.merged is not None:
             cells = categories(cells.cast(pa.string()), self.merged, self.signs)
         return from_arrow(cells)
@@ -70,7 +71,7 @@ class Column:
 class ArrowReader:
     columns: dict[str, Column]
 
-    def blocks(self, columns: Sequence[str], piece: Piece, raw: bool = False) -> Iterator[pa.Table]:
+    def blocks(self, columns: Sequence[str], piece: TablePiece, raw: bool = False) -> Iterator[pa.Table]:
         wanted = [self.columns[name] for name in columns]
         return piece.blocks([column.stored if raw else column.parsed or column.stored for column in wanted])
 
@@ -102,58 +103,70 @@ def is_text(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
 
 
-def settle(
-    partitions: Partitions, texts: Mapping[str, Column], separator: str, request: Request
-) -> tuple[dict[str, Column], str]:
-    """Return how to read these columns of text, and the decimal mark."""
-    decimal, notes, monitor, semicolons = request.decimal, request.notes, request.monitor, separator == ";"
+def infer_types(
+    partitions: Partitions, texts: Mapping[str, Column], separator: str, source: str, options: ReadOptions
+) -> tuple[dict[str, Column], str, list[str]]:
+    """Return how to read these columns of text, the decimal mark, and notes on what was assumed."""
+    tally_all = partial(_tallies, partitions, monitor=options.monitor)
     parsed = {name: column for name, column in texts.items() if column.parsed}
-    tallies = _tallies(partitions, {name: column for name, column in texts.items() if name not in parsed}, monitor)
-    # A few different amounts, such as 5% and 10%, may as well be categories.
-    dresses = {
-        name: sign
-        for name, tally in tallies.items()
-        for sign, count in tally.dressed.items()
-        if count == tally.present and (tally.spellings is None or len(tally.spellings) > _FEW_AMOUNTS)
-    }
-    tallies |= _tallies(partitions, {name: replace(texts[name], dress=sign) for name, sign in dresses.items()}, monitor)
-    doubt = any(t.is_mostly_numbers and not t.plain for t in tallies.values())
-    if decimal is None and parsed and separator in ("\t", "|"):
-        head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
-        for name, cells in zip(parsed, head.columns, strict=True):
-            if cell := _among_hundreds(cells):
-                raise InputError(
-                    f"In column {name!r} of {request.name}, the point in {cell!r} could mark decimals or thousands: "
-                    "pass --decimal , or --decimal . to say which is the decimal mark."
-                )
-    if semicolons and parsed and not doubt:  # the first rows usually prove that points are decimal
-        head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
-        doubt = semicolons = all(tally.point == tally.both for tally in map(Tally.of, head.columns))
-    if decimal == "," or (decimal is None and doubt):  # 1.200 may be twelve hundred after all
-        tallies |= _tallies(partitions, parsed, monitor)
-    decimal = decimal or decimal_mark(tallies, request.name, semicolons)
-    columns = dict(texts)
+    tallies = tally_all({name: column for name, column in texts.items() if name not in parsed})
+    amounts = {name: replace(texts[name], symbol=symbol) for name in tallies if (symbol := _symbol_of(tallies[name]))}
+    tallies |= tally_all(amounts)
+    decimal, semicolons = options.decimal, separator == ";"
+    in_doubt = decimal == ","
+    if decimal is None:
+        in_doubt, semicolons = _doubts(partitions, parsed, tallies, separator, source)
+    if in_doubt:
+        tallies |= tally_all(parsed)
+    decimal = decimal or decimal_mark(tallies, source, semicolons)
+
+    columns, notes = {**texts, **amounts}, []
     for name, tally in tallies.items():
-        stored, spellings = texts[name].stored, tally.spellings or dict[str, int]()
-        fits = (tally.point if decimal == "." else tally.comma) == tally.present
-        if fits and request.decimal is None:
-            check_thousands(tally, decimal, separator == ";", f"column {name!r} of {request.name}", notes)
-        if are_text_codes(spellings):
-            columns[name] = Column(stored, merged={})
-        elif not (fits or tally.plain):
-            merged = {} if request.keep_case else merged_spellings(spellings, name, notes, "pass --keep-case")
-            columns[name] = Column(stored, merged=merged, signs=any(map(is_sign, spellings)))
-            for text in [text for text in spellings if TOTAL.fullmatch(text.casefold().rpartition(" ")[2])][:1]:
-                if len(spellings) > 2 and 4 * spellings[text] < tally.present:
-                    notes.append(
-                        f"Column {name!r} has {text!r} among its rows. If such rows are subtotals, delete them."
-                    )
-        elif not texts[name].parsed or (fits and decimal == ","):
-            columns[name] = Column(stored, decimal=decimal if fits else ".", dress=dresses.get(name))
-            if name in dresses:
-                how = "as fractions of 1" if dresses[name] == "%" else f"as numbers, without their {dresses[name]}"
-                notes.append(f"The cells of column {name!r} were read {how}.")
-    return columns, decimal
+        if options.decimal is None and tally.fits(decimal):
+            notes += check_thousands(tally, decimal, separator == ";", f"column {name!r} of {source}")
+        columns[name], assumed = _typed(name, columns[name], tally, decimal, options.keep_case)
+        notes += assumed
+    return columns, decimal, notes
+
+
+def _symbol_of(tally: Tally) -> str | None:
+    """Return the symbol that every cell has. A few different amounts, such as 5% and 10%, may as well be categories."""
+    if tally.spellings is not None and len(tally.spellings) <= _FEW_AMOUNTS:
+        return None
+    return next((symbol for symbol, count in tally.with_symbol.items() if count == tally.present), None)
+
+
+def _doubts(
+    partitions: Partitions, parsed: Mapping[str, Column], tallies: Mapping[str, Tally], separator: str, source: str
+) -> tuple[bool, bool]:
+    """Return whether a 1.200 that was parsed may be twelve hundred after all, and whether semicolons suggest so."""
+    in_doubt, semicolons = any(t.is_mostly_numbers and not t.plain for t in tallies.values()), separator == ";"
+    if not parsed or separator not in ("\t", "|", ";") or (semicolons and in_doubt):
+        return in_doubt, semicolons
+    head = next(partitions.pieces[0].blocks([column.stored for column in parsed.values()]))[:200]
+    if semicolons:  # the first rows usually prove that points are decimal
+        unproved = all(tally.point == tally.both for tally in map(Tally.of, head.columns))
+        return unproved, unproved
+    for name, cells in zip(parsed, head.columns, strict=True):
+        if cell := _among_hundreds(cells):
+            raise unclear_mark(f"column {name!r} of {source}", cell)
+    return in_doubt, False
+
+
+def _typed(name: str, column: Column, tally: Tally, decimal: str, keep_case: bool) -> tuple[Column, list[str]]:
+    """Return how to read one column: as codes, as categories, as it was parsed, or as numbers."""
+    spellings, fits = tally.spellings or dict[str, int](), tally.fits(decimal)
+    if are_text_codes(spellings):
+        return Column(column.stored, merged={}), []
+    if not (fits or tally.plain):
+        merged, notes = ({}, []) if keep_case else merged_spellings(spellings, name, "pass --keep-case")
+        notes += subtotal_notes(name, spellings)
+        return Column(column.stored, merged=merged, signs=any(map(is_sign, spellings))), notes
+    if column.parsed and not (fits and decimal == ","):
+        return column, []
+    how = "as fractions of 1" if column.symbol == "%" else f"as numbers, without their {column.symbol}"
+    notes = [f"The cells of column {name!r} were read {how}."] if column.symbol else []
+    return replace(column, parsed=None, decimal=decimal if fits else "."), notes
 
 
 def _among_hundreds(cells: pa.ChunkedArray) -> str | None:
@@ -175,7 +188,7 @@ def _tallies(partitions: Partitions, columns: Mapping[str, Column], monitor: Mon
     total = reduced(
         partial(partitions.scan, lambda piece: piece.blocks(stored)),
         lambda _, block: [Tally.of(column.bare(block)) for column in columns.values()],
-        lambda parts: [reduce(Tally.__add__, each) for each in zip(*parts, strict=True)],
+        summed,
         "Reading the columns of text",
         len(partitions),
         monitor,

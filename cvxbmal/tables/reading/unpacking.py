@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from cvxbmal.core.errors import InputError, listing
-from cvxbmal.tables.pieces import Scratch
+from cvxbmal.tables.pieces import TemporaryFolder
 from cvxbmal.tables.reading.signatures import PARQUET, START_BYTES, TEXT, WORKBOOK, ZIP, format_of, not_read
 
 # A file may unpack to this many bytes however small it is, and beyond that to this many times its size.
@@ -40,12 +40,14 @@ class Unpacked:
     Attributes:
         name: What messages call the file that it came from.
         packed: That file's size. The limit is set by it, so that the ratios of nested archives do not multiply.
+        scratch: Where copies of it are kept.
         kind: The name of its format.
     """
 
     path: Path
     name: str
     packed: int
+    scratch: TemporaryFolder
     kind: str = TEXT
     notes: tuple[str, ...] = ()
 
@@ -71,11 +73,12 @@ class Unpacked:
                 yield chunk, share
 
 
-def unpacked(path: Path, name: str, scratch: Scratch) -> Unpacked:
+def unpacked(path: Path, name: str) -> Unpacked:
+    scratch = TemporaryFolder()
     if path.is_dir() and str(path) != "-":
-        return Unpacked(path, name, 0, PARQUET)
+        return Unpacked(path, name, 0, scratch, PARQUET)
     path = _seekable(path, scratch)
-    file = Unpacked(path, name, path.stat().st_size)
+    file = Unpacked(path, name, path.stat().st_size, scratch)
     for _ in range(_MOST_WRAPPERS):
         start, _ = next(file.chunks(START_BYTES, look_ahead=False), (b"", 0.0))
         kind = format_of(start, name)
@@ -84,7 +87,7 @@ def unpacked(path: Path, name: str, scratch: Scratch) -> Unpacked:
             file = replace(file, path=_copied(content, scratch))
         elif kind != ZIP:
             return replace(file, kind=kind)
-        elif (file := _unzipped(file, scratch)).kind == WORKBOOK:
+        elif (file := _unzipped(file)).kind == WORKBOOK:
             return file
     raise InputError(f"{name} is an archive within an archive, many times over: unpack it first.")
 
@@ -106,7 +109,7 @@ def _is_compressed(path: Path) -> bool:
         return _compression(file.read(16)) is not None
 
 
-def _unzipped(file: Unpacked, scratch: Scratch) -> Unpacked:
+def _unzipped(file: Unpacked) -> Unpacked:
     """Return a copy of the one table in a zip archive, or the archive itself if it is a workbook."""
     name = file.name
     try:
@@ -118,15 +121,20 @@ def _unzipped(file: Unpacked, scratch: Scratch) -> Unpacked:
                 for _ in _members(file, archive, archive.infolist()):
                     pass  # only measured, since the workbook's reader would unpack any amount
                 return replace(file, kind=WORKBOOK)
-            tables = files if len(files) == 1 else [each for each in files if not _BESIDE_A_TABLE.search(each)]
-            if len(tables) != 1:
-                held = listing([repr(each) for each in tables or files]) or "no file"
-                raise InputError(f"{name} is a zip archive that holds {held}: unpack it, and name the one table.")
-            notes = [f"Of the files in {name}, {tables[0]!r} was read."] if len(files) > 1 else []
-            path = _copied(_members(file, archive, [archive.getinfo(tables[0])]), scratch)
+            table = _only_table(files, name)
+            notes = [f"Of the files in {name}, {table!r} was read."] if len(files) > 1 else []
+            path = _copied(_members(file, archive, [archive.getinfo(table)]), file.scratch)
             return replace(file, path=path, notes=(*file.notes, *notes))
     except (RuntimeError, NotImplementedError) as error:
         raise InputError(f"Cannot unpack {name} ({error}): unpack it first.") from None
+
+
+def _only_table(files: list[str], name: str) -> str:
+    tables = files if len(files) == 1 else [each for each in files if not _BESIDE_A_TABLE.search(each)]
+    if len(tables) != 1:
+        held = listing([repr(each) for each in tables or files]) or "no file"
+        raise InputError(f"{name} is a zip archive that holds {held}: unpack it, and name the one table.")
+    return tables[0]
 
 
 def _members(file: Unpacked, archive: zipfile.ZipFile, members: list[zipfile.ZipInfo]) -> Iterator[bytes]:
@@ -146,7 +154,7 @@ def _members(file: Unpacked, archive: zipfile.ZipFile, members: list[zipfile.Zip
                 yield chunk
 
 
-def _seekable(path: Path, scratch: Scratch) -> Path:
+def _seekable(path: Path, scratch: TemporaryFolder) -> Path:
     """Return the path, or that of a copy if it is a pipe, which can be read only once."""
     if str(path) == "-":
         return _copied(_read(sys.stdin.buffer), scratch)
@@ -160,7 +168,7 @@ def _read(stream: IO[bytes] | bz2.BZ2File, size: int = _COPY_BYTES) -> Iterator[
     return iter(partial(stream.read, size), b"")
 
 
-def _copied(chunks: Iterable[bytes], scratch: Scratch) -> Path:
+def _copied(chunks: Iterable[bytes], scratch: TemporaryFolder) -> Path:
     with (path := scratch.new_path()).open("wb") as target:
         target.writelines(chunks)
     return path

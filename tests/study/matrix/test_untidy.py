@@ -97,3 +97,9 @@ def test_mixing_kinds_of_batch_and_losing_a_round_are_warned_of():
         second = start.label(start.select(20), y).select(20, robust=True)
     with pytest.warns(bm.StudyWarning, match="no labels from round 1"):
         start.label(second, y).fit()
+
+
+@pytest.mark.parametrize("form", ["{}-", "({})", "１．{}"])
+def test_numbers_in_a_form_that_is_not_read_never_become_categories(form):
+    with pytest.raises(ValueError, match="'x' is mostly numbers, but row"):
+        bm.Study(pd.DataFrame({"x": [form.format(j % 20) for j in range(60)]}), "y ~ x")

@@ -200,3 +200,22 @@ def test_each_column_keeps_the_labels_that_tell_its_values_apart(tmp_path, versi
     }
     assert list(found["arm"].cat.categories) == ["placebo", "low", "high"]
     assert "1 (never) and 3 (always)" in str(caught[-1].message)
+
+
+def test_json_lines_with_other_line_ends_or_a_remark_are_never_taken_for_csv(tmp_path):
+    lines = [f'{{"a":{j},"b":"x"}}' for j in range(5)]
+    (tmp_path / "t").write_bytes("\r".join(lines).encode())
+    assert bm.read_table(tmp_path / "t").to_dict("list") == {"a": [0, 1, 2, 3, 4], "b": ["x"] * 5}
+    for remark in ("// exported today", "# exported today", "```json"):
+        (tmp_path / "t").write_text("\n".join([remark, *lines]))
+        with pytest.raises(ValueError, match="Line 1 of .* is not a JSON object"):
+            bm.read_table(tmp_path / "t")
+
+
+def test_the_empty_cells_before_a_stray_one_count_towards_the_limit(tmp_path, monkeypatch):
+    with pd.ExcelWriter(tmp_path / "t.xlsx", engine="openpyxl") as writer:
+        TABLE.to_excel(writer, sheet_name="data", index=False)
+        writer.sheets["data"]["ZZ5000"] = "stray"
+    monkeypatch.setattr("cvxbmal.tables.reading.unpacking.FREE_BYTES", 1 << 20)
+    with pytest.raises(ValueError, match="unpacks to over 1 MiB"):
+        bm.read_table(tmp_path / "t.xlsx")

@@ -87,7 +87,7 @@ def test_a_file_that_unpacks_past_the_limit_is_refused_before_it_is_parsed(tmp_p
     (tmp_path / "t").write_bytes(WRAPPERS[name](b"a,b\n" + b"1,2\n" * 2**20))
     monkeypatch.setattr(unpacking, "FREE_BYTES", 1 << 20)
     monkeypatch.setattr(decoding, "CHUNK_BYTES", 1 << (22 if name == "gzip" else 18))
-    monkeypatch.delattr(delimited.Splitter, "columns")
+    monkeypatch.delattr(delimited.Dialect, "columns")
     with pytest.raises(ValueError, match="unpacks to over 1 MiB and over 500 times its size.*unpack it yourself"):
         bm.read_table(tmp_path / "t")
 
