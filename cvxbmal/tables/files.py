@@ -24,7 +24,7 @@ from cvxbmal.tables.dtypes import is_flat, left_out
 from cvxbmal.tables.formats.interface import Contents, ReadOptions
 from cvxbmal.tables.reading.names import require_distinct, require_few_columns
 from cvxbmal.tables.reading.signatures import PARQUET, TEXT, WORKBOOK
-from cvxbmal.tables.reading.typed import ArrowReader, Column, infer_types, is_text
+from cvxbmal.tables.reading.typed import ArrowReader, ColumnType, infer_types, is_text
 from cvxbmal.tables.reading.unpacking import Unpacked, unpacked
 from cvxbmal.tables.table import Table
 
@@ -126,7 +126,7 @@ def table_from(
             continue
         if not title:
             blank.append(title := f"Unnamed: {position}")
-        columns[title] = Column(stored.name, contents.parsed.get(stored.name))
+        columns[title] = ColumnType(stored.name, contents.parsed.get(stored.name))
         if is_text(stored.type) or _holds_text_codes(stored, partitions):
             texts[title] = columns[title]
     inferred, decimal, assumed = infer_types(partitions, texts, contents.separator, name, options)

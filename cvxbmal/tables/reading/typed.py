@@ -33,7 +33,7 @@ _FEW_AMOUNTS = 10
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnType:
     """How one column of a file is read.
 
     Attributes:
@@ -69,7 +69,7 @@ class Column:
 
 @dataclass(frozen=True)
 class ArrowReader:
-    columns: dict[str, Column]
+    columns: dict[str, ColumnType]
 
     def blocks(self, columns: Sequence[str], piece: TablePiece, raw: bool = False) -> Iterator[pa.Table]:
         wanted = [self.columns[name] for name in columns]
@@ -104,8 +104,8 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def infer_types(
-    partitions: Partitions, texts: Mapping[str, Column], separator: str, source: str, options: ReadOptions
-) -> tuple[dict[str, Column], str, list[str]]:
+    partitions: Partitions, texts: Mapping[str, ColumnType], separator: str, source: str, options: ReadOptions
+) -> tuple[dict[str, ColumnType], str, list[str]]:
     """Return how to read these columns of text, the decimal mark, and notes on what was assumed."""
     tally_all = partial(_tallies, partitions, monitor=options.monitor)
     parsed = {name: column for name, column in texts.items() if column.parsed}
@@ -137,7 +137,7 @@ def _symbol_of(tally: Tally) -> str | None:
 
 
 def _doubts(
-    partitions: Partitions, parsed: Mapping[str, Column], tallies: Mapping[str, Tally], separator: str, source: str
+    partitions: Partitions, parsed: Mapping[str, ColumnType], tallies: Mapping[str, Tally], separator: str, source: str
 ) -> tuple[bool, bool]:
     """Return whether a 1.200 that was parsed may be twelve hundred after all, and whether semicolons suggest so."""
     in_doubt, semicolons = any(t.is_mostly_numbers and not t.plain for t in tallies.values()), separator == ";"
@@ -153,15 +153,15 @@ def _doubts(
     return in_doubt, False
 
 
-def _typed(name: str, column: Column, tally: Tally, decimal: str, keep_case: bool) -> tuple[Column, list[str]]:
+def _typed(name: str, column: ColumnType, tally: Tally, decimal: str, keep_case: bool) -> tuple[ColumnType, list[str]]:
     """Return how to read one column: as codes, as categories, as it was parsed, or as numbers."""
     spellings, fits = tally.spellings or dict[str, int](), tally.fits(decimal)
     if are_text_codes(spellings):
-        return Column(column.stored, merged={}), []
+        return ColumnType(column.stored, merged={}), []
     if not (fits or tally.plain):
         merged, notes = ({}, []) if keep_case else merged_spellings(spellings, name, "pass --keep-case")
         notes += subtotal_notes(name, spellings)
-        return Column(column.stored, merged=merged, signs=any(map(is_sign, spellings))), notes
+        return ColumnType(column.stored, merged=merged, signs=any(map(is_sign, spellings))), notes
     if column.parsed and not (fits and decimal == ","):
         return column, []
     how = "as fractions of 1" if column.symbol == "%" else f"as numbers, without their {column.symbol}"
@@ -180,7 +180,7 @@ def _among_hundreds(cells: pa.ChunkedArray) -> str | None:
     return cells.filter(dotted)[0].as_py() if pc.any(pc.match_substring_regex(others, r"\d{3}")).as_py() else None
 
 
-def _tallies(partitions: Partitions, columns: Mapping[str, Column], monitor: Monitor) -> dict[str, Tally]:
+def _tallies(partitions: Partitions, columns: Mapping[str, ColumnType], monitor: Monitor) -> dict[str, Tally]:
     if not columns:
         return {}
     stored = [column.stored for column in columns.values()]
