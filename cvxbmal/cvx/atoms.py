@@ -115,20 +115,28 @@ class Phi(ConvexAtom):
         return unit * t, cones
 
     def value_and_gradient(self, M: Floats) -> tuple[float, Floats | None]:
-        parts = zip(self.blocks, self.targets, self.ranks, strict=True)
-        found = [each for block, G, rank in parts if (each := _tangent_at(M[block], self.p, G, rank)) is not None]
-        if len(found) < len(self.blocks):
+        log_value, roots = tangent([M[block] for block in self.blocks], self.p, self.targets, self.weights)
+        if not roots:
             return math.inf, None
-        logs = np.array([log_value for log_value, _ in found])
-        roots = np.exp(log_shares(logs, self.p, self.weights) / 2)
-        B = scipy.linalg.block_diag(*(root * B for root, (_, B) in zip(roots, found, strict=True)))
-        value = math.exp(log_power_mean(logs, self.p, self.weights))
+        B, value = scipy.linalg.block_diag(*roots), math.exp(log_value)
         return value, -value * (B @ B.T)
 
 
-def _tangent_at(M: Floats, p: float, G: Floats, rank: int) -> tuple[float, Floats] | None:
+def tangent(
+    matrices: Sequence[Floats], p: float, targets: Sequence[Floats], weights: Floats
+) -> tuple[float, list[Floats]]:
+    """Return log Φ over scenarios, and if it is finite, for each a B such that its gradient in that M is −B Bᵀ."""
+    found = [each for M, G in zip(matrices, targets, strict=True) if (each := _tangent_at(M, p, G)) is not None]
+    if len(found) < len(matrices):
+        return math.inf, []
+    logs = np.array([log_value for log_value, _ in found])
+    roots = np.exp(log_shares(logs, p, weights) / 2)
+    return float(log_power_mean(logs, p, weights)), [root * B for root, (_, B) in zip(roots, found, strict=True)]
+
+
+def _tangent_at(M: Floats, p: float, G: Floats) -> tuple[float, Floats] | None:
     """Return log Φ and the sensitivity matrix. A singular M will do, if the target lies in its range."""
-    M = (M + M.T) / 2
+    M, rank = (M + M.T) / 2, target_rank(G, p)
     if np.linalg.eigvalsh(M)[0] < -1e-6 * np.abs(M).max():
         return None
     scale = np.sqrt(np.where(M.diagonal() != 0, np.abs(M.diagonal()), 1.0))
@@ -137,5 +145,5 @@ def _tangent_at(M: Floats, p: float, G: Floats, rank: int) -> tuple[float, Float
     if kept.sum() < rank or np.abs(unit_rows(G / scale) @ vectors[:, ~kept]).max(initial=0.0) > 1e-6:
         return None
     T = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-    tangent = Criterion.of(p, G @ T, rank).at(np.eye(T.shape[1]))
-    return tangent.log_value, T @ tangent.B
+    found = Criterion.of(p, G @ T, rank).at(np.eye(T.shape[1]))
+    return found.log_value, T @ found.B

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tests.cvx.generated import FORMS, taking, verdict
+from tests.cvx.generated import CRITERIA, FORMS, taking, verdict
 
 WHOLE_PATHS = pytest.mark.parametrize("path", ["enumerated", "searched"])
 
@@ -25,12 +25,13 @@ def optimum(objective, constraints=(), path="enumerated"):
     return problem.value
 
 
-@pytest.mark.parametrize(("path", "rounds"), [("enumerated", 6), ("searched", 1), ("real", 1)])
 @pytest.mark.parametrize("form", range(len(FORMS)), ids=[f"{role} {criterion}" for role, criterion in FORMS])
-def test_generated_problems(form, path, rounds):
-    for seed in range(form, rounds * len(FORMS), len(FORMS)):
+def test_generated_problems(form):
+    """Enumeration is quick. The two slower paths take turns, so that each meets every role and every criterion."""
+    slower = form, ("searched", "real")[(form + form // len(CRITERIA)) % 2]
+    for seed, path in [slower, *((form + turn * len(FORMS), "enumerated") for turn in range(5))]:
         found, seen = verdict(seed, path)
-        assert found == "right", f"seed {seed}: {seen}"
+        assert found == "right", f"seed {seed}, {path}: {seen}"
 
 
 @WHOLE_PATHS

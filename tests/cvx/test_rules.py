@@ -174,6 +174,34 @@ def test_complex_rows_under_tr_inv_which_no_conic_solver_takes():
     assert_solved(problem, cp.Problem(cp.Minimize(cp.matrix_frac(I, M(w, Z))), [cp.sum(w) == 1]))
 
 
+FIXED = {
+    "a budget": lambda w: [w >= 0.5, cost @ w <= cost.sum() / 2],
+    "a total": lambda w: [w >= 0.5, cp.sum(w) <= N / 2, cost @ w <= 100],
+    "equal bounds": lambda w: [w == cost],
+}
+
+
+@pytest.mark.parametrize(("design", "limits"), list(zip(DESIGNS, itertools.cycle(FIXED))))
+def test_weights_that_the_constraints_fix_are_an_answer(design, limits):
+    assert_solved(declared(design, FIXED[limits]))
+
+
+def test_a_budget_of_nothing_leaves_the_prior():
+    w = cp.Variable(N, nonneg=True)
+    assert_solved(cp.Problem(cp.Maximize(cp.log_det(M(w) + 2 * I)), [cost @ w <= 0]))
+    assert cp.Problem(cp.Maximize(cp.lambda_min(M(w))), [cost @ w <= 0]).solve(method="hybrid") == 0
+
+
+@pytest.mark.parametrize("kind", ["boolean", "nonneg"])
+def test_an_infinite_budget_is_no_limit(kind):
+    w = cp.Variable(8, **{kind: True})
+    values = [
+        cp.Problem(cp.Minimize(cost[:8] @ w - cp.log_det(M(w, X[:8]))), limits).solve(method="hybrid")
+        for limits in ([], [cost[:8] @ w <= np.inf], [cost[:8] @ w <= -np.inf])
+    ]
+    assert values[1:] == pytest.approx([values[0], np.inf])
+
+
 def test_imaginary_rows_make_a_real_matrix():
     w = cp.Variable(N)
     problem, plain = (

@@ -203,7 +203,8 @@ class Feasible:
             if not np.ptp(row := A.data[A.indptr[entry] : A.indptr[entry + 1]]):
                 self._sums.append(_Bounds(constraint, [entry], [0], row[:1], offset[[entry]], equal))
                 general[entry] = False
-        if (entries := np.flatnonzero(general)).size:
+        self._contradictory |= bool(np.any(np.isinf(offset[general]) & (equal | (offset[general] > 0))))
+        if (entries := np.flatnonzero(general & np.isfinite(offset))).size:
             self.sides.append(SideConstraints(constraint, entries, A[entries], -offset[entries], equal))
         if sum(len(side.bound) for side in self.sides) >= MOST_LIMITS:
             raise refusal(constraint, f"it brings the rows of side constraints to {MOST_LIMITS:,} or more")

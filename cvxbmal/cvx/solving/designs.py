@@ -13,10 +13,12 @@ from cvxbmal.core.identification import objective_of
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.results import Solution
+from cvxbmal.cvx.atoms import tangent
 from cvxbmal.cvx.reading.feasible import Feasible
 from cvxbmal.cvx.solving.compound import CompoundCriterion
 from cvxbmal.cvx.solving.incumbent import Incumbent
-from cvxbmal.cvx.solving.standard_form import FixedWeightsError, StandardForm, standard_form
+from cvxbmal.cvx.solving.programme import cheapest_weights
+from cvxbmal.cvx.solving.standard_form import StandardForm, standard_form
 from cvxbmal.solvers.relaxed import hybrid
 from cvxbmal.solvers.selection import best_sample
 
@@ -40,7 +42,8 @@ class DesignSolver:
         feasible, size = self.feasible(*more), self.w.size
         lower, upper = feasible.lower, np.maximum(feasible.lower, feasible.upper)
         feasible.equilibrate()
-        form = standard_form(self.criterion, feasible, self.monitor)
+        if (form := standard_form(self.criterion, feasible, self.monitor)) is None:
+            return self._only_design(self.feasible(*more))
         self.last = solution = hybrid.minimise(objective_of(form.problem, self.monitor), tol, self.monitor, self.last)
         self._count(solution)
         weights, limits = solution.all_weights(form.step)[:size], form.problem.limits
@@ -64,19 +67,31 @@ class DesignSolver:
 
     def whole(self, tol: float, *more: cp.Constraint) -> Incumbent:
         feasible, size = self.feasible(*more, whole=True), self.w.size
-        try:
-            form = standard_form(self.criterion, feasible, self.monitor)
-        except FixedWeightsError:
-            w = np.broadcast_to(feasible.lower, size).copy()
-            if feasible.violation(w) > EXACT:
-                raise InfeasibleError from None
-            log_value = self.criterion.log_value(w)
-            return Incumbent(w, log_value, log_value, log_value)
+        if (form := standard_form(self.criterion, feasible, self.monitor)) is None:
+            return self._only_design(feasible)
         found = best_sample(form.problem, tol, 0, self.monitor, exact=True)
         self._count(found.solution)
         w = form.lower + np.bincount(found.sample.indices, minlength=size)[:size]
         bound = found.sample.log_value + math.log(found.efficiency) if found.efficiency else found.log_bound
         return _incumbent(form, w, found.sample.log_value, bound)
+
+    def _only_design(self, feasible: Feasible) -> Incumbent:
+        """The constraints leave only the lower bounds. The duals there are those of the tangent's linear programme."""
+        w, criterion = np.broadcast_to(feasible.lower, feasible.size).copy(), self.criterion
+        if feasible.violation(w) > EXACT:
+            raise InfeasibleError
+        found = Incumbent(w, log_value := criterion.log_value(w), log_value, log_value)
+        if feasible.whole or math.isinf(log_value):
+            return found
+        moments = [group[0].moments for group in criterion.groups]
+        targets = [g[0].target if G is None else G for g, G in zip(criterion.groups, criterion.targets, strict=True)]
+        roots = tangent([each.at(w) for each in moments], criterion.p, targets, criterion.shares)[1]
+        gains = np.zeros(len(w))
+        for each, B in zip(moments, roots, strict=False):
+            gains += each.scale * all_sensitivities(each.pool, B)
+        best = cheapest_weights(-gains, feasible, self.monitor)
+        bound = log_value + min(best.bound + float(gains @ w), 0.0)
+        return replace(found, bound=bound, duals=best.duals, matrices=roots, strength=1.0)
 
     def _count(self, solution: Solution) -> None:
         self.iterations, self.scans = self.iterations + solution.iterations, self.scans + solution.scans

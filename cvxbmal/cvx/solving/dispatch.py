@@ -21,7 +21,6 @@ from cvxbmal.cvx.solving.designs import DesignSolver
 from cvxbmal.cvx.solving.frontier import Frontier
 from cvxbmal.cvx.solving.incumbent import Incumbent
 from cvxbmal.cvx.solving.programme import cheapest_weights
-from cvxbmal.cvx.solving.standard_form import FixedWeightsError
 from cvxbmal.cvx.solving.trade import Trade
 from cvxbmal.cvx.solving.whole import BudgetSweep
 
@@ -41,8 +40,6 @@ def solve(model: Reformulation, w: cp.Variable, tol: float, monitor: Monitor, ca
         found = _solved(solver, trade, tol)
     except InfeasibleError:
         raise
-    except FixedWeightsError:
-        raise about_weights("the constraints fix every weight", "Loosen them, or set w.value.") from None
     except InputError as error:
         raise _failure(error, model, criterion) from None
     cache["HYBRID"] = solver.last

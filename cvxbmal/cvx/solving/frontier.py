@@ -17,7 +17,6 @@ from cvxbmal.cvx.refusals import about_weights
 from cvxbmal.cvx.solving.designs import DesignSolver
 from cvxbmal.cvx.solving.incumbent import Incumbent
 from cvxbmal.cvx.solving.programme import UnboundedError, cheapest_weights
-from cvxbmal.cvx.solving.standard_form import FixedWeightsError
 from cvxbmal.cvx.solving.trade import LEVEL_ROUNDING, Trade
 
 # These only tune speed: the gap that is reached is always reported.
@@ -77,7 +76,7 @@ class Frontier:
         for factor in _RETRIES:
             try:
                 return self._point(self.base.value + factor * (budget - self.base.value))
-            except (FixedWeightsError, InputError) as error:
+            except InputError as error:
                 if isinstance(error, UnidentifiedError) and budget == self._first:
                     raise
         return None
@@ -86,6 +85,8 @@ class Frontier:
         prices = self._trade.prices
         limit = prices @ cp.vec(self._solver.w, order="F") <= budget
         design = self._solver.relaxed(self._inner, *self._more, limit)
+        if math.isinf(design.log_value):
+            raise UnidentifiedError("")
         spent, rate = float(prices @ design.w), max(float(design.duals.pop(limit.id)), 0.0)
         if budget - spent > _UNSPENT * (budget - self.base.value) and rate * (budget - spent) <= 2 * self._inner:
             is_free = budget >= self._first and 2 * (spent - self.base.value) < budget - self.base.value

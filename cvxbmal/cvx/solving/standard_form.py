@@ -42,12 +42,8 @@ class StandardForm:
         return engine - math.log(self.step * self.scale)
 
 
-class FixedWeightsError(Exception):
-    """The constraints leave only the lower bounds."""
-
-
-def standard_form(criterion: CompoundCriterion, feasible: Feasible, monitor: Monitor) -> StandardForm:
-    """With whole weights, a step is 1."""
+def standard_form(criterion: CompoundCriterion, feasible: Feasible, monitor: Monitor) -> StandardForm | None:
+    """Return None if the constraints leave only the lower bounds. With whole weights, a step is 1."""
     size, whole = feasible.size, feasible.whole
     lower, upper, floor = feasible.lower, np.maximum(feasible.lower, feasible.upper), feasible.floor
     # More weight never does harm, so the total is the most allowed, unless a side constraint stops it first.
@@ -57,7 +53,7 @@ def standard_form(criterion: CompoundCriterion, feasible: Feasible, monitor: Mon
         raise about_weights("nothing limits the total weight", "Add cp.sum(w) == 1, or use bm.capped_simplex(w, n).")
     total = math.floor(total) if whole else total
     if total - floor <= ROUNDING * total:
-        raise FixedWeightsError
+        return None
     room = np.asarray(upper - lower)
     step = 1.0 if whole else min(float(room.max()), total - floor)
     n = (total - floor) / step
