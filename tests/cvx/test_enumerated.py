@@ -34,6 +34,12 @@ def test_generated_problems(form):
         assert found == "right", f"seed {seed}, {path}: {seen}"
 
 
+@pytest.mark.parametrize("seed", [1118, 1124, 1186, 1237, 1264])
+def test_a_solve_at_a_far_larger_budget_gives_no_false_bound(seed):
+    found, seen = verdict(seed, "real")
+    assert found == "right", seen
+
+
 @WHOLE_PATHS
 @pytest.mark.parametrize("dearest", [1e6, 1e8, 1e14])
 def test_one_dear_row_does_not_hide_the_other_prices(dearest, path):

@@ -1,7 +1,8 @@
 """Problems that trade information against a linear cost c·w, as searches along the budget b.
 
 The least log Φ within a budget is convex in it. One solve with the multiplier μ bounds it at every other budget:
-log Φ(b′) ≥ log Φ(b) − log(1 + μ (b′ − b)), with equality if the problem only scales with the budget.
+log Φ(b′) ≥ log Φ(b) − log(1 + μ (b′ − b)), with equality if the problem only scales with the budget. Far below b
+the logarithm's argument is nearly 0, and the least error in μ decides it. So a bound allows for that error.
 """
 
 import math
@@ -35,6 +36,8 @@ _RETRIES = (1.0, 1.001, 3.0)
 
 # Correctness: a budget does not bind if this share of it is unspent. One so many times the first stands for no limit.
 _UNSPENT, _ENDLESS = 1e-3, 1e30
+# Correctness: a multiplier may be out by this share, and by so many times its design's gap.
+_RATE_ERROR, _GAPS_OF_ERROR = 1e-8, 4.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,12 @@ class Point:
     spent: float
     rate: float
     is_free: bool = False
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        """The least and the most that `rate` may truly be."""
+        error = _RATE_ERROR + _GAPS_OF_ERROR * (self.design.value - self.design.bound)
+        return (self.rate / (1 + error), self.rate * (1 + min(error, _ENDLESS))) if self.rate else (0.0, 0.0)
 
 
 class Frontier:
@@ -115,12 +124,13 @@ class Frontier:
             if cost.at(design.log_value) + point.spent < value:
                 best, value = design, cost.at(design.log_value) + point.spent
             sides[worth > 1] = point, worth
-            own, budget = _least_of_bound(point, worth, cost, base.bound)
+            own = min(_least_of_bound(point, rate, cost, base.bound)[0] for rate in point.rates)
+            budget = _least_of_bound(point, point.rate, cost, base.bound)[1]
             if len(sides) == 2:
                 crossing, budget = _between(sides[True], sides[False], cost, secant=count % 2 == 0)
                 own = max(own, crossing)
             errors = (cost.slope(p.design.log_value) * (p.design.value - p.design.bound) for p, _ in sides.values())
-            near, bound = max(near, own), max(bound, own - max(errors))
+            near, bound = max(near, own), max(bound, own - 2 * max(errors))
             thin = point.budget - base.value < _THIN * (self._first - base.value)
             unit = self._trade.unit(best.w, best.log_value) or self._least_unit
             if value - near <= (_THIN_SHARE if thin else _OUTER_SHARE) * self._tol * unit:
@@ -131,7 +141,7 @@ class Frontier:
                 if self._is_bounded:
                     break
                 raise UnboundedError
-        found = replace(best, value=value, bound=min(bound, value), unit=unit)
+        found = replace(best, value=value, bound=bound, unit=unit)
         return found.with_duals(_mixed(sides, base, cost) if sides else [(1.0, base)])
 
     def _cheapest(self, level: float) -> Incumbent:
@@ -152,10 +162,9 @@ class Frontier:
                     raise InfeasibleError
                 if miss(best):
                     break
-            if point.rate:
-                bound = max(
-                    bound, point.budget + math.expm1(min(design.bound - level - LEVEL_ROUNDING, 300)) / point.rate
-                )
+            if min(point.rates):
+                growth = math.expm1(min(design.bound - level - LEVEL_ROUNDING, 300))
+                bound = max(bound, point.budget + min(growth / rate for rate in point.rates))
             closed = best.spent - bound <= self._tol * self._trade.unit(best.design.w, level) / 4
             if not miss(best) and (closed or self._solver.monitor.out_of_time):
                 break
@@ -167,16 +176,17 @@ class Frontier:
         if not points or miss(best) > self._tol:
             raise about_weights("no weights were found that reach the precision", "Loosen it, or raise time_limit.")
         parts = [(1 / best.rate, best.design)] if best.rate and bound > base.value else [(1.0, base)]
-        return replace(best.design, value=best.spent, bound=min(bound, best.spent)).with_duals(parts)
+        return replace(best.design, value=best.spent, bound=bound).with_duals(parts)
 
 
-def _least_of_bound(point: Point, worth: float, cost: Cost, least: float) -> tuple[float, float]:
-    """Return the least total that one point's bound allows, and the budget at which it is."""
+def _least_of_bound(point: Point, rate: float, cost: Cost, least: float) -> tuple[float, float]:
+    """Return the least total that one point's bound allows at this rate, and the budget at which it is."""
+    worth = cost.slope(point.design.log_value) * rate
     if cost.degree < 0 and worth > 1:
         return -math.inf, math.inf
     growth = 0.0 if cost.degree < 0 else worth ** (1 / (1 + cost.degree))
-    budget = max(least, point.budget + (growth - 1) / point.rate) if point.rate else least
-    growth = max(1 + point.rate * (budget - point.budget), TINY)
+    budget = max(least, point.budget + (growth - 1) / rate) if rate else least
+    growth = max(1 + rate * (budget - point.budget), TINY)
     return cost.at(point.design.log_value - math.log(growth)) + budget, budget
 
 

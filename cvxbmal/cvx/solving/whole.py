@@ -101,7 +101,8 @@ class BudgetSweep:
     def _relaxed(self, *more: cp.Constraint) -> Incumbent:
         """Return the optimum in real numbers, or if that is not found, weights with the only bound that is known."""
         try:
-            return Frontier(self._solver, self._trade, max(self._tol, _RELAXED_GAP), *more).solved()
+            found = Frontier(self._solver, self._trade, max(self._tol, _RELAXED_GAP), *more).solved()
+            return replace(found, bound=min(found.bound, found.value))
         except InfeasibleError:
             return replace(self.base, bound=math.inf)
         except (InputError, cp.SolverError):
