@@ -1,0 +1,148 @@
+"""How far a random draw can stray from its mean use of each limit, and a draw that strays little.
+
+Quotas on two groupings can always be met exactly. Any other limit, such as a budget, is held until the last few rows,
+and needs a reserve for those. The reserve is about the largest cost among them. So the dearest rows are drawn first,
+and the chances of the others are moved to make up the difference. That move has mean 0, so it leaves every chance as it
+was.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
+from cvxbmal.solvers.sampling.cube import cube, is_indicator, is_undecided, is_whole
+
+_BLOCK_ROWS = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """Limits lower ≤ A u ≤ upper on a sample u, sorted into those that a draw can meet exactly and the rest.
+
+    Attributes:
+        A: Sparse rows, of which the first counts the whole sample. A row that only counts has entries of 1.
+        lower: Rounded up, for a row that counts. `upper` is likewise rounded down.
+        exact: The rows that count, and fall into two laminar families.
+        span: The most rows that must be swapped at once, to change the sample and keep those counts.
+    """
+
+    A: Any
+    lower: Floats
+    upper: Floats
+    exact: Bools
+    span: int
+
+    @staticmethod
+    def of(A: Any, lower: Floats, upper: Floats) -> "Balance":
+        A = scipy.sparse.csr_array(A)
+        A.eliminate_zeros()
+        counting, units = is_indicator(A), np.ones(A.shape[0])
+        filled = counting & (np.diff(A.indptr) > 0)
+        units[filled] = A.data[A.indptr[:-1][filled]]
+        A.data = A.data / np.repeat(units, np.diff(A.indptr))
+        lower, upper = np.where(units > 0, [lower, upper], [upper, lower]) / units
+        lower, upper = np.where(counting, [np.ceil(lower - 1e-9), np.floor(upper + 1e-9)], [lower, upper])
+        # Limits that leave no room for a reserve come first.
+        sizes = np.diff(A.indptr)
+        rows = [j for j in np.lexsort((np.arange(len(sizes)), upper - np.maximum(lower, 0) > 2)) if counting[j] and j]
+        families = _laminar_families(A, rows)
+        exact = np.isin(np.arange(len(sizes)), [0, *families[0], *families[1]])
+        span = min(len(each) + (not each or not A[each].sum(axis=0).all()) for each in families)
+        return Balance(A, lower, upper, exact, int(span))
+
+    def prepared(self, chances: Floats) -> "BalancedDraw":
+        """Return the draw of these chances that needs the least reserve."""
+        undecided, whole = is_undecided(chances), bool(is_whole(chances.sum()))
+        for dear in self._dear_sets(undecided):
+            cheap = undecided & ~dear
+            if self._can_make_up(chances * cheap, dear):
+                return BalancedDraw(self, chances, dear, self._deviations(cheap, whole))
+        return BalancedDraw(self, chances, np.zeros(len(chances), dtype=bool), self._deviations(undecided, whole))
+
+    def _deviations(self, rows: Bools, whole: bool) -> Floats:
+        """Return the most by which the cube method, on these rows, can miss each total that is not exact.
+
+        It lets the totals go on a face with no more dimensions than they have. The vertex that it ends at is then
+        within so many swaps of `span` rows, of one for one if the sample's size is `whole`.
+        """
+        found, totals = np.zeros(len(self.exact)), self.A[~self.exact][:, rows]
+        if 0 in totals.shape:
+            return found
+        most, least = totals.max(axis=1).toarray().ravel(), totals.min(axis=1).toarray().ravel()
+        ranges = most - least if whole else np.maximum(most, 0) - np.minimum(least, 0)
+        held = scipy.sparse.vstack([totals, np.full((1, totals.shape[1]), 1.0 * whole)])
+        rank = np.linalg.matrix_rank(_correlations((held @ held.T).toarray())[0], hermitian=True) - whole
+        found[~self.exact] = np.minimum(rank * self.span * ranges, abs(totals).sum(axis=1))
+        return found
+
+    def _dear_sets(self, undecided: Bools) -> Iterator[Bools]:
+        """Yield ever fewer of the rows with the largest coefficients."""
+        priced = abs(self.A[~is_indicator(self.A)])
+        if priced.shape[0] and undecided.any():
+            sizes = (scipy.sparse.diags_array(1 / priced.mean(axis=1)) @ priced).max(axis=0).toarray().ravel()
+            threshold = np.median(sizes[sizes > 0])
+            while (dear := undecided & (sizes > threshold)).any():
+                yield dear
+                threshold = max(np.sqrt(2) * threshold, sizes[dear].min())
+
+    def _can_make_up(self, chances: Floats, dear: Bools) -> bool:
+        """Whether these chances can make up for any draw of the dear rows, and stay between 0 and 1."""
+        (inverse, fixed), columns = self.correction(chances), self.A.T.tocsr()
+        if np.any(
+            np.abs(columns[dear] @ fixed) > 1e-7 * (abs(columns[dear]) @ np.abs(fixed).max(axis=1, initial=0))[:, None]
+        ):
+            return False
+        deviations = np.where(self.exact, self.A @ dear > 0, self._deviations(dear, False))
+        columns, effects = columns[chances > 0], (inverse * deviations)[:, deviations > 0]
+        blocks = (columns[start : start + _BLOCK_ROWS] for start in range(0, columns.shape[0], _BLOCK_ROWS))
+        return all(np.abs(block @ effects).sum(axis=1).max() < 1 for block in blocks)
+
+    def correction(self, chances: Floats) -> tuple[Floats, Floats]:
+        """Return K such that adding x (1 − x) Aᵀ K δ to the chances x adds δ to their sums.
+
+        Return also, as columns, the combinations of sums that these rows cannot change.
+        """
+        gram, units = _correlations((self.A * (chances * (1 - chances)) @ self.A.T).toarray())
+        values, vectors = np.linalg.eigh(gram)
+        seen, vectors = values > 1e-10, units[:, None] * vectors
+        return vectors[:, seen] / values[seen] @ vectors[:, seen].T, vectors[:, ~seen]
+
+
+@dataclass(frozen=True, eq=False)
+class BalancedDraw:
+    """A draw whose use of each limit is within `reserve` of its mean, or for an exact one, its mean rounded."""
+
+    balance: Balance
+    chances: Floats
+    dear: Bools
+    reserve: Floats
+
+    def __call__(self, order: Ints, rng: np.random.Generator) -> Bools:
+        A, exact, x = self.balance.A, self.balance.exact, self.chances.copy()
+        if self.dear.any():
+            cheap = x * (is_undecided(x) & ~self.dear)
+            x[self.dear] = cube(x * self.dear, order, A[exact], A[~exact], rng)[self.dear]
+            x += cheap * (1 - cheap) * (self.balance.correction(cheap)[0] @ (A @ (self.chances - x)) @ A)
+        return cube(x, order, A[exact], A[~exact], rng)
+
+
+def _laminar_families(A: Any, rows: list[int]) -> tuple[list[int], list[int]]:
+    """Deal these sets into two families, in each of which any two are disjoint or nested. Some may fit in neither."""
+    overlaps = (A[rows] @ A[rows].T).toarray() if rows else np.zeros((0, 0))
+    crossing = (overlaps > 0) & (overlaps < np.minimum.outer(overlaps.diagonal(), overlaps.diagonal()))
+    first, second = list[int](), list[int]()
+    for j in range(len(rows)):
+        for family in (first, second):
+            if not crossing[j, family].any():
+                family.append(j)
+                break
+    return [rows[j] for j in first], [rows[j] for j in second]
+
+
+def _correlations(gram: Floats) -> tuple[Floats, Floats]:
+    units = 1 / np.sqrt(np.where(gram.diagonal() > TINY, gram.diagonal(), 1.0))
+    return gram * np.outer(units, units), units
