@@ -42,7 +42,7 @@ def is_indicator(rows: Any) -> Bools:
 
 
 def is_whole(sums: Any) -> Any:
-    return np.abs(sums - np.round(sums)) <= 4 * FEASIBLE * (np.abs(sums) + 1)
+    return np.abs(sums - np.round(sums)) <= 4 * FEASIBLE * (np.abs(sums) + 100)
 
 
 def is_undecided(x: Floats) -> Bools:

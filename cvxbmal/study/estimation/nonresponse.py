@@ -59,7 +59,7 @@ def about_blanks(sample: Sample, design: Design) -> Iterator[str]:
 def about_skipped(sample: Sample) -> Iterator[str]:
     """Warn if the rows that lack a predictor have responses in the table, and those differ from the rest."""
     table, missing, name = sample.table, sample.matrix.missing, sample.response.column
-    if table is None or name is None or not len(missing) or sample.rounds[0].draw != GIVEN:
+    if table is None or name not in table.columns or not len(missing) or sample.rounds[0].draw != GIVEN:
         return
     kept, skipped = (rows[:: 1 + len(rows) // _MOST_ROWS] for rows in (sample.rounds[0].rows, missing))
     column = table.take(np.concatenate([kept, skipped]), [name])[name].dropna()
