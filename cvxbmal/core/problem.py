@@ -77,15 +77,10 @@ class Problem:
             parts = [Problem.of(X, n, criterion, G, P, labelled, repeats, reduce=False) for X, G, P in given]
             return Problem.across(pool, parts)
         n_rows, _, k = pool.shape
-        name, p = parse_criterion(criterion)
-        if name == "I" and target is not None:
-            raise InputError("Criterion I sets its own target, the pool's predictions: use A with a target.")
+        name, p = _criterion_for(criterion, target)
         caps = caps_of(repeats, n_rows)
         used = row_indices([] if labelled is None else labelled, "labelled", n_rows, distinct=caps is None)
-        size = positive_number(n, "n")
-        if size < 1:
-            raise InputError(f"n must be at least 1, not {size:g}: it is a number of rows.")
-        G, unreached = None if target is None else target_matrix(target, k), None
+        size, G, unreached = _size_of(n), None if target is None else target_matrix(target, k), None
         in_hand = np.zeros((0, k)) if in_hand is None else in_hand
         others = in_hand if G is None else np.vstack([in_hand, G])
         if (ridge := ridge_of(prior, k)) is not None and reduce and is_wide(pool, others, ridge):
@@ -223,6 +218,19 @@ class Problem:
     def polytope(self, indices: Ints, scale: float = 1.0) -> Polytope:
         limits, caps = self.limits, self.simplex(indices, scale).caps
         return Polytope(caps, self.n, limits.of_rows(indices), limits.lower, limits.upper, limits.reach)
+
+
+def _size_of(n: float) -> float:
+    if (size := positive_number(n, "n")) < 1:
+        raise InputError(f"n must be at least 1, not {size:g}: it is a number of rows.")
+    return size
+
+
+def _criterion_for(criterion: str | float, target: ArrayLike | None) -> tuple[str, float]:
+    name, p = parse_criterion(criterion)
+    if name == "I" and target is not None:
+        raise InputError("Criterion I sets its own target, the pool's predictions: use A with a target.")
+    return name, p
 
 
 def for_each_scenario(count: int, given: Any, name: str) -> list[Any]:

@@ -50,32 +50,60 @@ def in_row_order(series: Any, labels: RowLabels, rows: Ints | None, name: str) -
     the other lists the same numbers in another order, only a column of the Series' own name can settle the matter.
     """
     given, positions = series.index, np.arange(len(series)) if rows is None else rows
-    keyed = None if given.name is None else labels.column(given.name)
-    index = labels.index() if keyed is None else keyed.to_frame().set_index(keyed.name).index
+    index, may_be_positions = _index_like(given, labels)
     if index is not None and len(index) <= positions.max(initial=0):
         return series  # its length is wrong, which the caller reports
     own = positions if index is None else index[positions]
     if np.array_equal(given, own) or (index is not None and given.equals(own)):
         return series
 
-    order = given.get_indexer(own) if given.is_unique and given.nlevels == getattr(own, "nlevels", 1) else None
-    order = order if order is not None and np.array_equal(np.sort(order), np.arange(len(given))) else None
-    bare = _counts_up(given)
-    if order is not None and not bare and not (index is None or (keyed is None and _counts_up(index))):
-        return series.iloc[order]
-    if order is None and (bare or index is None or (np.array_equal(given, positions) and not given.isin(index).all())):
+    order = _permutation(given, own)
+    if order is None and _holds_positions(given, index, positions):
         return series
-    if series.name is not None and (column := labels.column(series.name)) is not None:
-        for candidate in [series] if order is None else [series, series.iloc[order]]:
-            if candidate.reset_index(drop=True).equals(column.iloc[positions].reset_index(drop=True)):
-                return candidate
+    if order is not None and not (may_be_positions or _counts_up(given)):
+        return series.iloc[order]
+    if (found := _as_in_table(series, order, labels, positions)) is None:
+        raise _mismatch(name, rows, order)
+    return found
+
+
+def _index_like(given: Any, labels: RowLabels) -> tuple[Any, bool]:
+    """Return the table's column with this index's name, or else its index, and whether that may be mere positions."""
+    if given.name is not None and (keyed := labels.column(given.name)) is not None:
+        return keyed.to_frame().set_index(keyed.name).index, False
+    index = labels.index()
+    return index, index is None or _counts_up(index)
+
+
+def _permutation(given: Any, own: Any) -> Any:
+    """Return the order that turns the given index into the rows' own, or None if there is none."""
+    if not given.is_unique or given.nlevels != getattr(own, "nlevels", 1):
+        return None
+    order = given.get_indexer(own)
+    return order if np.array_equal(np.sort(order), np.arange(len(given))) else None
+
+
+def _holds_positions(given: Any, index: Any, positions: Ints) -> bool:
+    return _counts_up(given) or index is None or (np.array_equal(given, positions) and not given.isin(index).all())
+
+
+def _as_in_table(series: Any, order: Any, labels: RowLabels, positions: Ints) -> Any:
+    """Return the Series, as it is or in that order, if it then equals the table's column of its name."""
+    if series.name is None or (column := labels.column(series.name)) is None:
+        return None
+    wanted = column.iloc[positions].reset_index(drop=True)
+    candidates = [series] if order is None else [series, series.iloc[order]]
+    return next((each for each in candidates if each.reset_index(drop=True).equals(wanted)), None)
+
+
+def _mismatch(name: str, rows: Ints | None, order: Any) -> InputError:
     whose = "the table's rows" if rows is None else "the batch's rows"
     if order is None:
         fault, remedy = f"The index of {name} is not that of {whose}", "give it their index"
     else:
         fault = f"The index of {name} lists {whose} in another order"
         remedy = f"pass {name}.loc[table.index{'' if rows is None else '[batch.indices]'}]"
-    raise InputError(f"{fault}: {remedy} to match by index, or pass {name}.to_numpy() to match by position.")
+    return InputError(f"{fault}: {remedy} to match by index, or pass {name}.to_numpy() to match by position.")
 
 
 def looks_sorted(series: Any) -> bool:

@@ -1,10 +1,12 @@
 """The driver of the two interior-point methods."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats
+from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.interior import Interior
 from cvxbmal.solvers.relaxed.newton import EASY_P, newton_path
@@ -41,7 +43,16 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
         path = semidefinite_path(sub, point, spectrum)
     else:
         path = newton_path(sub, point, spectrum, tol)
+    if (best := _best_on(path, region, tol, monitor)) is None:
+        return None
+    best = replace(best, snapped=np.where(_leaned_on(sub, best), best.u, best.snapped))
+    return best if region.violation(best.u) <= _FEASIBLE else _feasible(sub, best)
 
+
+def _best_on(
+    path: Iterator[tuple[Interior, Iterate]], region: CappedSimplex, tol: float, monitor: Monitor
+) -> Iterate | None:
+    """Follow the path for as long as that pays, and return its best feasible iterate."""
     best, idle = None, 0
     for steps, (point, state) in enumerate(path):
         if steps > _MOST_STEPS or (monitor.out_of_time and steps):
@@ -57,10 +68,7 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
         best = replace(best, iterations=steps)
         if best.gap <= tol or idle > _MOST_IDLE_STEPS:
             break
-    if best is None:
-        return None
-    best = replace(best, snapped=np.where(_leaned_on(sub, best), best.u, best.snapped))
-    return best if region.violation(best.u) <= _FEASIBLE else _feasible(sub, best)
+    return best
 
 
 def _leaned_on(sub: Subproblem, state: Iterate) -> Bools:
