@@ -11,7 +11,7 @@ from cvxbmal.solvers import selection
 from tests.enumeration import SOUND, Case, hard_case, verdict
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 1713])
 def test_no_answer_and_no_refusal_is_false(seed):
     assert verdict(hard_case(seed)) in SOUND
 

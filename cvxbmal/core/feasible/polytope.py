@@ -57,16 +57,6 @@ class Polytope(CappedSimplex):
             (np.maximum(self.lower - used, used - self.upper) / np.maximum(np.abs(used), 1.0)).max(initial=0.0)
         )
 
-    def bordering(self, distance: Floats) -> Ints:
-        """Return, for each limit, the few of its rows that are nearest by `distance`."""
-        columns = self._by_column
-        groups = np.split(columns.indices, columns.indptr[1:-1])
-        return np.concatenate([rows[largest(-distance[rows], 4)] for rows in groups])
-
-    @cached_property
-    def _by_column(self) -> Any:
-        return scipy.sparse.csc_array(self.A)
-
     @cached_property
     def equations(self) -> Any:
         """C = [1, A], so that Cᵀ u is the total and the use of each limit."""
@@ -207,7 +197,6 @@ class Polytope(CappedSimplex):
                 break
             worst = largest(regret, 1000 << min(attempt, 4))
             free[worst[regret[worst] > 0]] = free[largest(-np.abs(excess), 100 + 4 * self.n_limits)] = True
-            free[self.bordering(np.abs(excess))] = True
             rows = np.flatnonzero(free)
             multipliers = unit * self.restricted(rows, np.where(free, 0.0, u)).elastic(phi[rows] / unit, 1e5)[1]
             best = min((self.bound(phi, multipliers), multipliers), best, key=lambda pair: pair[0])

@@ -20,12 +20,12 @@ _RIDGE = 1e-8
 _ROUNDINGS = 64
 
 # The rest only tune speed.
-# A box gets at least and at most so many steps before it is split.
-_LEAST_STEPS, _MOST_STEPS = 2, 30
+# A box gets at most so many steps before it is split.
+_MOST_STEPS = 30
 # Steps follow a criterion with at most this p.
 _SMOOTH_P = 30.0
-# A step may grow by at most this factor, and falls by that one where the value rose.
-_MOST_GROWTH, _RETREAT = 4.0, 0.3
+# A step may grow by at most this factor.
+_MOST_GROWTH = 4.0
 # A projection takes at most so many Newton steps, and ends when the total is met to within this.
 _PROJECTION_STEPS, _TOTAL_MISS = 12, 1e-6
 # Each row's information is tabulated if that takes at most so many numbers.
@@ -112,11 +112,11 @@ class Brancher:
             least, most = (side.sum(axis=1) == self._total for side in (boxes.low, boxes.high))
             leaves += [boxes.low[alive & least], boxes.high[alive & most & ~least]]
             alive &= ~(least | most)
-            hopeless = ((values < cutoff) & (steps >= _LEAST_STEPS)) | (steps == _MOST_STEPS) | monitor.out_of_time
-            boxes = replace(boxes, step=self._step(boxes, values, ascent, last))
+            hopeless = (values < cutoff) | (steps == _MOST_STEPS) | monitor.out_of_time
+            boxes = replace(boxes, step=self._step(boxes, ascent, last))
             undecided.append(boxes[alive & hopeless])
             going = alive & ~hopeless
-            boxes, last = boxes[going], (boxes.u[going], ascent[going], values[going])
+            boxes, last = boxes[going], (boxes.u[going], ascent[going])
             boxes = replace(boxes, u=self._projected(boxes.u + boxes.step[:, None] * last[1], boxes))
         boxes = Boxes.joined(undecided)
         whole = np.clip(np.round(boxes.u), boxes.low, boxes.high)
@@ -140,9 +140,9 @@ class Brancher:
             scores = flat @ self._table.T
         totals = flat @ self._base.ravel() + _ROUNDINGS * EPS * np.abs(flat).sum(axis=1)
         if (region := self._region) is not None:
-            rate, used = self._dual_rates(boxes, scores), boxes.u @ self._A
-            pushed = used + multipliers / np.maximum(rate, TINY)
-            wanted = rate * (pushed - np.clip(pushed, region.lower, region.upper))
+            rate, used = np.maximum(self._dual_rates(boxes, scores), TINY), boxes.u @ self._A
+            pushed = multipliers + rate * used
+            wanted = pushed - np.clip(pushed, rate * region.lower, rate * region.upper)
             # One wild step of the weights must not throw the multipliers, which take long to come back.
             most = _MOST_DUAL_MOVE / max(self._total, 1) / np.sqrt(self._least_spread)
             multipliers = region.admissible(multipliers + np.clip(wanted - multipliers, -most, most))
@@ -175,17 +175,14 @@ class Brancher:
         spread = free @ np.square(self._A) - np.square(free @ self._A) / (free.sum(axis=1, keepdims=True) + TINY)
         return _DUAL_STEP * curvature[:, None] / np.maximum(spread, self._least_spread)
 
-    def _step(self, boxes: Boxes, values: Floats, ascent: Floats, last: tuple[Floats, Floats, Floats] | None) -> Floats:
+    def _step(self, boxes: Boxes, ascent: Floats, last: tuple[Floats, Floats] | None) -> Floats:
         """Return Barzilai and Borwein's step, or at first one that the curvature suggests."""
         if last is None:
             return np.where(boxes.step > 0, boxes.step, max(self._total, 1) ** 2 / self._sub.size / 2)
         move = boxes.u - last[0]
         curvature = np.vecdot(move, last[1] - ascent)
         step = np.minimum(np.vecdot(move, move) / np.maximum(curvature, TINY**0.5), _MOST_GROWTH * boxes.step)
-        step = np.where(curvature > 0, step, boxes.step)
-        if self._region is not None:  # the value also rises as the multipliers move
-            return step
-        return np.where(values > last[2], np.minimum(step, _RETREAT * boxes.step), step)
+        return np.where(curvature > 0, step, boxes.step)
 
     def _projected(self, points: Floats, boxes: Boxes) -> Floats:
         """Return the nearest weights in each box that have the total, by Newton's method within a bracket.

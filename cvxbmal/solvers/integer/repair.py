@@ -48,7 +48,7 @@ def repaired(
     while True:
         free = np.zeros(rooms.shape, dtype=bool)
         for side, prices in zip(free, sides, strict=True):
-            side[largest(-prices, width)] = side[region.bordering(prices)] = True
+            side[largest(-prices, width)] = True
         whole, (adding, rows) = bool(free[rooms > 0].all()), np.nonzero(free & (rooms > 0))
         moves = _Moves(rows, 2 * adding - 1, rooms[adding, rows], sides[adding, rows])
         found, proved = _solved(region, counts, moves, monitor, _MOST_NODES if whole and thorough else _FEW_NODES)
@@ -68,7 +68,10 @@ class _Moves:
 
 
 def _solved(region: Polytope, counts: Ints, moves: _Moves, monitor: Monitor, nodes: int) -> tuple[Ints | None, bool]:
-    """Moves with the same effect on the limits are one class. Each variable is how many of a class are made."""
+    """Moves with the same effect on the limits are one class. Each variable is how many of a class are made.
+
+    Classes are told by a projection, as in `kinds_of`, but with no tolerance: a budget may turn on a last digit.
+    """
     lower, upper = (np.append(round(region.total), side) for side in (region.lower, region.upper))
     C = scipy.sparse.csr_array(region.equations)
     changes, used = C[moves.rows].T * moves.signs.astype(np.float64), counts.astype(np.float64) @ C

@@ -28,8 +28,8 @@ _CLEAR_GAIN = 1e-7
 # The rest only tune speed, and how good a sample is found.
 # Rounding moves a sensitivity by a share of about d / n. Rows within this many times that of the threshold are in play.
 _REACH = 4
-# On each side of it there are at least so many, and so many more for each limit.
-_LEAST_IN_PLAY, _IN_PLAY_PER_LIMIT = 64, 4
+# On each side of it there are at least so many.
+_LEAST_IN_PLAY = 64
 # There are at most so many, or so many for each row of the sample, up to the last.
 _USUAL_IN_PLAY, _IN_PLAY_PER_ROW, _MOST_IN_PLAY = 3000, 40, 20_000
 # The search goes on past its first descent with up to so many rows for each parameter, or among so few rows.
@@ -159,10 +159,10 @@ def _in_play(solution: Solution, n: int) -> Ints:
     reach = _REACH * solution.objective.size / n * (_typical_score(solution) if problem.limits else solution.threshold)
     caps = problem.simplex(solution.rows.indices).caps
     full, empty, in_play = np.flatnonzero(u >= caps), np.flatnonzero(u <= 0), (u > 0) & (u < caps)
-    least = _LEAST_IN_PLAY + _IN_PLAY_PER_LIMIT * len(problem.limits)
     most = min(max(_USUAL_IN_PLAY, _IN_PLAY_PER_ROW * n), _MOST_IN_PLAY)
     for side, distance in ((full, excess[full]), (empty, -excess[empty])):
-        in_play[side[largest(-distance, int(np.clip(np.count_nonzero(distance <= reach), least, most)))]] = True
+        count = int(np.clip(np.count_nonzero(distance <= reach), _LEAST_IN_PLAY, most))
+        in_play[side[largest(-distance, count)]] = True
     return np.flatnonzero(in_play)
 
 

@@ -12,8 +12,6 @@ from cvxbmal.solvers.integer.starts import draw, perturbed, spanning
 from cvxbmal.solvers.integer.walks import IDLE_STEPS, Descent, LagrangianDescent, TabuSearch
 
 # These only tune speed, and how good a sample is found. Work is in about microseconds.
-# A lone descent stops when no swap goes this share of the way to the bound.
-_LEAST_SHARE = 2e-4
 # Under limits there is no second descent if the first ends this near the bound.
 _NEAR_ENOUGH = 3e-4
 # The most work in all, and that of one repair.
@@ -21,8 +19,8 @@ _WORK, _REPAIR_WORK = 9e4, 1e4
 # On a grid, better samples are rare but real. It has so many distinct rows for each use within this distance of the
 # threshold, and so many rows for each distance that differs in two decimals.
 _TIES_PER_USE, _TIE, _ROWS_PER_DISTANCE = 1.5, 0.05, 4
-# The search then gets so much more work for each such row, up to the next number, and so much for each of the rest.
-_WORK_PER_TIE, _FIRST_TIES, _WORK_PER_LATER_TIE = 200.0, 1000, 30.0
+# The search then gets so much more work for each such row, up to the next number.
+_WORK_PER_TIE, _MOST_TIES = 200.0, 1000
 # It ends after so many starts in a row that gain nothing: elsewhere, and on a grid.
 _FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
 # Off a grid, a start that ends at the best sample again counts as so many more. It is even, so that starts alternate.
@@ -56,24 +54,25 @@ class Search:
         start = self._within_limits(min(plain, self._drawn(size), key=self.exchange.log_value), thorough=True)
         if start is None:
             return None
-        best = self._descended(start, 0.0 if thorough else _LEAST_SHARE, with_charges=True)
+        best = self._descended(start, with_charges=True)
         return self._restarted(best, size) if thorough and size else best
 
-    def _descended(self, start: Ints, least_share: float = 0.0, with_charges: bool = False) -> Ints:
+    def _descended(self, start: Ints, with_charges: bool = False) -> Ints:
         """Under limits the greatest gains may squander room and then jam, so a descent `with_charges` can do better."""
         exchange, near = self.exchange, self.good_enough + _NEAR_ENOUGH
         smooth = exchange.smoothed(start)
-        best = min(exchange.run(Descent(smooth, self.good_enough, least_share)), smooth, start, key=exchange.log_value)
+        best = min(exchange.run(Descent(smooth, self.good_enough)), smooth, start, key=exchange.log_value)
         if with_charges and exchange.multipliers.any() and exchange.log_value(best) > near and exchange.has_tables:
             charges = -exchange.sub.region.shifted(np.zeros(len(start)), exchange.multipliers)
-            other = exchange.run(LagrangianDescent(start, self.good_enough, least_share, charges))
+            other = exchange.run(LagrangianDescent(start, self.good_enough, charges))
             return min(best, other, key=exchange.log_value)
         return best
 
     def _restarted(self, best: Ints, size: int) -> Ints:
         """Run tabu searches: from the best sample, and then in turn from one near it and from a fresh draw."""
         exchange, ties = self.exchange, self._ties(size)
-        most_work, patience = _most_work(ties), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
+        most_work = _WORK + _WORK_PER_TIE * min(ties, _MOST_TIES)
+        patience = _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
         idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else IDLE_STEPS
         start: Ints | None = best
         value, fruitless = exchange.log_value(best), 0
@@ -109,7 +108,3 @@ class Search:
             return counts
         exchange.work += _REPAIR_WORK
         return repaired(region, counts, self.u, _LEAST_COST + self.distance, exchange.monitor, thorough)[0]
-
-
-def _most_work(ties: int) -> float:
-    return _WORK + _WORK_PER_TIE * min(ties, _FIRST_TIES) + _WORK_PER_LATER_TIE * max(ties - _FIRST_TIES, 0)

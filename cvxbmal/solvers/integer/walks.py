@@ -20,7 +20,7 @@ IDLE_STEPS = 8
 class Descent:
     """Takes the swap that gains most, for as long as one helps.
 
-    It stops at the log value `good_enough`, or when no swap goes `least_share` of the way to it.
+    It stops at the log value `good_enough`.
 
     Attributes:
         counts: The sample as it stands, as the number of uses of each row. `value` is its log value.
@@ -29,10 +29,10 @@ class Descent:
 
     only_descends, idle_steps = True, 0
 
-    def __init__(self, counts: Ints, good_enough: float = -np.inf, least_share: float = 0.0) -> None:
+    def __init__(self, counts: Ints, good_enough: float = -np.inf) -> None:
         self.counts, self.value, self.steps = counts.copy(), np.inf, 0
         self.best, self._best_value, self._improved_at = counts, np.inf, 0
-        self._good_enough, self._least_share, self._least_gain = good_enough, least_share, _LEAST_GAIN
+        self._good_enough = good_enough
 
     @property
     def has_arrived(self) -> bool:
@@ -49,8 +49,6 @@ class Descent:
         self.value = value
         if self._improved_at == self.steps:
             self._best_value = value
-        if self._least_share:
-            self._least_gain = max(_LEAST_GAIN, self._least_share * (value - self._good_enough))
 
     def may_leave(self, rows: Ints) -> Bools:
         return np.ones(len(rows), dtype=bool)
@@ -66,7 +64,7 @@ class Descent:
         return divmod(int(merits.argmin()), len(rows))
 
     def accepts(self, value: float) -> bool:
-        return value < self.value - self._least_gain
+        return value < self.value - _LEAST_GAIN
 
     def move(self, old: int, new: int, value: float) -> None:
         self.counts[old] -= 1
@@ -79,14 +77,14 @@ class Descent:
 class LagrangianDescent(Descent):
     """Of the swaps that help, takes the one that gains most net of what the limits charge for each row."""
 
-    def __init__(self, counts: Ints, good_enough: float, least_share: float, charges: Floats) -> None:
-        super().__init__(counts, good_enough, least_share)
+    def __init__(self, counts: Ints, good_enough: float, charges: Floats) -> None:
+        super().__init__(counts, good_enough)
         self._charges = charges
 
     def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
         slots, entering = np.nonzero(table.helps(merits))
         changes, charges = table.change(merits[slots, entering]), self._charges[rows]
-        if not (enough := changes <= -self._least_gain).any():
+        if not (enough := changes <= -_LEAST_GAIN).any():
             return 0, 0
         best = np.where(enough, changes + charges[entering] - charges[table.slots[slots]], np.inf).argmin()
         return slots[best], entering[best]

@@ -16,7 +16,7 @@ from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 
 # These only tune speed: the gap of each iterate is computed for the true criterion.
 # Up to this p, Newton's method needs no approach from below.
-EASY_P = 16.0
+_EASY_P = 16.0
 # A point is centred once a step promises less than this, over p.
 _CENTRED = 0.05
 # Then p grows, or else the barrier falls, by these factors.
@@ -34,7 +34,7 @@ _LEAST_MULTIPLIER = 1e-2
 def newton_path(sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float) -> Iterator[tuple[Interior, Iterate]]:
     """Yield points on the way to the optimum, each with its iterate."""
     true_p, m = sub.criterion.exponent(math.inf), len(point.slacks) // 2
-    p = min(true_p, EASY_P)
+    p = min(true_p, _EASY_P)
     mu, least_mu = float(point.slacks @ point.multipliers) / (2 * m), _LEAST_BARRIER * tol / (2 * m)
     while True:
         state = sub.price(point.u, sub.criterion.from_spectrum(spectrum, p), point.limit_multipliers(sub.region))

@@ -9,7 +9,7 @@ from cvxbmal.core.arrays import Bools, Floats
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.interior import Interior
-from cvxbmal.solvers.relaxed.newton import EASY_P, newton_path
+from cvxbmal.solvers.relaxed.newton import newton_path
 from cvxbmal.solvers.relaxed.semidefinite import semidefinite_path
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 
@@ -21,8 +21,8 @@ _NEARLY_FEASIBLE, _FEASIBLE = 1e-7, 1e-9
 _MOST_STEPS, _MOST_INFEASIBLE_STEPS = 250, 72
 # It is also left after so many steps in a row that do not cut the gap to this share.
 _MOST_IDLE_STEPS, _PROGRESS = 12, 0.9
-# The most gap that the first barrier leaves, and the least for a criterion that is nearly kinked.
-_MOST_START_GAP, _KINKED_START_GAP = 0.3, 1e-3
+# The most gap that the first barrier leaves.
+_MOST_START_GAP = 0.3
 # A row with this leverage keeps its weight, however small that is.
 _ESSENTIAL_LEVERAGE = 0.5
 
@@ -32,10 +32,10 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
 
     Return None if no feasible weights are nonsingular, or if there is no room to move.
     """
-    region, least = sub.region, _KINKED_START_GAP * sub.criterion.is_sharper_than(EASY_P)
+    region = sub.region
     if not region.has_room:
         return None
-    point = Interior.near(region, start, min(_MOST_START_GAP, max(gap, tol, least)))
+    point = Interior.near(region, start, min(_MOST_START_GAP, max(gap, tol)))
     spectrum = sub.spectrum(point.u)
     if spectrum is None:
         return None

@@ -11,7 +11,6 @@ import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
 from cvxbmal.core.criteria.kiefer import FEW_FEATURES
-from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.gradient import projected_gradient
 from cvxbmal.solvers.relaxed.second_order import interior_point
@@ -31,9 +30,8 @@ _BAND, _BAND_PER_PARAMETER = 60, 12
 _MOST_CORE, _MOST_BAND = 5000, 600
 # A round aims at this share of the goal, or at cutting the gap by these factors, whichever is easier.
 _AIM, _GRADIENT_FALL, _INTERIOR_FALL = 0.8, 10, 100
-# A round of gradient steps that reaches its aim uses up this share of its steps' cost, and at least this much, of the
-# credit that is spent before the interior-point method takes over.
-_CREDIT_PER_STEP, _LEAST_CREDIT = 0.4, 0.02
+# The interior-point method takes over when a round of gradient steps misses its aim, or after so many rounds.
+_MOST_GRADIENT_ROUNDS = 50
 # An interior-point solve takes about so many steps.
 _NEWTON_STEPS = 15
 # The fixed costs, in multiplications, of a Newton step for each row and feature, of a whole one, and of a gradient
@@ -88,8 +86,10 @@ def first_order(
     tangent = smooth.evaluate(u)
     if tangent is None:
         raise np.linalg.LinAlgError("The starting weights are singular.")
-    state, iterations, credit = smooth.price(u, tangent, multipliers), 0, 1.0
-    while state.gap > goal and credit > 0 and not monitor.out_of_time:
+    state, iterations = smooth.price(u, tangent, multipliers), 0
+    for _ in range(_MOST_GRADIENT_ROUNDS):
+        if state.gap <= goal or monitor.out_of_time:
+            break
         free = np.flatnonzero(_free_rows(sub, state))
         # While rows outside the band may still be wanted, an accurate solve inside it is wasted.
         aim = max(_AIM * goal, min(state.gap / _GRADIENT_FALL, state.gap**2))
@@ -99,12 +99,11 @@ def first_order(
         )
         if step is None:
             break
-        state, iterations = (
-            smooth.price(_merged(state.u, free, step.u), step.tangent, step.multipliers),
-            iterations + step.iterations,
-        )
+        state = smooth.price(_merged(state.u, free, step.u), step.tangent, step.multipliers)
+        iterations += step.iterations
         monitor.stepped("gradient", step.iterations, len(free), state.gap)
-        credit -= 1.0 if step.gap > aim else max(_LEAST_CREDIT, _CREDIT_PER_STEP * step.iterations / most)
+        if step.gap > aim:
+            break
     if sharp and (spectrum := sub.spectrum(state.u)) is not None:
         p = sub.criterion.exponent(most_p if sub.region.has_room else np.inf)
         state = sub.price(state.u, sub.criterion.from_spectrum(spectrum, p), state.multipliers)
@@ -184,9 +183,6 @@ def _free_rows(sub: Subproblem, state: Iterate) -> Bools:
     width += 2 * (sub.region.n_limits + int(np.count_nonzero(phi[full] < state.level)))
     free[full[largest(-phi[full], width)]] = True
     free[largest(np.where(u > 0, -np.inf, phi), width)] = True
-    if isinstance(sub.region, Polytope):  # each limit needs rows on both sides of it, to fix its multiplier
-        free[sub.region.bordering(np.where(u > 0, phi, np.inf))] = True
-        free[sub.region.bordering(np.where(u > 0, np.inf, -phi))] = True
     return free
 
 

@@ -53,7 +53,7 @@ def test_spare_copies_of_a_row_are_left_out_of_the_search(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_first_descent_leaves_a_singular_start_under_quotas(seed, monkeypatch):
-    monkeypatch.setattr("cvxbmal.solvers.integer.search._most_work", lambda *_: 0.0)
+    monkeypatch.setattr(Search, "_restarted", lambda self, best, size: best)
     treatments, blocks = np.divmod(np.arange(169), 13)
     X = np.hstack([np.eye(13)[treatments], np.eye(13)[blocks, 1:]])
     chosen = bm.select(X, 52, constraints=[bm.quota(blocks, 4, 4)], seed=seed)
