@@ -51,12 +51,14 @@ class Case:
     spelling: str = "plain"
 
     def values(self, points):
-        """Return the criterion at each point, in the sign that is to be small."""
-        M = np.einsum("pi,ia,ib->pab", points, self.rows, self.rows) + np.diag(self.prior)
-        size = np.sqrt(np.einsum("paa->pa", M))
+        """Return the criterion at each point, in the sign that is to be small. M itself would lose small weights."""
+        prior = np.broadcast_to(np.diag(np.sqrt(self.prior)), (len(points), *self.prior.shape * 2))
+        roots = np.concatenate([np.sqrt(points)[:, :, None] * self.rows, prior], axis=1)
+        size = np.linalg.norm(roots, axis=1)
         size[size == 0] = 1.0
-        spectrum, vectors = np.linalg.eigh(M / size[:, None] / size[:, :, None])
-        kept, vectors = spectrum > 1e-14, vectors / size[:, :, None]
+        _, singular, right = np.linalg.svd(roots / size[:, None], full_matrices=False)
+        spectrum, vectors = singular**2, right.mT
+        kept, vectors = spectrum > 1e-22, vectors / size[:, :, None]
         spectrum, regular = np.where(kept, spectrum, 1.0), kept.all(axis=1)
         if self.criterion == "matrix_frac":
             parts = self.contrast @ vectors

@@ -34,7 +34,7 @@ def test_generated_problems(form):
         assert found == "right", f"seed {seed}, {path}: {seen}"
 
 
-@pytest.mark.parametrize("seed", [1118, 1124, 1186, 1237, 1264])
+@pytest.mark.parametrize("seed", [1118, 1124, 1186, 1237, 1264, 1539])
 def test_a_solve_at_a_far_larger_budget_gives_no_false_bound(seed):
     found, seen = verdict(seed, "real")
     assert found == "right", seen

@@ -31,8 +31,6 @@ _THIN, _THIN_SHARE = 1e-4, 0.3
 _MOST_SOLVES = 60
 # Where no multiplier tells how far to go, the spare budget falls or rises by these factors.
 _FALL, _RISE = 10.0, 1e4
-# A spare budget is tried at these multiples in turn, until the engine finds a design.
-_RETRIES = (1.0, 1.001, 3.0)
 
 # Correctness: a budget does not bind if this share of it is unspent. One so many times the first stands for no limit.
 _UNSPENT, _ENDLESS = 1e-3, 1e30
@@ -81,14 +79,13 @@ class Frontier:
         return self._priced(self._trade.criterion.cost) if level is None else self._cheapest(level)
 
     def _at(self, budget: float) -> Point | None:
-        """Return the best design within the budget, or else within one with more to spare, if the engine finds any."""
-        for factor in _RETRIES:
-            try:
-                return self._point(self.base.value + factor * (budget - self.base.value))
-            except InputError as error:
-                if isinstance(error, UnidentifiedError) and budget == self._first:
-                    raise
-        return None
+        """Return the best design within the budget, if the engine finds any."""
+        try:
+            return self._point(budget)
+        except InputError as error:
+            if isinstance(error, UnidentifiedError) and budget == self._first:
+                raise
+            return None
 
     def _point(self, budget: float) -> Point:
         prices = self._trade.prices
