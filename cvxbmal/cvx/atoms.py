@@ -16,8 +16,7 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.core.identification import target_rank
 from cvxbmal.core.linalg.information import flat
 from cvxbmal.core.linalg.rank import unit_rows
-from cvxbmal.core.pools.pool import Pool, as_pool
-from cvxbmal.core.pools.scenarios import ScenarioPool, parts_of
+from cvxbmal.core.pools.pool import Pool, ScenarioPool, as_pool, parts_of
 from cvxbmal.core.problem import for_each_scenario, target_matrix
 from cvxbmal.cvx.conic import epigraph, require_small
 from cvxbmal.cvx.private import ConvexAtom, SymmetricAtom, as_expression

@@ -11,16 +11,21 @@ from cvxbmal.core.arrays import DEFAULT_TOL, relative_gap
 from cvxbmal.core.errors import ConvergenceWarning, InfeasibleError, InputError
 from cvxbmal.core.monitor import Monitor, Trace
 from cvxbmal.cvx import private
+from cvxbmal.cvx.reading.reciprocals import has_reciprocal
 from cvxbmal.cvx.refusals import about_weights
+from cvxbmal.cvx.rules.allocating import Allocating
 from cvxbmal.cvx.rules.ellipsoid import Enclosing
 from cvxbmal.cvx.rules.normalising import normalised
 from cvxbmal.cvx.rules.reformulation import PrimalDual
 from cvxbmal.cvx.solving import dispatch
 from cvxbmal.cvx.solving.programme import UnboundedError
+from cvxbmal.cvx.solving.uncapped import allotted
 from cvxbmal.progress import running
 
 # A proof in whole numbers may take for ever. Unless it is given a time limit, it has this many seconds.
 WHOLE_SECONDS = 60.0
+# An allocation is solved to this share of `tol`, since its duals are less exact than its value.
+_INNER_SHARE = 1e-2
 
 
 def solve(
@@ -70,7 +75,9 @@ def solve(
     if status != cp.OPTIMAL:
         cause = "The time limit was reached: raise time_limit" if status == cp.USER_LIMIT else "Raise tol"
         message = f"The gap is {answer.gap:.1e}, above tol={tol:g}; the bound still holds. {cause} to close it."
-        if not answer.is_feasible:
+        if not answer.is_feasible and status == cp.USER_LIMIT:
+            message = "The time limit was reached before the answer met every constraint: raise time_limit."
+        elif not answer.is_feasible:
             message = "The answer misses a constraint by more than rounding error: loosen the tightest a little."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return problem.value
@@ -81,6 +88,12 @@ def _answer(
 ) -> tuple[PrimalDual, float]:
     """Return the answer, and the time at which the problem had been read."""
     cost = problem.objective.expr if sign > 0 else -problem.objective.expr
+    if any(map(has_reciprocal, [cost, *problem.constraints])):
+        reading = Allocating(problem, cost)
+        allocation, solving = reading.problem, time.perf_counter()
+        solved, found = allotted(allocation, _INNER_SHARE * tol, monitor, cache.get("HYBRID"))
+        cache["HYBRID"] = found.multipliers
+        return reading.answer(solved, found, tol), solving
     if (enclosing := Enclosing.of(problem, cost)) is not None:
         solving = time.perf_counter()
         return enclosing.solve(tol, monitor), solving

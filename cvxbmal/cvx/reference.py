@@ -10,7 +10,7 @@ from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.identification import objective_of
 from cvxbmal.core.linalg.information import packed_information, stacked
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pools.scenarios import parts_of
+from cvxbmal.core.pools.pool import parts_of
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.cvx.conic import epigraph, require_small, solve_tightly

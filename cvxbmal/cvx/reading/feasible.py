@@ -13,13 +13,15 @@ from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.feasible.limits import EXACT, MOST_LIMITS
 from cvxbmal.cvx.private import Equality, Inequality, as_expression, attributes
-from cvxbmal.cvx.reading.linear import AffineMap, constant, entries, linear_form
+from cvxbmal.cvx.reading.linear import AffineMap, constant, entries, linear_form, require_finite
 from cvxbmal.cvx.refusals import about_weights, refusal
 
 _SENSES = {Inequality: 1.0, Equality: 1.0, cp.Zero: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}
 _EVERY = slice(None)
 # Correctness: bounds that cross by less than the first share meet. One within the second of a whole number is it.
 ROUNDING, _WHOLE = 1e-12, 1e-9
+# Correctness: weights that miss a constraint by more than this share of its terms are not called optimal.
+MOST_VIOLATION = 1e-8
 # Correctness: weights whose reaches differ by more than this factor are each measured in a unit of their own.
 _MOST_SPREAD = 1e4
 
@@ -60,11 +62,14 @@ class SideConstraints:
 class Feasible:
     """lower ≤ w ≤ upper, least ≤ Σ w ≤ most, and `sides`. A bound that all weights share is held as one number.
 
-    If `unit` is not None, all of these are about unit · w. `whole` rounds the bounds inwards.
+    If `unit` is not None, all of these are about unit · w. `whole` rounds the bounds inwards. Only `for_design` must
+    the weights have no negative bound, and every side constraint be sparse.
     """
 
-    def __init__(self, constraints: list[cp.Constraint], w: cp.Variable, *, whole: bool = False) -> None:
-        self._constraints, self.size, self.whole = constraints, w.size, whole
+    def __init__(
+        self, constraints: list[cp.Constraint], w: cp.Variable, *, whole: bool = False, for_design: bool = True
+    ) -> None:
+        self._constraints, self.size, self.whole, self._for_design = constraints, w.size, whole, for_design
         self._singles: list[_Bounds] = list(_attribute_bounds(w))
         self._sums: list[_Bounds] = []
         self.sides: list[SideConstraints] = []
@@ -73,12 +78,13 @@ class Feasible:
         for constraint in constraints:
             self._read(constraint, w)
         self._find_bounds()
-        if np.any(self.lower < 0):
+        if for_design and np.any(self.lower < 0):
             raise about_weights("the weights must not be negative", "Add w >= 0, or use bm.capped_simplex(w, n).")
         self._require_room()
 
     def _require_room(self) -> None:
-        total, crossed = min(self.most, self.ceiling), np.any(self.lower * (1 - ROUNDING) > self.upper)
+        total = min(self.most, self.ceiling)
+        crossed = np.any(self.lower * (1 - ROUNDING * np.sign(self.lower)) > self.upper)
         if self._contradictory or crossed or max(self.floor, self.least) > total + ROUNDING * abs(total):
             raise InfeasibleError
 
@@ -97,17 +103,21 @@ class Feasible:
     def rows(self) -> tuple[Any, Floats, Floats]:
         """A, and the least and most of A w: for the side constraints, and last for the sum."""
         A = scipy.sparse.vstack([*(side.A for side in self.sides), scipy.sparse.csr_array(np.ones((1, self.size)))])
+        return A.tocsr(), *self.ranges
+
+    @property
+    def ranges(self) -> tuple[Floats, Floats]:
         least = np.concatenate([*(np.where(side.equal, side.bound, -np.inf) for side in self.sides), [self.least]])
-        return A.tocsr(), least, np.concatenate([*(side.bound for side in self.sides), [self.most]])
+        return least, np.concatenate([*(side.bound for side in self.sides), [self.most]])
 
     def misses(self, w: Floats) -> Floats:
         """Return by what share of its terms each of the `rows` is missed, for a design or a stack of them."""
-        total = w.sum(axis=-1, keepdims=True)
-        excess, terms = [np.maximum(self.least - total, total - self.most)], [total]
+        total, amounts = w.sum(axis=-1, keepdims=True), np.abs(w)
+        excess, terms = [np.maximum(self.least - total, total - self.most)], [amounts.sum(axis=-1, keepdims=True)]
         for side in reversed(self.sides):
             over = w @ side.A.T - side.bound
             excess.insert(0, np.abs(over) if side.equal else over)
-            terms.insert(0, w @ abs(side.A).T + np.abs(side.bound))
+            terms.insert(0, amounts @ abs(side.A).T + np.abs(side.bound))
         sizes = np.concatenate(terms, axis=-1)
         return np.concatenate(excess, axis=-1) / np.where(sizes > 0, sizes, 1.0)
 
@@ -184,12 +194,17 @@ class Feasible:
         form = form.times(-1.0) if _SENSES[type(constraint)] < 0 else form
         if np.isnan(form.offset).any():
             raise refusal(constraint, "it holds NaN", "Correct its data.")
+        require_finite(constraint, form.slope)
         if form.is_diagonal and np.all(form.slope):
             self._singles.append(_Bounds(constraint, _EVERY, _EVERY, form.slope, form.offset, equal))
             return
         A, offset = form.matrix(w.size), np.broadcast_to(form.offset, expr.size)
         if isinstance(A, np.ndarray) and len(A) == 1 and (A.strides[1] == 0 or A.min() == A.max()) and A[0, 0]:
             self._sums.append(_Bounds(constraint, [0], [0], A[:, 0], offset, equal))
+            return
+        stays_dense = isinstance(A, np.ndarray) and not self._for_design
+        if stays_dense and np.isfinite(offset).all() and all(np.count_nonzero(row) > 1 for row in A):
+            self._add_side(SideConstraints(constraint, _EVERY, A, -offset, equal))
             return
         A = scipy.sparse.csr_array(A, copy=True)
         A.eliminate_zeros()
@@ -205,9 +220,12 @@ class Feasible:
                 general[entry] = False
         self._contradictory |= bool(np.any(np.isinf(offset[general]) & (equal | (offset[general] > 0))))
         if (entries := np.flatnonzero(general & np.isfinite(offset))).size:
-            self.sides.append(SideConstraints(constraint, entries, A[entries], -offset[entries], equal))
-        if sum(len(side.bound) for side in self.sides) >= MOST_LIMITS:
-            raise refusal(constraint, f"it brings the rows of side constraints to {MOST_LIMITS:,} or more")
+            self._add_side(SideConstraints(constraint, entries, A[entries], -offset[entries], equal))
+
+    def _add_side(self, side: SideConstraints) -> None:
+        self.sides.append(side)
+        if sum(len(each.bound) for each in self.sides) >= MOST_LIMITS:
+            raise refusal(side.constraint, f"it brings the rows of side constraints to {MOST_LIMITS:,} or more")
 
     def duals(self, surplus: Floats, nu: float, multipliers: Floats) -> dict[int, Any]:
         """Return each constraint's dual, given the multipliers of the sum and `sides`, and what is left of −∇F."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import cvxpy as cp
@@ -49,7 +50,14 @@ class AffineMap:
         offset = left @ np.broadcast_to(self.offset, left.shape[1]) if np.any(self.offset) else 0.0
         if np.ndim(self.slope) == 0:
             return AffineMap(left if self.slope == 1 else left * self.slope, offset)
+        if self.is_diagonal and isinstance(left, np.ndarray):
+            return AffineMap(left * self.slope, offset)
         return AffineMap(left @ self.matrix(size), offset)
+
+    def plus(self, other: "AffineMap", size: int) -> "AffineMap":
+        alike = self.is_diagonal and other.is_diagonal
+        slope = self.slope + other.slope if alike else self.matrix(size) + other.matrix(size)
+        return AffineMap(slope, self.offset + other.offset)
 
 
 def constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
@@ -67,6 +75,12 @@ def constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
 def full_constant(expr: cp.Expression, *, sparse: bool = False) -> Any:
     value = constant(expr, sparse=sparse)
     return value if value.shape == expr.shape else np.broadcast_to(value, expr.shape)
+
+
+def require_finite(source: Any, *data: Any) -> None:
+    for each in data:
+        if np.iscomplexobj(each) or not np.isfinite(each.data if scipy.sparse.issparse(each) else each).all():
+            raise refusal(source, "it holds a number that is not finite and real", "Correct its data.")
 
 
 def scaled(expr: cp.Expression) -> tuple[Any, cp.Expression] | None:
@@ -87,12 +101,12 @@ def linear_form(expr: cp.Expression, w: cp.Variable) -> AffineMap:
     if expr is w:
         return AffineMap(1.0)
     varying = [arg for arg in expr.args if not arg.is_constant()]
+    if isinstance(expr, AddExpression) and {arg.size for arg in varying} == {expr.size}:
+        form = reduce(lambda left, right: left.plus(right, w.size), (linear_form(arg, w) for arg in varying))
+        shifts = (entries(constant(arg), expr) for arg in expr.args if arg.is_constant())
+        return AffineMap(form.slope, sum(shifts, form.offset))
     if len(varying) == 1:
         inner = varying[0]
-        if isinstance(expr, AddExpression) and inner.size == expr.size:
-            form = linear_form(inner, w)
-            shifts = (entries(constant(arg), expr) for arg in expr.args if arg is not inner)
-            return AffineMap(form.slope, sum(shifts, form.offset))
         if (product := scaled(expr)) is not None and inner.size == expr.size:
             return linear_form(inner, w).times(entries(product[0], expr))
         if isinstance(expr, Sum) and expr.size == 1:

@@ -13,8 +13,7 @@ from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.feasible.limits import dense
 from cvxbmal.core.linalg.information import transform
-from cvxbmal.core.pools.pool import Pool
-from cvxbmal.core.pools.scenarios import ScenarioPool, parts_of
+from cvxbmal.core.pools.pool import Pool, ScenarioPool, parts_of
 from cvxbmal.cvx.atoms import Information, diagonal_blocks
 from cvxbmal.cvx.private import AddExpression, MulExpression, Promote, Wrap, diag_vec, transpose
 from cvxbmal.cvx.reading.linear import full_constant, linear_form, scaled

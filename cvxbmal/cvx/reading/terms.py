@@ -15,7 +15,8 @@ from cvxbmal.cvx.reading.trees import Summand, atoms_of
 from cvxbmal.cvx.refusals import refusal
 
 TAKES = (
-    "It takes log_det, tr_inv, matrix_frac, lambda_min, lambda_sum_smallest and bm.phi; else use solver=cp.CLARABEL."
+    "It takes log_det, tr_inv, matrix_frac, lambda_min, lambda_sum_smallest, bm.phi and weighted sums of inv_pos; "
+    "else use solver=cp.CLARABEL."
 )
 
 

@@ -16,8 +16,8 @@ from cvxbmal.core.identification import target_rank
 from cvxbmal.core.linalg.information import triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace, rank_tolerance
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pools.pool import parts_of
 from cvxbmal.core.pools.scans import pool_root
-from cvxbmal.core.pools.scenarios import parts_of
 from cvxbmal.cvx.atoms import diagonal_blocks
 from cvxbmal.cvx.reading.matrix import Moments, embedded, moments_of
 from cvxbmal.cvx.reading.terms import Cost, Term

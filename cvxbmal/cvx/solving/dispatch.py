@@ -11,7 +11,7 @@ import numpy as np
 from cvxbmal.core.errors import InfeasibleError, InputError, UnidentifiedError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.cvx.atoms import Information
-from cvxbmal.cvx.reading.feasible import is_whole
+from cvxbmal.cvx.reading.feasible import MOST_VIOLATION, is_whole
 from cvxbmal.cvx.reading.terms import TAKES
 from cvxbmal.cvx.refusals import about_weights, refusal
 from cvxbmal.cvx.rules.reformulation import PrimalDual, Reformulation
@@ -23,9 +23,6 @@ from cvxbmal.cvx.solving.incumbent import Incumbent
 from cvxbmal.cvx.solving.programme import cheapest_weights
 from cvxbmal.cvx.solving.trade import Trade
 from cvxbmal.cvx.solving.whole import BudgetSweep
-
-# Correctness: weights that miss a constraint by more than this share of its terms are not called optimal.
-_MOST_VIOLATION = 1e-8
 
 
 def solve(model: Reformulation, w: cp.Variable, tol: float, monitor: Monitor, cache: dict[str, Any]) -> PrimalDual:
@@ -119,11 +116,11 @@ def _checked(found: Incumbent, solver: DesignSolver, trade: Trade, tol: float) -
     """Value the weights afresh in the user's units, and keep only a bound that they do not contradict."""
     own = trade.valued(found.w)
     unit = own.unit or found.unit
-    missed = float(solver.feasible().violation(found.w)) > _MOST_VIOLATION
+    missed = float(solver.feasible().violation(found.w)) > MOST_VIOLATION
     if trade.level is not None and math.isinf(own.value):
         own, missed = (
             replace(own, value=float(trade.prices @ found.w)),
-            missed or own.log_value > trade.level + _MOST_VIOLATION,
+            missed or own.log_value > trade.level + MOST_VIOLATION,
         )
     bound = min(found.bound, own.value) if found.bound <= own.value + tol * unit else -math.inf
     return replace(found, log_value=own.log_value, value=own.value, unit=unit, bound=bound, is_feasible=not missed)
