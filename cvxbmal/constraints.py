@@ -1,6 +1,5 @@
 """Quotas and budgets, as linear constraints on the 0/1 selection vector."""
 
-import copy
 import numbers
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -60,16 +59,6 @@ class Quota(NamedConstraint):
         super().__init__(A, lower, upper, f"the quota on {column}", names)
         self.codes, self._first_row = codes, first_row
         self._sizes, self._ungrouped = np.bincount(codes[known], minlength=len(names)), np.flatnonzero(~known)
-
-    def intersected(self, other: "Quota") -> "Quota":
-        """Return the quota that meets this one and another on the same groups."""
-        both = copy.copy(self)
-        both.lb, both.ub = np.maximum(self.lb, other.lb), np.minimum(self.ub, other.ub)
-        return both
-
-    def whole_counts(self, n: int) -> tuple[Floats, Floats]:
-        """Return the least and the most whole rows that each group may give."""
-        return np.ceil(np.maximum(self.lb, 0)), np.floor(np.minimum(self.ub, n))
 
     def ruled_out(self, n: float, unavailable: Ints, caps: Floats | None = None) -> Ints:
         for row in self._ungrouped[~is_member(self._ungrouped, unavailable)][:1]:
@@ -137,7 +126,7 @@ def _counts(given: Count, levels: list[Any], default: float, name: str) -> Float
     return np.array(list(counts.values()))
 
 
-def budget_on(cost: ArrayLike, total: float, column: str, first_row: int) -> NamedConstraint:
+def checked_costs(cost: ArrayLike, column: str, first_row: int) -> Floats:
     costs = real_array(with_gaps(cost), column).astype(np.float64)
     if costs.ndim != 1:
         raise InputError(f"cost must have one entry for each row, but has shape {costs.shape}.")
@@ -146,6 +135,11 @@ def budget_on(cost: ArrayLike, total: float, column: str, first_row: int) -> Nam
             "missing" if np.isnan(costs[row]) else f"{'negative' if costs[row] < 0 else 'infinite'} ({costs[row]:g})"
         )
         raise InputError(f"The {column} of row {row + first_row} is {fault}: give every row a cost of 0 or more.")
+    return costs
+
+
+def budget_on(cost: ArrayLike, total: float, column: str, first_row: int) -> NamedConstraint:
+    costs = checked_costs(cost, column, first_row)
     if isinstance(total, bool) or not isinstance(total, numbers.Real) or not float(total) >= 0:
         raise InputError(f"A budget's total must be a number, 0 or more, not {total!r}.")
     title = f"the budget on {column}"

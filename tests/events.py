@@ -12,6 +12,7 @@ KINDS = {
     "share": "linear",
     "sparse amount": "linear",
     "amount": "linear",
+    "mean": "mean",
     **{name: name for name in ("logistic", "probit", "cloglog", "poisson", "gamma", "ordinal", "multinomial")},
 }
 

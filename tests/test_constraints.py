@@ -8,7 +8,6 @@ from scipy.optimize import LinearConstraint, minimize
 import cvxbmal as bm
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.solvers.integer import rounding
-from tests.patients import patients
 from tests.reference import factor_pool, logistic_pool, random_case
 
 X = logistic_pool(400, 4)
@@ -158,25 +157,6 @@ def test_efficiency_is_among_samples_within_the_limits():
     assert bm.efficiency(X, rows) < 0.9 < 0.995 < bm.efficiency(X, rows, constraints=limits)
     with pytest.raises(ValueError, match=r"total cost is [\d.]+, but must be at most 110"):
         bm.efficiency(X, bm.select(X, 60).indices, constraints=limits)
-
-
-@pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
-@pytest.mark.parametrize("family", ["linear", "logistic"])
-def test_a_random_batch_honours_one_quota_with_true_probabilities(family):
-    table = patients(60)
-    study, quota = bm.Study(table, "y ~ age", family), bm.quota(table["site"], {"a": 8}, {"b": 2})
-    totals = np.zeros((400, 60))
-    for seed, total in enumerate(totals):
-        batch = study.select(14, robust=True, constraints=[quota], seed=seed)
-        total[batch.indices] = 1 / batch.probabilities
-    assert meet([quota], 1.0 * (totals > 0)).all()
-    assert np.all(np.abs(totals.mean(axis=0) - 1) <= 4 * totals.std(axis=0) / 20 + 1e-9)
-    for other, name in (
-        (bm.budget(table["dose"], 9), "budget on dose"),
-        (bm.quota(table["age"] > 50, 2), "quota on age"),
-    ):
-        with pytest.raises(ValueError, match=f"one grouping, but not the {name}"):
-            study.select(14, robust=True, constraints=[quota, other])
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,20 @@ def growth(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], n: int) 
         return _image(figure)
 
 
+def margin_costs(points: Sequence[tuple[float, float]], asked: float, across: str, up: str) -> str:
+    """The cost of the cheapest batch against its margin, with the one that was asked for marked."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((6.4, 3.2), layout="constrained")
+        ax = figure.subplots()
+        ax.plot(*zip(*points, strict=True), "o-", color=POOL)
+        ax.plot(asked, dict(points)[asked], "o", color=CHOSEN, markersize=9, label="this batch")
+        ax.set(xlabel=across, ylabel=up)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+        ax.set_ylim(bottom=0)
+        ax.legend(frameon=False)
+        return _image(figure)
+
+
 def _edges(values: np.ndarray) -> list[float]:
     """About 24 bins. For whole numbers each holds equally many of them, or the bars would be ragged."""
     low, high = values.min(), values.max()

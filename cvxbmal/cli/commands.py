@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from cvxbmal import __version__
-from cvxbmal.core.names import FAMILIES, LINKS
+from cvxbmal.core.names import FAMILIES, LINKS, SCOPES
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, allow_dash=True)
@@ -33,6 +33,12 @@ model_options = combined(
     click.option("--family", metavar="F", default="linear", show_default=True, help=f"{', '.join(FAMILIES)}."),
     click.option("--link", metavar="L", help=f"For an ordinal model: {', '.join(LINKS)}. [default: logit]"),
     click.option("--levels", metavar="A,B,...", help="The categories of the response, lowest first."),
+    click.option(
+        "--about",
+        type=click.Choice(SCOPES, case_sensitive=False),
+        default="population",
+        help="Whether intervals are for the population behind the table (the default), or for the table's own value.",
+    ),
 )
 assist_option = click.option(
     "--assist",
@@ -102,9 +108,19 @@ def demo(**options: Any) -> int | None:
 
 @cvxbmal.command()
 @click.argument("table", type=PATH)
-@click.option("-n", "n", type=click.IntRange(min=1), required=True, metavar="N", help="How many rows to pick.")
+@click.option(
+    "-n", "n", type=click.IntRange(min=1), metavar="N", help="How many rows to pick, or give --margin or --budget."
+)
+@click.option(
+    "--margin",
+    metavar="[TERM=]M",
+    multiple=True,
+    help="Pick the cheapest batch for 95% intervals that reach no further than M from their estimates. May repeat.",
+)
+@click.option("--cost", metavar="COL", help="What each row costs to label. [default: 1]")
+@click.option("--sd", type=float, metavar="S", help="A guess at the residual standard deviation, before any labels.")
 @click.option("--robust", is_flag=True, help="Draw at random, with optimised odds: safe if the model is only rough.")
-@click.option("--pilot", is_flag=True, help="Draw uniformly at random.")
+@click.option("--pilot", is_flag=True, help="Draw at random, with chances as equal as any limits allow.")
 @model_options
 @assist_option
 @labels_option
@@ -121,7 +137,7 @@ def demo(**options: Any) -> int | None:
 @click.option("--force", is_flag=True, help="Replace those files if they exist.")
 @table_options
 def select(**options: Any) -> int | None:
-    """Pick the N rows of TABLE that are most worth labelling."""
+    """Pick the rows of TABLE that are most worth labelling: N of them, a budget's worth, or enough for a margin."""
     return _run("select", "select", options)
 
 

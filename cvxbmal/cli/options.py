@@ -61,6 +61,7 @@ class Options:
     quota: tuple[str, ...] = ()
     budget: tuple[str, ...] = ()
     ridge: float | None = None
+    about: str = "population"
     repeats: str | None = None
     existing: Path | None = None
     sheet: str | None = None
@@ -80,6 +81,7 @@ class Options:
             exclude=self.exclude,
             assist=self.assist,
             ridge=self.ridge,
+            about=self.about,
             keep_case=self.keep_case,
         )
 
@@ -131,7 +133,7 @@ class Work:
             return []
         from cvxbmal.cli.limits import constraints_of  # SciPy's optimisers are slow to import
 
-        return constraints_of(self.table, self.options.quota, self.options.budget, unavailable)
+        return constraints_of(self.sample, self.options.quota, self.options.budget, unavailable)
 
     def required_plan(self, before: Ints | None = None) -> Plan:
         """Return the plan, as it stood before any of these rows were labelled."""

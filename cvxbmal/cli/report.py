@@ -7,7 +7,7 @@ import numpy as np
 from cvxbmal import __version__
 from cvxbmal.cli import charts
 from cvxbmal.cli.options import Work
-from cvxbmal.cli.summary import Line, headline
+from cvxbmal.cli.summary import Line, headline, margin_table
 from cvxbmal.core.arrays import skipping
 from cvxbmal.study.selection.choosing import Choice
 from cvxbmal.study.selection.forecasts import Growth, unassisted_errors
@@ -30,8 +30,9 @@ _MEANING = {
     "optimal": "The efficiency is a proof, not an estimate: no other batch of this size could beat this one by more. "
     "It assumes that the model is right, and for a model with a link, that the coefficients so far are.",
     "robust": "Every row had a known chance of being drawn, higher where it says more about the model. A weighted "
-    "fit then estimates what the whole table would give, even if the model is only roughly right.",
-    "pilot": "Every row had the same chance. The responses will give first coefficients, for designing the next batch.",
+    "fit then estimates what the whole table would give, even if the model is only roughly right. The efficiency is a "
+    "proof about the forecast: given what is known so far, no other chances could better it by more.",
+    "pilot": "Rows had the same chance, as far as any limits allow. The responses will help to design the next batch.",
 }
 
 
@@ -42,8 +43,9 @@ def page(work: Work, choice: Choice, lines: list[Line]) -> str:
         *(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in lines),
         f"</dl><p>{_MEANING[batch.kind]}</p>",
         *(f"<p><b>Note.</b> {escape(note)}</p>" for note in work.notes),
-        _where(work, choice),
-        "" if choice.plan is None else _forecast(work, choice, choice.plan),
+        _margin_costs(choice) if choice.curve else "",
+        _where(work, choice) if len(batch) and work.sample.matrix.predictors else "",
+        "" if choice.plan is None or not len(batch) else _forecast(work, choice, choice.plan),
         f"<h2>The rows</h2><details><summary>{len(batch):,} row numbers, counted from 1</summary>",
         f"<p>{', '.join(map(str, batch.indices + 1))}</p></details><footer>Made by cvxbmal {__version__}.</footer>",
     ]
@@ -54,6 +56,18 @@ def page(work: Work, choice: Choice, lines: list[Line]) -> str:
         f"""style-src 'unsafe-inline'"><title>{title}</title><style>{_STYLE}</style></head><body>\n"""
         + "\n".join(parts)
         + "\n</body></html>\n"
+    )
+
+
+def _margin_costs(choice: Choice) -> str:
+    assert choice.search is not None
+    table, margins, priced = margin_table(choice), choice.search.margins, choice.request.cost is not None
+    unit, name = (margins[0], "margin") if np.ptp(margins) == 0 else (1.0, "margins, as a multiple of those asked for")
+    points = [(unit * each.factor, each.cost) for each in choice.curve]
+    image = charts.margin_costs(points, unit, name, "cost" if priced else "more labels")
+    return (
+        f'<h2>What other margins would cost</h2><img alt="Cost against margin" src="{image}">'
+        f"{table.to_html(index=False, border=0)}"
     )
 
 
@@ -76,7 +90,7 @@ def _where(work: Work, choice: Choice) -> str:
 
 def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     batch, n = choice.batch, len(choice.batch)
-    random = plan.random_errors(n)
+    random = choice.random_errors(n)
     others = {"A robust batch, unassisted": unassisted_errors(work.sample, choice, plan)} if choice.is_assisted else {}
     columns = {
         "This batch, assisted" if others else "This batch": batch.standard_errors,
@@ -90,14 +104,15 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
         for j, name in enumerate(random.index)
     )
     titles = "".join(f"<th>{title}</th>" for title in columns)
-    unscaled = plan.model.family.has_dispersion and not plan.model.theta.any()
+    unscaled = plan.model.family.has_dispersion and not plan.model.theta.any() and choice.request.sd is None
     units = "Until there are responses, they are in units of the noise's standard deviation." if unscaled else ""
+    basis = "" if choice.curve or work.sample.response.name == "mean" else ", if the model holds"
     table = (
-        f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled, if the model "
-        f'holds. {units}</p><div class="wide"><table><tr><th>Term</th>{titles}'
+        f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled{basis}. "
+        f'{units}</p><div class="wide"><table><tr><th>Term</th>{titles}'
         f"<th>Ratio</th></tr>{rows}</table></div>"
     )
-    return table if batch.kind == "pilot" else table + _growth(work, choice, plan)
+    return table if batch.kind == "pilot" or choice.curve else table + _growth(work, choice, plan)
 
 
 def _growth(work: Work, choice: Choice, plan: Plan) -> str:

@@ -5,10 +5,11 @@ import math
 import signal
 import threading
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 
 from cvxbmal.api import allowed_rows, efficiency_for
@@ -21,6 +22,7 @@ from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.progress import seconds_of
 from cvxbmal.study.selection.batch import draw_of
 from cvxbmal.study.selection.choosing import Choice, choose
+from cvxbmal.study.selection.costs import costs_of
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.scoring import efficiency_of_runs
@@ -32,7 +34,10 @@ from cvxbmal.tables.batches.returned import NoRowColumnError, read_batch
 
 def select(
     table: Path,
-    n: int,
+    n: int | None,
+    margin: tuple[str, ...],
+    cost: str | None,
+    sd: float | None,
     robust: bool,
     pilot: bool,
     uncertain: bool,
@@ -45,7 +50,10 @@ def select(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Pick the N rows of TABLE that are most worth labelling."""
+    """Pick the rows of TABLE that are most worth labelling."""
+    if n is None and not (margin or options["budget"]):
+        raise click.UsageError("Missing option '-n': say how many rows to pick, or give --margin or --budget.")
+    margins = _margins(margin)
     if robust and pilot:
         raise InputError("--robust and --pilot are two ways to draw: pass one of them.")
     if output is not None and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
@@ -57,7 +65,8 @@ def select(
     with opened(table, Options(**options)) as work:
         sample = work.sample
         kind = "pilot" if pilot else "robust" if robust else "optimal"
-        request = work.request(n=n, kind=kind, uncertain=uncertain, exact=exact, seed=seed)
+        asked = {"margin": margins, "cost": costs_of(cost, sample), "sd": sd}
+        request = work.request(n=n, kind=kind, uncertain=uncertain, exact=exact, seed=seed, **asked)
         plan = plan_for(sample, request, work.monitor)
         constraints = work.constraints(sample.unavailable if plan is None else plan.unavailable)
         with _searching(work, time_limit, exact):
@@ -67,7 +76,7 @@ def select(
         bounds = choice.limits
         used = usage_of(bounds, batch.indices, choice.selection)
         lines = summary.of_choice(work, choice, worth) + summary.of_limits(bounds, used)
-        if output is not None:
+        if output is not None and len(batch):
             content = batch_bytes(
                 work.table, batch.indices, draw_of(batch), batch.probabilities, sample.response.column
             )
@@ -78,16 +87,36 @@ def select(
     if as_json:
         errors = finite_or_none(batch.standard_errors.to_dict())
         more = {"kind": batch.kind, "random_rows_worth": worth, "standard_errors": errors, "limits": used}
+        more |= {"cost": batch.cost, "margins": finite_or_none(batch.margins.to_dict())}
+        more |= {"margin_costs": [asdict(each) for each in choice.curve]} if choice.curve else {}
+        work.notes.extend(choice.about_size)
         say_json(_facts(work, plan, batch.indices, batch.efficiency) | more)
         return
     say(summary.headline(work, batch) + "\n" + summary.aligned(lines))
-    if output is None:
+    if choice.curve:
+        say(f"\n{summary.margin_table(choice).to_string(index=False)}\n")
+    if not len(batch):
+        say("There is nothing more to label, and no batch file was written.")
+    elif output is None:
         say(summary.aligned([("Rows", listing((batch.indices + 1).tolist(), most=30))]))
         say("Pass -o BATCH.csv to save them for labelling.")
     else:
         say(f"Wrote {output}. Fill in its last column, then pass it as --labels to `select` or `fit`.")
     if report is not None:
         say(f"Wrote {report}.")
+
+
+def _margins(texts: tuple[str, ...]) -> dict[str | None, float] | None:
+    found: dict[str | None, float] = {}
+    for text in texts:
+        term, _, number = text.rpartition("=")
+        if (term.strip() or None) in found:
+            raise InputError(f"--margin is given twice for {term.strip() or 'every term'}: keep one.")
+        try:
+            found[term.strip() or None] = float(number)
+        except ValueError:
+            raise InputError(f"--margin takes M or TERM=M with a plain number, such as 0.05, not {text!r}.") from None
+    return found or None
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cvxbmal.cli.options import Work
 from cvxbmal.cli.terminal import at_least
@@ -64,10 +65,11 @@ def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     return lines
 
 
-def of_efficiency(work: Work, efficiency: float, n: int, plan: Plan) -> list[Line]:
+def of_efficiency(work: Work, efficiency: float, n: int, plan: Plan, any_size: bool = False) -> list[Line]:
     if efficiency == 0:
         return [("Efficiency", "0. These rows cannot identify the model.")]
-    among = counted(n, "row") + (" within the limits" if work.options.quota or work.options.budget else "")
+    among = "batch" if any_size else counted(n, "row")
+    among += " within the limits" * bool(work.options.quota or work.options.budget)
     lines = [("Efficiency", f"at least {at_least(efficiency)} of the best possible {among} (certified)")]
     if efficiency < 0.99 and n < 5 * len(plan.model.theta):
         lines.append(("", "With so few rows per parameter the proof is loose: the truth may be much higher."))
@@ -78,25 +80,62 @@ def of_efficiency(work: Work, efficiency: float, n: int, plan: Plan) -> list[Lin
 
 def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
     batch, plan, n = choice.batch, choice.plan, len(choice.batch)
-    lines = of_model(work, plan, aimed=batch.kind != "pilot")
-    if plan is not None and batch.efficiency is not None:
-        lines += of_efficiency(work, batch.efficiency, n, plan)
-        if worth is not None:
-            lines.append(
-                ("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds")
-            )
-        lines.append(("", "If it is only roughly right, these rows can do worse than random: --robust is safe."))
-    elif batch.kind == "optimal":
-        lines.append(("Warning", "`fit` would give these rows no weight, after a robust batch: pass --robust"))
-    elif plan is not None and batch.kind == "robust":
+    lines = of_model(work, plan, aimed=batch.kind == "optimal")
+    if choice.request.cost is not None and n:
+        lines.append(("Cost", amount(float(f"{batch.cost:.6g}"))))
+    if plan is None or batch.kind == "pilot":
+        return lines
+    if batch.kind == "robust":
+        return lines + _of_robust(work, choice)
+    if batch.efficiency is None:
+        return [*lines, ("Warning", "`fit` would give these rows no weight, after a robust batch: pass --robust")]
+    lines += of_efficiency(work, batch.efficiency, n, plan, any_size=choice.request.n is None)
+    if worth is not None:
+        lines.append(("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"))
+    return [*lines, ("", "If it is only roughly right, these rows can do worse than random: --robust is safe.")]
+
+
+def _of_robust(work: Work, choice: Choice) -> list[Line]:
+    batch, search, is_mean = choice.batch, choice.search, work.sample.response.name == "mean"
+    names = batch.margins.index if search is None else search.names
+    margins = [("Margins", listing([f"{name} ±{batch.margins[name]:.3g}" for name in names], most=4))]
+    if not len(batch):
+        return margins
+    if search is not None:
+        lines = [("Aim", "the cheapest batch that is forecast to meet the margins"), *margins]
+        lines += [("Range", text) for text in choice.about_size]
+    else:
+        weights = "" if is_mean else f", weighted for criterion {parse_criterion(work.criterion)[0]}"
+        targets = f" of {listing(work.options.target)}" * bool(work.options.target)
+        lines = [("Aim", f"the smallest sum of variances{targets}{weights}"), *margins * is_mean]
         comparable = all(each.is_random for each in work.sample.rounds)
-        if comparable and np.isfinite(ratio := typical_ratio(batch.standard_errors, plan.random_errors(n))):
+        if comparable and np.isfinite(ratio := typical_ratio(batch.standard_errors, choice.random_errors(len(batch)))):
             lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
-        if choice.is_assisted:
-            named = listing([repr(name) for name in work.options.assist], most=4)
-            lines.append(("Assisted", f"by {named}: pass the same --assist to `fit`, or these rows may do worse"))
-        lines.append(("Efficiency", "not certified: the rows are random, and `fit` will weight them"))
-    return lines
+    if choice.is_assisted:
+        named = listing([repr(name) for name in work.options.assist], most=4)
+        lines.append(("Assisted", f"by {named}: pass the same --assist to `fit`, or these rows may do worse"))
+    what = "variance" if search is None else "cost"
+    return [
+        *lines,
+        ("Efficiency", f"at least {at_least(batch.efficiency or 0.0)} of the best possible chances (certified)"),
+        ("", f"That is of the forecast {what}, given what is known so far. `fit` will weight the rows."),
+    ]
+
+
+def margin_table(choice: Choice) -> pd.DataFrame:
+    """Return what other margins would take, as text."""
+    assert choice.search is not None
+    margins, curve = choice.search.margins, choice.curve
+    same = np.ptp(margins) == 0
+    columns = {
+        "Margin" if same else "Margins": [
+            f"{each.factor * margins[0]:.3g}" if same else f"× {each.factor:.3g}" for each in curve
+        ],
+        "More labels": [f"{each.n:,.0f}" for each in curve],
+    }
+    if choice.request.cost is not None:
+        columns["Cost"] = [amount(float(f"{each.cost:.4g}")) for each in curve]
+    return pd.DataFrame(columns)
 
 
 def of_limits(limits: Limits, found: list[dict[str, Any]]) -> list[Line]:

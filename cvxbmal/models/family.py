@@ -17,10 +17,12 @@ class Family(ABC):
     Attributes:
         is_local: Whether the information depends on θ, so that a design needs a pilot or a guess.
         has_dispersion: Whether the information is known only up to a factor, estimated from residuals.
+        n_shares: How many categories have their shares as the parameters.
     """
 
     is_local = True
     has_dispersion = False
+    n_shares = 0
 
     @abstractmethod
     def factors(self, theta: Floats, X: Floats) -> Floats:

@@ -93,6 +93,7 @@ def evaluate(
     levels: Sequence[object] | None = None,
     exclude: str | Sequence[str] = (),
     assist: str | Sequence[str] | None = None,
+    about: str = "population",
     criterion: str | float = "A",
     pilot: float | Sequence[float] = 0.3,
     replicates: int = 200,
@@ -108,13 +109,14 @@ def evaluate(
     Args:
         assist: As for `Study`. It adds the method "assisted". Samples are then drawn from the table itself, since
             the copies of a row in a resample would flatter the learner.
+        about: As for `Study`. With "table", samples are likewise drawn from the table itself.
         n: The size of the pilot and the batch together, or several sizes.
         pilot: The pilot's share of n, or several shares.
         simulate: Whether to draw the responses from the fitted model, which makes the model exactly right.
         workers: How many processes to use. By default, one for each core. The result does not depend on it.
     """
     settings = Bootstrap(np.ravel(n).tolist(), np.ravel(pilot).tolist(), criterion, replicates, simulate, seed, workers)
-    study = Settings.of(formula, family, link=link, levels=levels, exclude=exclude, assist=assist)
+    study = Settings.of(formula, family, link=link, levels=levels, exclude=exclude, assist=assist, about=about)
     with running(None, progress) as monitor:
         sample = Sample.of(table_from(table, monitor), study, monitor)
         result, notes = run_bootstrap(sample, settings, monitor)
@@ -131,8 +133,11 @@ def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tupl
     notes = [f"Left out {counted(sample.n_unlabelled, 'row')} with no response."] if sample.n_unlabelled else []
     if sample.assistant is not None and settings.simulated:
         raise InputError("Simulated responses owe nothing to the assisting columns: leave out simulate, or assist.")
-    truth, (y, levels) = infer(replace(sample, assistant=None), monitor).estimate.model, sample.coded
-    listed, keep_case = checked_levels(levels, sample.response.name) if levels else (None, False)
+    y, levels = sample.coded
+    listed, keep_case = checked_levels(levels, sample.response.name) if len(levels) > 1 else (None, False)
+    if sample.response.name == "mean" and len(levels) == 2:  # the second share says all that the first does
+        sample = replace(sample, response=replace(sample.response, levels=listed))
+    truth = infer(replace(sample, assistant=None), monitor).estimate.model
     response = Response(sample.response.name, sample.response.link, listed, keep_case=keep_case)
     blank = Sample(
         sample.settings, None, replace(sample.matrix, pool=Pool(sample.labelled.X), missing=np.arange(0)), response
@@ -150,7 +155,8 @@ def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tupl
         results += part
         monitor.report("Resampling", len(results) / settings.replicates)
     names = [truth.names[j] for j in wanted_parameters(sample.matrix, truth, None)]
-    return _summarised(np.array(results), settings, names), notes
+    methods = [method if (method, response.name) != ("optimal", "mean") else None for method in METHODS]
+    return _summarised(np.array(results), settings, names, methods), notes
 
 
 def _replicates(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, numbers: list[int]) -> list[Floats]:
@@ -162,7 +168,7 @@ def _replicates(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, num
 def _replicate(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
     """Return the result of `_judged` for each size, pilot share and method, on one resampled table."""
     rows, monitor, seed = rng.integers(0, len(y), len(y)), Monitor(), int(rng.integers(2**32))
-    rows = rows if blank.assistant is None else np.arange(len(y))
+    rows = rows if blank.assistant is None and not blank.is_about_table else np.arange(len(y))
     X = blank.matrix.take(rows)
     y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else y[rows]
     responses = np.array(blank.response.levels, dtype=object)[y.astype(np.intp)] if blank.response.levels else y
@@ -205,12 +211,14 @@ def _judged(sample: Sample, truth: Model) -> Floats:
     return np.full((4, len(wanted)), np.nan)
 
 
-def _summarised(results: Floats, settings: Bootstrap, names: list[str]) -> Evaluation:
+def _summarised(results: Floats, settings: Bootstrap, names: list[str], methods: list[str | None]) -> Evaluation:
     summary, terms = [], []
     for (n, pilot), cell in zip(
         itertools.product(settings.sizes, settings.pilots), results.swapaxes(0, 1), strict=True
     ):
-        for method, found in zip(METHODS, cell.swapaxes(0, 1), strict=False):
+        for method, found in zip(methods, cell.swapaxes(0, 1), strict=False):
+            if method is None:  # the batches of a mean are always random
+                continue
             usable = np.isfinite(found[:, 0, 0] + cell[:, 0, 0, 0])
             if np.count_nonzero(usable) < 2:
                 raise InputError(f"Hardly any {method} sample of n={n} rows could be fitted: choose a larger n.")

@@ -24,6 +24,7 @@ from cvxbmal.study.sample.settings import Settings
 from cvxbmal.study.sample.sources import table_from
 from cvxbmal.study.selection.batch import Batch, draw_of, table_behind
 from cvxbmal.study.selection.choosing import choose
+from cvxbmal.study.selection.costs import costs_of
 from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.request import Request
 from cvxbmal.study.selection.runs import matrix_of_runs
@@ -40,7 +41,8 @@ class Study:
         table: A pandas, Polars, Arrow or Dask frame, an array, or the path of a file that `read_table` reads.
         formula: Such as "gout ~ age + C(site)". A blank or absent response is unlabelled. With no formula,
             or a lone dot on the right, the model is an intercept and every column fit to be a predictor.
-        family: linear, logistic, probit, cloglog, poisson, gamma, ordinal or multinomial.
+        family: linear, logistic, probit, cloglog, poisson, gamma, ordinal or multinomial. Or mean, for a rate
+            or an average in each group that the right of the formula names.
         link: For an ordinal model: logit (the default), probit, cloglog, loglog or cauchit.
         levels: The categories of the response, in order.
         exclude: Columns to leave out of the model.
@@ -48,6 +50,8 @@ class Study:
             fits to random rows, and do not change what is estimated.
         ridge: Prior information of this size on each coefficient but the intercept, for choosing and fitting alike.
             It allows more terms than rows.
+        about: What standard errors, intervals and margins are for: the "population" behind the table, or the value
+            that the "table" itself would give if every row were labelled.
     """
 
     def __init__(
@@ -61,9 +65,12 @@ class Study:
         exclude: str | Sequence[str] = (),
         assist: str | Sequence[str] | None = None,
         ridge: float | None = None,
+        about: str = "population",
         progress: bool | Report = False,
     ) -> None:
-        settings = Settings.of(formula, family, link=link, levels=levels, exclude=exclude, assist=assist, ridge=ridge)
+        settings = Settings.of(
+            formula, family, link=link, levels=levels, exclude=exclude, assist=assist, ridge=ridge, about=about
+        )
         with running(None, progress) as monitor:
             self._sample = Sample.of(table_from(table, monitor), settings, monitor)
         announce(self.notes)
@@ -77,18 +84,23 @@ class Study:
         """The sorted positions of the rows that have a response."""
         return frozen(np.unique(self._sample.labelled.rows))
 
-    def pilot(self, n: int, seed: int = 0) -> Batch:
-        """Draw n unlabelled rows uniformly at random."""
-        request = Request(n, "pilot", seed=seed)
+    def pilot(self, n: int | None = None, seed: int = 0, *, constraints: Constraints = ()) -> Batch:
+        """Draw n unlabelled rows at random, with chances that are as near to equal as any `constraints` allow."""
+        request = Request(n, "pilot", constraints=constraints, seed=seed)
         with running() as monitor:
-            return choose(self._sample, plan_for(self._sample, request, monitor), request).batch
+            batch = choose(self._sample, plan_for(self._sample, request, monitor), request).batch
+        announce(batch.notes)
+        return batch
 
     def select(
         self,
-        n: int,
+        n: int | None = None,
         criterion: str | float = "D",
         *,
         robust: bool = False,
+        margin: float | Mapping[str, float] | None = None,
+        cost: str | ArrayLike | None = None,
+        sd: float | None = None,
         target: Target = None,
         coefficients: ArrayLike | Mapping[str, float] | pd.DataFrame | None = None,
         uncertain: bool = False,
@@ -106,14 +118,18 @@ class Study:
         If the model needs coefficients, and none are given or labelled, the batch is a random pilot.
 
         Args:
+            n: Leave it out for the best batch of any size within a budget, or to give a margin.
             criterion: "D", "A", "E", "I", or Kiefer's p.
             robust: Draw at random with optimised probabilities, which is safe when the model is only roughly right.
+            margin: Choose the cheapest batch after which each 95% interval is forecast to reach no further than this
+                from its estimate. It is one number for every target term, or a mapping from terms to theirs.
+            cost: The column that "cheapest" sums, or a cost for each row. By default every label costs 1.
+            sd: A guess at the residual standard deviation, for a margin before any labels.
             target: The names of terms, or a smooth function of the Series of coefficients.
             coefficients: A guess to design at, by name or in order, in place of a fit to the labelled rows. A frame
                 holds one guess in each row, and the batch is for all of them at once.
             uncertain: The same, with guesses drawn from the uncertainty of the fit so far.
-            constraints: Limits on the new rows, with an entry for each row of the table. A random batch
-                can honour only a `quota` on one grouping.
+            constraints: Limits on the new rows, with an entry for each row of the table.
             standardize: Whether named terms are judged, and any ridge applied, as if they were scaled to variance 1.
             repeats: The most times that a row may be used, in all rounds: a number, one for each row, or `math.inf`.
             existing: Runs already made, as a table of the predictors' values or the path of one.
@@ -130,16 +146,18 @@ class Study:
             coefficients=coefficients,
             uncertain=uncertain,
             constraints=constraints,
+            margin=margin,
+            cost=costs_of(cost, sample),
+            sd=sd,
             repeats=repeats,
             existing=runs,
             exact=exact,
             seed=seed,
         )
         with running(time_limit, progress) as monitor:
-            batch = choose(sample, plan_for(sample, request, monitor), request).batch
-        batch = replace(batch, notes=(*notes, *batch.notes))
-        announce(batch.notes)
-        return batch
+            choice = choose(sample, plan_for(sample, request, monitor), request)
+        announce(notes := [*notes, *choice.batch.notes])
+        return replace(choice.batch, notes=(*notes, *choice.about_size))
 
     def label(self, batch: Batch | ArrayLike, responses: Any) -> "Study":
         """Return the study with these responses, one for each of `batch.indices` in order. A blank is unlabelled.
@@ -200,7 +218,7 @@ def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
 
 def _require_same_table(batch: Batch, sample: Sample) -> None:
     ours, theirs = sample.table, table_behind(batch)
-    if ours is theirs or ours is None or not isinstance(theirs, Table):
+    if ours is theirs or not len(batch) or ours is None or not isinstance(theirs, Table):
         return
     if batch.indices[-1] >= len(ours):
         raise InputError(f"The batch has row {batch.indices[-1]}, which this table lacks: it is from another table.")

@@ -35,7 +35,7 @@ def test_the_summary_shows_each_limit_its_use_and_its_price(run):
         (["--budget", "cost=-3"], "COL=TOTAL"),
         (["--budget", "site=3"], "site of row 1 is"),
         (["--budget", "cost=3000"], "cost of row 8 is missing"),
-        (["--budget", "dose=9", "--robust"], "not the budget on dose"),
+        (["--budget", "dose=0.1", "--robust"], "the cheapest 60 rows would come to"),
     ],
 )
 def test_bad_limits(run, flags, message):

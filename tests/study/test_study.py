@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import cvxbmal as bm
-from cvxbmal.core.names import FAMILIES
+from cvxbmal.core.names import REGRESSIONS
 from tests.patients import FORMULA, matrix, patients, responses
 
 TABLE = patients()
@@ -22,13 +22,14 @@ def piloted(family, table=TABLE, size=200, **options):
 
 @pytest.mark.filterwarnings("ignore:The optimal rows")
 @pytest.mark.parametrize("robust", [False, True])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", REGRESSIONS)
 def test_two_rounds_give_the_standard_errors_that_were_forecast(family, robust):
     study, y = piloted(family)
     batch = study.select(300, "A", robust=robust)
     fit = study.label(batch, y[batch.indices]).fit()
     assert len(np.union1d(batch.indices, study.labelled)) == fit.n == 500
-    assert (fit.weighted, batch.efficiency is None, len(study.labelled)) == (robust, robust, 200)
+    assert (fit.weighted, len(study.labelled)) == (robust, 200)
+    assert batch.efficiency > (0.999 if robust else 0.9)
     np.testing.assert_allclose(fit.standard_errors, batch.standard_errors, rtol=0.2)
 
 

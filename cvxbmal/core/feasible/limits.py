@@ -67,6 +67,18 @@ class Limits:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def budgets(self) -> list[int]:
+        """Which `parts` are one sum of costs, with a most that it may come to."""
+        ends = np.cumsum([part.shape[0] for part in self.parts], dtype=np.intp)
+        singles = (
+            j for j, part in enumerate(self.parts) if part.shape[0] == 1 and np.isfinite(self.upper[ends[j] - 1])
+        )
+        return [j for j in singles if self.parts[j].min() >= 0 and not getattr(self.sources[j], "splits", False)]
+
+    def coefficients(self, part: int) -> Floats:
+        return dense(self.parts[part])[0]
+
     def shift(self, multipliers: Floats) -> Floats:
         """Return Aᵀ μ: what the limits charge each of the N rows."""
         groups = np.split(multipliers / self.scale, np.cumsum([part.shape[0] for part in self.parts])[:-1])

@@ -22,5 +22,8 @@ class NamedConstraint(scipy.optimize.LinearConstraint):
         self.title, self.names = title, names
 
     def ruled_out(self, n: float, unavailable: Ints, caps: Floats | None = None) -> Ints:
-        """Return the rows that no selection can have, or raise an error if plainly there is no selection."""
+        """Return the rows that no selection can have, or raise an error if plainly there is no selection.
+
+        n is NaN if any size will do.
+        """
         return np.arange(0)

@@ -8,6 +8,7 @@ was.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,11 +58,17 @@ class Balance:
     def prepared(self, chances: Floats) -> "BalancedDraw":
         """Return the draw of these chances that needs the least reserve."""
         undecided, whole = is_undecided(chances), bool(is_whole(chances.sum()))
+        none, reserve = np.zeros(len(chances), dtype=bool), self._deviations(undecided, whole)
+        best = BalancedDraw(self, chances, none, 0.0, reserve)
         for dear in self._dear_sets(undecided):
             cheap = undecided & ~dear
-            if self._can_make_up(chances * cheap, dear):
-                return BalancedDraw(self, chances, dear, self._deviations(cheap, whole))
-        return BalancedDraw(self, chances, np.zeros(len(chances), dtype=bool), self._deviations(undecided, whole))
+            if np.all((theirs := self._deviations(cheap, whole)) >= best.reserve):
+                break
+            ours = self._deviations(dear, False)
+            if share := self._share_made_up(chances * cheap, dear, ours):
+                found = BalancedDraw(self, chances, dear, share, theirs + (1 - share) * ours * ~is_indicator(self.A))
+                best = min(best, found, key=lambda draw: (draw.reserve / np.maximum(reserve, TINY)).sum())
+        return best
 
     def _deviations(self, rows: Bools, whole: bool) -> Floats:
         """Return the most by which the cube method, on these rows, can miss each total that is not exact.
@@ -79,54 +86,72 @@ class Balance:
         found[~self.exact] = np.minimum(rank * self.span * ranges, abs(totals).sum(axis=1))
         return found
 
-    def _dear_sets(self, undecided: Bools) -> Iterator[Bools]:
-        """Yield ever fewer of the rows with the largest coefficients."""
+    @cached_property
+    def _dearness(self) -> Floats:
+        """Each row's largest coefficient in a limit that does more than count, over the median of those."""
         priced = abs(self.A[~is_indicator(self.A)])
-        if priced.shape[0] and undecided.any():
-            sizes = (scipy.sparse.diags_array(1 / priced.mean(axis=1)) @ priced).max(axis=0).toarray().ravel()
-            threshold = np.median(sizes[sizes > 0])
-            while (dear := undecided & (sizes > threshold)).any():
-                yield dear
-                threshold = max(np.sqrt(2) * threshold, sizes[dear].min())
+        if not priced.shape[0]:
+            return np.zeros(self.A.shape[1])
+        sizes = (scipy.sparse.diags_array(1 / priced.mean(axis=1)) @ priced).max(axis=0).toarray().ravel()
+        return sizes / np.median(sizes[sizes > 0])
 
-    def _can_make_up(self, chances: Floats, dear: Bools) -> bool:
-        """Whether these chances can make up for any draw of the dear rows, and stay between 0 and 1."""
-        (inverse, fixed), columns = self.correction(chances), self.A.T.tocsr()
-        if np.any(
-            np.abs(columns[dear] @ fixed) > 1e-7 * (abs(columns[dear]) @ np.abs(fixed).max(axis=1, initial=0))[:, None]
+    def _dear_sets(self, undecided: Bools) -> Iterator[Bools]:
+        """Yield ever fewer of the dearest rows."""
+        threshold = 1.0
+        while (dear := undecided & (self._dearness > threshold)).any():
+            yield dear
+            threshold = max(np.sqrt(2) * threshold, self._dearness[dear].min())
+
+    def _share_made_up(self, chances: Floats, dear: Bools, deviations: Floats) -> float:
+        """Return how much of the dear rows' deviations these chances can make up, besides all that of the counts."""
+        (weights, inverse, fixed), columns = self.correction(chances), self.A.T.tocsr()
+        sizes = abs(columns[dear]) @ np.abs(fixed).max(axis=1, initial=0)
+        counting = is_indicator(self.A)
+        if any(
+            np.any(np.abs(columns[dear] @ (fixed * part[:, None])) > 1e-7 * sizes[:, None])
+            for part in (counting, ~counting)
         ):
-            return False
-        deviations = np.where(self.exact, self.A @ dear > 0, self._deviations(dear, False))
-        columns, effects = columns[chances > 0], (inverse * deviations)[:, deviations > 0]
-        blocks = (columns[start : start + _BLOCK_ROWS] for start in range(0, columns.shape[0], _BLOCK_ROWS))
-        return all(np.abs(block @ effects).sum(axis=1).max() < 1 for block in blocks)
+            return 0.0
+        counts, totals = np.where(self.exact, self.A @ dear > 0, deviations) * counting, deviations * ~counting
+        effects = [(inverse * each)[:, each > 0] for each in (counts, totals)]
+        movable, share = np.flatnonzero(chances), 1.0
+        for rows in np.array_split(movable, 1 + len(movable) // _BLOCK_ROWS):
+            by_counts, by_totals = (np.abs(columns[rows] @ each).sum(axis=1) for each in effects)
+            room = np.minimum(chances[rows], 1 - chances[rows]) / weights[rows] - by_counts
+            share = np.min(room / np.maximum(by_totals, 1e-100), initial=share)
+        return max(float(share), 0.0)
 
-    def correction(self, chances: Floats) -> tuple[Floats, Floats]:
-        """Return K such that adding x (1 − x) Aᵀ K δ to the chances x adds δ to their sums.
+    def correction(self, chances: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return w and K such that adding w · Aᵀ K δ to these chances adds δ to their sums.
 
         Return also, as columns, the combinations of sums that these rows cannot change.
         """
-        gram, units = _correlations((self.A * (chances * (1 - chances)) @ self.A.T).toarray())
+        weights = np.minimum(chances, 1 - chances) / np.maximum(self._dearness, 1.0)
+        gram, units = _correlations((self.A * weights @ self.A.T).toarray())
         values, vectors = np.linalg.eigh(gram)
         seen, vectors = values > 1e-10, units[:, None] * vectors
-        return vectors[:, seen] / values[seen] @ vectors[:, seen].T, vectors[:, ~seen]
+        return weights, vectors[:, seen] / values[seen] @ vectors[:, seen].T, vectors[:, ~seen]
 
 
 @dataclass(frozen=True, eq=False)
 class BalancedDraw:
-    """A draw whose use of each limit is within `reserve` of its mean, or for an exact one, its mean rounded."""
+    """A draw whose use of each limit is within `reserve` of its mean, or for an exact one, its mean rounded.
+
+    The `dear` rows are drawn first, and the others make up this `share` of what that does to the totals.
+    """
 
     balance: Balance
     chances: Floats
     dear: Bools
+    share: float
     reserve: Floats
 
     def __call__(self, order: Ints, rng: np.random.Generator) -> Bools:
         A, exact, x = self.balance.A, self.balance.exact, self.chances.copy()
         if self.dear.any():
-            cheap = x * (is_undecided(x) & ~self.dear)
+            weights, inverse, _ = self.balance.correction(x * (is_undecided(x) & ~self.dear))
             x[self.dear] = cube(x * self.dear, order, A[exact], A[~exact], rng)[self.dear]
-            x += cheap * (1 - cheap) * (self.balance.correction(cheap)[0] @ (A @ (self.chances - x)) @ A)
+            x += weights * (inverse @ (np.where(is_indicator(A), 1.0, self.share) * (A @ (self.chances - x))) @ A)
         return cube(x, order, A[exact], A[~exact], rng)
 
 

@@ -55,11 +55,11 @@ def _ascend(problem: Allocation, y: Floats, share: float, tol: float, most_steps
             idle = idle + 1 if share <= last and _gap(best) >= _gap(before) / 2 else 0
             if (_gap(best) <= tol and share <= last) or idle > 8:
                 break
-        if gain > size and best.x is None and problem.refutes(point.y):
+        length, point = np.abs(point.y).max(initial=0.0), point.along(direction, limits, gain)
+        if best.x is None and np.abs(point.y).max(initial=0.0) > 1.2 * length and problem.refutes(point.y):
             return Allotment(None, point.y, np.inf, np.inf, step)
-        if monitor.out_of_time:
+        if monitor.out_of_time or length > 1e80:
             break
-        point = point.along(direction, limits, gain)
         if centred and share > last:
             point = replace(point, barrier=max(min(share, 1.0) / 100, last / 3) * size / N)
     return replace(best if best.bound > -np.inf else _improved(best, point, 0 * y), steps=step)
@@ -115,12 +115,14 @@ class _Point:
 
     def newton_step(self) -> tuple[Floats, Floats, float]:
         """Return the step in y, the side of each constraint that it aims at, and the dual's slope along it."""
-        (lower, upper), use, y = self.problem.sides, self.problem.use(self.x), self.y
+        (lower, upper), use, y = self.problem.sides, self.problem.use(np.minimum(self.x, self.problem.cap)), self.y
         signs = np.where(y != 0, np.sign(y), 1.0 * (use > upper) - (use < lower))
         limits = np.where(signs > 0, upper, np.where(signs < 0, lower, 0.0))
         moves, curvature, direction = np.flatnonzero(signs), self._curvature(), np.zeros(len(y))
         if len(moves):
-            units = signs[moves] / np.sqrt(np.maximum(curvature.diagonal()[moves], 1e-280))
+            units = signs[moves] / np.sqrt(
+                np.maximum(curvature.diagonal(), 1e-45 * np.abs(use - limits) + 1e-200)[moves]
+            )
             scaled = curvature[np.ix_(moves, moves)] * units * units[:, None] + 1e-11 * np.eye(len(moves))
             step, zeroed = _bounded_step(scaled, units * (use - limits)[moves], y[moves] / units)
             direction[moves] = np.where(zeroed, -y[moves], units * step)
@@ -141,7 +143,7 @@ class _Point:
         """Return a point on this ray where the dual is no lower, and nearly level if the signs of y allow."""
         problem, (da, db), toll = self.problem, self.problem.charges(direction), float(direction @ limits)
         shrinks = np.sign(direction) * self.y < 0
-        longest = float(np.min(-self.y[shrinks] / direction[shrinks], initial=1e60))
+        longest = float(np.min(-self.y[shrinks] / direction[shrinks], initial=1e30))
         found, low, high, t = self, 0.0, np.inf, 1.0
         for _ in range(_MOST_TRIALS):
             y = np.where(shrinks & (t * np.abs(direction) >= np.abs(self.y)), 0.0, self.y + t * direction)

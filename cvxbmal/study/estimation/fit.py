@@ -1,13 +1,11 @@
 """`Fit`: the public result of a study."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
-import scipy
 
 from cvxbmal.core.errors import InputError
+from cvxbmal.study.estimation.intervals import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,14 +29,14 @@ class Fit:
     weighted: bool
     disagreement: float | None
     notes: tuple[str, ...]
-    _freedom: Any = field(default=np.inf)
+    _uncertainty: Uncertainty
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals, as the columns `lower` and `upper`."""
         if not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        half = scipy.special.stdtrit(np.minimum(self._freedom, 1e12), (1 + level) / 2) * self.standard_errors
-        return pd.DataFrame({"lower": self.coefficients - half, "upper": self.coefficients + half})
+        below, above = self._uncertainty.reaches(self.coefficients.to_numpy(), level)
+        return pd.DataFrame({"lower": self.coefficients - below, "upper": self.coefficients + above})
 
     def __repr__(self) -> str:
         table = pd.DataFrame({"estimate": self.coefficients, "std. error": self.standard_errors})

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core.arrays import TINY, Floats
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import information
 from cvxbmal.core.monitor import Monitor
@@ -15,16 +16,21 @@ from cvxbmal.study.estimation.diagnostics import disagreement, is_heteroscedasti
 from cvxbmal.study.estimation.estimator import augmented
 from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.influence import influence_of, is_nearly_constant
-from cvxbmal.study.estimation.variance import Influence, Uncertainty, uncertainty_of
+from cvxbmal.study.estimation.intervals import Uncertainty
+from cvxbmal.study.estimation.variance import Influence, uncertainty_of
 from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.likelihood import NoEstimateError, estimate
 from cvxbmal.study.fitting.model import Model
+from cvxbmal.study.prediction.importance import TableInformation
 from cvxbmal.study.prediction.predictor import predictor_of
 from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.groups import groups_of
 from cvxbmal.study.sample.sample import Sample
 
 # Where the model's variance is in doubt, it gives way to a sandwich that is larger by this factor.
 _CLEARLY_LARGER = 1.1
+# A group with fewer rows could have a larger spread than the others, and no test would see it.
+_LEAST_TO_TEST = 20
 
 
 @dataclass(frozen=True)
@@ -51,16 +57,20 @@ class Inference:
     warnings: tuple[str, ...]
 
 
-def infer(sample: Sample, monitor: Monitor, penalised: bool = False, standardize: bool = True) -> Inference:
+def infer(
+    sample: Sample, monitor: Monitor, penalised: bool = False, standardize: bool = True, by_chances: bool = False
+) -> Inference:
+    """With `by_chances`, the labels are weighted as they would be after a robust batch."""
     if not sample.rounds:
         raise InputError("No row has a response yet: label a batch first.")
     if penalised and not sample.response.family().is_local:
         raise InputError(f"A penalty is the remedy for separation, which a {sample.response.name} model cannot have.")
-    design = design_of(sample, monitor)
+    design = design_of(sample, monitor, by_chances)
     model, found = estimate(sample, design.weights, penalised, standardize)
     if np.isnan(model.dispersion):
         raise NoEstimateError(f"{len(design.weights)} rows leave no residuals to measure error by", "label more.")
-    result, p_value = _unassisted(sample, design, model, found), _disagreement(sample, design, found)
+    result = _unassisted(sample, design, found, TableInformation(sample.matrix, model, monitor, standardize))
+    p_value = _disagreement(sample, design, found)
     warnings = [
         *notes.about_estimate(found, penalised, p_value),
         *notes.about_design(sample, design),
@@ -77,36 +87,64 @@ def infer(sample: Sample, monitor: Monitor, penalised: bool = False, standardize
             warnings.append(f"The assisting columns were not used, since {helped}.")
     if found.penalty is None:
         warnings += notes.about_few_events(sample, design)
-    names, covariance = model.names, result.uncertainty.covariance
+    names, covariance, theta = model.names, result.uncertainty.covariance, result.model.theta
     fit = Fit(
-        coefficients=pd.Series(result.model.theta, names),
+        coefficients=pd.Series(np.clip(theta.round(15), 0, 1) if model.family.n_shares else theta, names),
         standard_errors=pd.Series(np.sqrt(covariance.diagonal()), names),
         covariance=pd.DataFrame(covariance, names, names),
         n=int(np.count_nonzero(design.weights)),
         weighted=design.is_weighted or result.gain is not None,
         disagreement=p_value,
         notes=(*warnings, *filter(None, [result.gain])),
-        _freedom=result.uncertainty.freedom,
+        _uncertainty=result.uncertainty,
     )
     return Inference(fit, result, tuple(warnings))
 
 
-def _unassisted(sample: Sample, design: Design, model: Model, found: Maximum) -> Estimate:
+def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInformation) -> Estimate:
     """Return the estimate with the model's own covariance, unless the design or the responses rule that out."""
-    family, matrix, y = model.family, sample.matrix, sample.coded[0]
+    model, family, matrix = table.model, found.family, sample.matrix
     P, spare = family.parameter_map(matrix.whitener), np.count_nonzero(design.weights) - found.effective_parameters
-    own = Estimate(model, Uncertainty(P @ found.covariance() @ P.T, spare if family.has_dispersion else np.inf))
-    ruled_out = design.is_weighted or is_overdispersed(found)
-    in_doubt = family.has_dispersion and (is_nearly_constant(y) or (design.is_random and is_heteroscedastic(found, P)))
-    if not (ruled_out or in_doubt):
+    by_row = sample.is_about_table and not any(each.draw.repeats for each in sample.rounds)
+    covariance = P @ (_less_census(found, table) if by_row else found.covariance()) @ P.T
+    own = Estimate(model, Uncertainty(covariance, spare if family.has_dispersion else np.inf))
+    ruled_out = design.is_weighted or is_overdispersed(found) or sample.response.name == "mean"
+    ruled_out |= sample.is_about_table and (design.is_random or not sample.n_unlabelled)
+    if not (ruled_out or (family.has_dispersion and _is_spread_in_doubt(sample, design, found, P))):
         return own
-    spread = P @ np.linalg.inv(found.observed)
-    influence = influence_of(found, sample.labelled.X @ matrix.whitener, y, found.theta, spread, matrix.n_usable)
-    uncertainty = uncertainty_of(influence, max(spare, 1.0))
+    X, spread = sample.labelled.X @ matrix.whitener, P @ np.linalg.inv(found.observed)
+    result = _by_influence(
+        sample, model, influence_of(found, X, sample.coded[0], found.theta, spread, matrix.n_usable), spare
+    )
     if not (family.has_dispersion or is_overdispersed(found)):  # a link's scale already allows for few events
-        uncertainty = replace(uncertainty, freedom=np.inf)
-    larger = uncertainty.covariance.diagonal() > _CLEARLY_LARGER * own.uncertainty.covariance.diagonal()
-    return Estimate(model, uncertainty, influence) if ruled_out or larger.any() else own
+        return replace(result, uncertainty=replace(result.uncertainty, freedom=np.inf))
+    larger = result.uncertainty.covariance.diagonal() > _CLEARLY_LARGER * covariance.diagonal()
+    return result if ruled_out or larger.any() else own
+
+
+def _is_spread_in_doubt(sample: Sample, design: Design, found: Maximum, P: Floats) -> bool:
+    """Whether one variance for all rows may fail: responses are nearly constant, or a random sample cannot show it."""
+    if is_nearly_constant(sample.coded[0]):
+        return True
+    small = (rows.sum() < _LEAST_TO_TEST for *_, rows in groups_of(sample.matrix, sample.labelled.X))
+    return design.is_random and (is_heteroscedastic(found, P) or (not sample.matrix.ridge and any(small)))
+
+
+def _by_influence(sample: Sample, model: Model, influence: Influence, spare: float) -> Estimate:
+    influence, shares = replace(influence, about_table=sample.is_about_table), model.family.n_shares
+    spare += len(model.theta) - len(sample.matrix.names) if shares else 0
+    return Estimate(model, uncertainty_of(influence, max(spare, 1.0), bool(shares)), influence)
+
+
+def _less_census(found: Maximum, table: TableInformation) -> Floats:
+    """Return the whitened covariance about the table's own fit, if the model holds.
+
+    The fit to all rows is efficient, so it is uncorrelated with the difference between the two fits (Hausman, 1978).
+    """
+    ours, census = np.linalg.inv(found.expected), table.inverse(whitened=True)
+    values, vectors = scipy.linalg.eigh(np.where(np.isfinite(census), census, 0.0), ours)
+    kept = ours @ (vectors * np.sqrt(np.maximum(1 - values, 0.0))) @ vectors.T
+    return kept @ found.covariance() @ kept.T
 
 
 def _assisted(sample: Sample, design: Design, plain: Estimate, found: Maximum) -> Estimate | str:
@@ -124,18 +162,19 @@ def _assisted(sample: Sample, design: Design, plain: Estimate, found: Maximum) -
     if (solved := augmented(predictor, found)) is None:
         return "the assisted equations have no solution near the weighted fit"
     model, influence = solved
-    spare = max(len(influence.weights) - len(model.theta), 1)
-    uncertainty = uncertainty_of(influence, spare)
-    alone = information(influence.whole[:, None], influence.weights**2)
-    worths = (_worth(sample, model, influence, each) for each in (uncertainty.covariance, alone))
-    return Estimate(model, uncertainty, influence, notes.about_assistance(predictor, *worths))
+    result = _by_influence(sample, model, influence, len(influence.weights) - len(model.theta))
+    alone = _by_influence(sample, model, replace(influence, errors=influence.whole, imputation=0.0), np.inf)
+    worths = (_worth(sample, model, influence, each.uncertainty.covariance) for each in (result, alone))
+    return replace(result, gain=notes.about_assistance(predictor, *worths))
 
 
 def _worth(sample: Sample, model: Model, influence: Influence, covariance: Floats) -> float:
     """Return how many labels drawn uniformly at random, and fitted without assistance, would be as precise."""
     S, total = model.family.parameter_map(sample.matrix.standardiser), sample.matrix.n_usable
-    census = information(influence.whole[:, None], influence.weights)
-    return float(total * min(1.0, np.trace(S @ census @ S.T) / max(np.trace(S @ covariance @ S.T), 1e-300)))
+    census, ours = (
+        np.trace(S @ each @ S.T) for each in (information(influence.whole[:, None], influence.weights), covariance)
+    )
+    return float(total * min(1.0, census / max(ours + census * sample.is_about_table, TINY)))
 
 
 def _disagreement(sample: Sample, design: Design, found: Maximum) -> float | None:

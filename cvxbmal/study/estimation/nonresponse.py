@@ -50,8 +50,8 @@ def about_blanks(sample: Sample, design: Design) -> Iterator[str]:
                 f"No response is known for {lines}. The fit assumes that they are blank at random. No test can tell "
                 "if they are blank because of what the response would have been: label them if you can."
             )
-    y = sample.coded[0]
-    if lost and not sample.response.is_categorical and np.isin(y, (0, 1)).all():
+    y, levels = sample.coded
+    if lost and len(levels) < 2 and np.isin(y, (0, 1)).all():
         least = (1 - lost) * np.average(y, weights=design.weights)
         yield f"If the blanks were all no, the share of yes would be {least:.1%}, and if all yes, {least + lost:.1%}."
 

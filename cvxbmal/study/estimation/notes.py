@@ -53,6 +53,11 @@ def about_design(sample: Sample, design: Design) -> Iterator[str]:
         yield f"There are no labels from round {listing(absent)}: pass every round's."
     if unused := np.count_nonzero(design.weights == 0):
         yield f"A weighted fit cannot use the {unused:,} optimal or given rows that came after the last random batch."
+    if sample.response.name == "mean" and not design.is_random:
+        yield (
+            "Some labelled rows were not drawn at random here. The means stand for the table only if those rows are "
+            "typical of their groups."
+        )
     drawn, total = [each for each in sample.rounds if each.is_random], sample.matrix.n_usable
     if not design.is_weighted and not all(each.is_even for each in drawn):
         yield (
@@ -71,43 +76,57 @@ def about_design(sample: Sample, design: Design) -> Iterator[str]:
 
 def about_categories(sample: Sample) -> Iterator[str]:
     response, (codes, seen) = sample.response, sample.coded
-    if response.name == "multinomial" and response.levels is None:
+    if response.name != "ordinal" and len(seen) > 1 and response.levels is None:
         for code in np.flatnonzero(np.bincount(codes.astype(np.intp)) == 1)[:3]:
             row = sample.labelled.rows[codes == code][0] + response.first_row
             yield f"Among the responses, only one row has {seen[code]!r}: check row {row} for a typing error."
     absent = [repr(as_text(level)) for level in response.levels or () if as_text(level) not in seen]
-    if absent and response.is_categorical:
+    if absent and response.name in ("ordinal", "multinomial"):
         yield f"No labelled row has the response {listing(absent)}, so it has no parameters."
 
 
 def about_few_events(sample: Sample, design: Design) -> Iterator[str]:
     """Warn of a handful of events, in all or in one group, and say how many more labels would give enough."""
     name, used = sample.response.name, design.weights > 0
+    if (name == "mean" and sample.coded[1]) or (sample.is_about_table and not sample.n_unlabelled):
+        return
     y, is_amount = sample.coded[0][used], sample.response.family().has_dispersion
-    if is_amount and not (is_nearly_constant(y) and (np.ptp(y) == 0 or not np.isin(y, (0, 1)).all())):
+    is_sparse = is_nearly_constant(y) and (np.ptp(y) == 0 or not np.isin(y, (0, 1)).all())
+    if is_amount and not (is_sparse or (design.is_random and not sample.matrix.ridge)):
         return
     groups = [
         ("", y),
         *((f" in which {at}", y[rows]) for _, at, rows in groups_of(sample.matrix, sample.labelled.X[used])),
     ]
+    if is_amount and not is_sparse:
+        where, values = min(groups, key=lambda group: len(group[1]))
+        if where and len(values) < _LEAST_EVENTS and not np.isin(y, (0, 1)).all():
+            yield (
+                f"There {'are' if len(values) > 1 else 'is'} only {counted(len(values), 'labelled row')}{where}. "
+                f"If their spread is not the others', {_remedy(len(y), len(values), _LEAST_EVENTS)}"
+            )
+        return
     where, values = min(groups, key=lambda group: _events(name, group[1], y))
     events, least = _events(name, values, y), _LEAST_AMOUNTS if is_amount else _LEAST_EVENTS
     if events >= least:
         return
     kind = {"poisson": "a count above 0", "multinomial": "the rarest response"}.get(name, "an unusual response")
-    more = float(f"{math.ceil(len(y) * (2 * least / max(events, 1) - 1)):.2g}")
     yield (
         f"{f'Only {events}' if events else 'None'} of the {counted(len(values), 'labelled row')}{where} "
-        f"{'have' if events > 1 else 'has'} {kind}. With so few events, the intervals may not cover as often as they "
-        f"claim. At this rate, about {more:,.0f} more labels are needed."
+        f"{'have' if events > 1 else 'has'} {kind}. With so few events, {_remedy(len(y), events, least)}"
     )
+
+
+def _remedy(n: int, found: int, least: int) -> str:
+    more = _round(math.ceil(n * (2 * least / max(found, 1) - 1)))
+    return f"the intervals may not cover as often as they claim. At this rate, about {more} more labels are needed."
 
 
 def _events(family: str, values: Floats, everywhere: Floats) -> int:
     """Return how many of a group's responses are of the scarce kind on which its coefficient rests."""
     if family == "poisson":
         return int(np.count_nonzero(values))
-    if family in ("linear", "gamma"):
+    if family in ("linear", "gamma", "mean"):
         return int(np.count_nonzero(values != np.median(everywhere)))
     counts = np.bincount(values.astype(np.intp), minlength=int(everywhere.max()) + 1)
     if family == "ordinal" and len(values) < len(everywhere):

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxbmal.core.arrays import Bools, Floats
+from cvxbmal.core.arrays import TINY, Bools, Floats
 from cvxbmal.core.linalg.information import information
+from cvxbmal.study.estimation.intervals import Uncertainty
 
 # The made-up disagreements fade away as the real ones that bear on a parameter approach this many.
 _MADE_UP, _PLENTY = 2.0, 15.0
@@ -31,6 +32,7 @@ class Influence:
         possible: The e (n, K, p) of each of K other labels that the row could have had.
         likelihoods: The chance (n, K) of each of those, under the model.
         disagrees: Whether the label is further from its prediction than half of a possible error.
+        about_table: Whether the estimate is of the table's own value, so that only the draw adds to its covariance.
         imputation: The covariance that comes of summing ŝ over a sample of a large table.
     """
 
@@ -40,15 +42,13 @@ class Influence:
     possible: Floats
     likelihoods: Floats
     disagrees: Bools
+    about_table: bool = False
     imputation: Floats | float = 0.0
 
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """A covariance in the user's units, and the degrees of freedom of its intervals: one number, or one a parameter."""
-
-    covariance: Floats
-    freedom: Floats | float
+    @property
+    def squared_weights(self) -> Floats:
+        """What an error that was not predicted is multiplied by, in the variance."""
+        return _by_draw(self.weights) if self.about_table else self.weights**2
 
 
 def sandwich(weights: Floats, errors: Floats, whole: Floats) -> Floats:
@@ -56,19 +56,20 @@ def sandwich(weights: Floats, errors: Floats, whole: Floats) -> Floats:
     return information(errors, _by_draw(weights)) + information(whole, weights)
 
 
-def uncertainty_of(influence: Influence, most_freedom: float) -> Uncertainty:
+def uncertainty_of(influence: Influence, most_freedom: float, of_shares: bool = False) -> Uncertainty:
     """Return the covariance with its allowance for missed errors, and Satterthwaite's degrees of freedom.
 
     So a variance that rests on a few rows gets a wider interval.
     """
-    weights = influence.weights
-    terms = _by_draw(weights)[:, None] * influence.errors**2 + weights[:, None] * influence.whole**2
+    weights, whole = influence.weights, influence.whole * (not influence.about_table)
+    terms = _by_draw(weights)[:, None] * influence.errors**2 + weights[:, None] * whole**2
     allowance, its_variance = missed_errors(influence)
-    covariance = sandwich(weights, influence.errors[:, None], influence.whole[:, None])
-    covariance += allowance + influence.imputation
-    unit = np.maximum(covariance.diagonal(), 1e-300)
-    freedom = 2 / np.maximum(len(weights) * (terms / unit).var(axis=0) + its_variance / unit / unit, 1e-300)
-    return Uncertainty(covariance, np.clip(freedom, min(_LEAST_FREEDOM, most_freedom), most_freedom))
+    seen = sandwich(weights, influence.errors[:, None], whole[:, None]) + influence.imputation
+    covariance = seen + allowance
+    unit = np.maximum(covariance.diagonal(), TINY)
+    freedom = 2 / np.maximum(len(weights) * (terms / unit).var(axis=0) + its_variance / unit / unit, TINY)
+    freedom = np.clip(freedom, min(_LEAST_FREEDOM, most_freedom), most_freedom)
+    return Uncertainty(covariance, freedom, seen.diagonal() if of_shares else None)
 
 
 def missed_errors(influence: Influence) -> tuple[Floats, Floats]:
@@ -77,24 +78,24 @@ def missed_errors(influence: Influence) -> tuple[Floats, Floats]:
     Each parameter places its own among the rows in proportion to their influence on it, so that a small group gets
     as many as a large one. That sets its variance, and all of them together set the correlations.
     """
-    likelihoods, squared_weights = influence.likelihoods[:, :, None], influence.weights**2
+    likelihoods, squared_weights = influence.likelihoods[:, :, None], influence.squared_weights
     sizes = squared_weights[:, None, None] * influence.possible**2
-    total = np.maximum((likelihoods * sizes).sum(axis=(0, 1)), 1e-300)
+    total = np.maximum((likelihoods * sizes).sum(axis=(0, 1)), TINY)
     sizes /= total
-    typical = np.maximum((likelihoods * sizes**2).sum(axis=(0, 1)), 1e-300)
+    typical = np.maximum((likelihoods * sizes**2).sum(axis=(0, 1)), TINY)
 
     # The real disagreements are counted in two ways: by number, and by their variance in units of a typical error.
     shares = (likelihoods * sizes).sum(axis=1)
-    number = influence.disagrees @ shares / np.maximum(np.square(shares).sum(axis=0), 1e-300)
+    number = influence.disagrees @ shares / np.maximum(np.square(shares).sum(axis=0), TINY)
     worth = squared_weights @ influence.errors**2 / total / typical
     count = _MADE_UP * np.maximum(1 - np.maximum(number, worth) / _PLENTY, 0.0)
     count *= np.minimum((worth + 1) / (number + 1), 1.0)  # where real ones are many and small, so are these
 
     masses = influence.likelihoods * (count * sizes).max(axis=2)
     together = information(influence.possible * np.sqrt(masses)[:, :, None], squared_weights)
-    scales = np.sqrt(count * typical * total / np.maximum(together.diagonal(), 1e-300))
+    scales = np.sqrt(count * typical * total / np.maximum(together.diagonal(), TINY))
     return together * np.outer(scales, scales), count * (likelihoods * sizes**3).sum(axis=(0, 1)) * total**2
 
 
 def _by_draw(weights: Floats) -> Floats:
-    return weights * np.maximum(weights - 1, 0.0)
+    return weights * np.where(weights > 1 + 1e-9, weights - 1, 0.0)

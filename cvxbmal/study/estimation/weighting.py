@@ -13,12 +13,14 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from cvxbmal.core.arrays import Bools, Floats, Ints
+from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.fitting.likelihood import NoEstimateError, model_for_planning
+from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.fitting.targets import target_of
-from cvxbmal.study.prediction.importance import TableInformation, importance
+from cvxbmal.study.prediction.importance import TableInformation, importance, squared_influence
 from cvxbmal.study.prediction.residuals import ResidualRatio, residual_ratio
 from cvxbmal.study.sample.design import Chances, Design, is_weighted, unweighted, weighted
 from cvxbmal.study.sample.rounds import Round
@@ -34,7 +36,7 @@ _LEAST_ROWS = 10
 _CLOSE = 0.02
 _MOST_COLUMNS = 200
 # A group from which a round took no row had no chance in it, if so many were to be expected.
-_UNSEEN = 7
+_UNSEEN = 12
 
 _designs: "weakref.WeakKeyDictionary[Sample, Design]" = weakref.WeakKeyDictionary()
 Features = Callable[[Ints, Floats], Floats]
@@ -60,6 +62,12 @@ class _Column:
         if self.levels is None:
             return np.log(np.fmax(as_floats(frame[self.name]), 1e-300))[:, None]
         return 1.0 * (self.levels.get_indexer(frame[self.name])[:, None] == np.arange(len(self.levels)))
+
+    def largest_unseen(self, frame: pd.DataFrame, weights: Floats) -> float:
+        """Return how many rows of the table have the commonest value that is not a level, less one labelled row's."""
+        unseen = ~self(frame).any(axis=1)
+        sums = pd.Series(weights[unseen]).groupby(frame[self.name].to_numpy()[unseen]).agg(["sum", "max"])
+        return float(np.max((sums["sum"] - sums["max"]).to_numpy(), initial=0.0))
 
 
 @dataclass(frozen=True)
@@ -93,50 +101,110 @@ def _recovered(earlier: Sample, before: Design, drawn: Round, monitor: Monitor) 
     covers_all = count >= 0.98 * available - 3 * error
     if len(q) < _LEAST_ROWS or (drawn.is_even and covers_all):
         return partial(_constant, typical)
-    P, importances = before.chance(drawn.rows, drawn.X), _importances(earlier, before, monitor)
-    features, logs = importances(drawn.rows, drawn.X), np.log(P + (1 - P) * q)
+    P = before.chance(drawn.rows, drawn.X)
     # Rows at the floor, or drawn for certain, only bound the regression.
     low, high = (q <= 1.001 * q.min()) & (q <= 2 * UNIFORM_SHARE * typical), drawn.probabilities >= 0.999
-    slopes, misfit = _censored_fit(features, logs, low, high)
+    observed = _Censored(np.log(P + (1 - P) * q), low, high)
+    importances = _importances(earlier, before, drawn, observed, monitor)
+    features = importances(drawn.rows, drawn.X)
+    slopes, residuals = observed.fit(features)
     found = _Regression(earlier.table, importances, min(q.min(), UNIFORM_SHARE * typical), slopes)
-    if earlier.table is None or (misfit <= _CLOSE and covers_all):
+    if earlier.table is None or (_size(residuals) <= _CLOSE and covers_all):
         return found
 
     names = [name for name in earlier.table.columns if name != earlier.response.column][-_MOST_COLUMNS:]
     frame = earlier.table.take(np.concatenate([drawn.rows, earlier.labelled.rows]), names)
     own, old = frame.iloc[: len(q)], frame.iloc[len(q) :]
     candidates = {column: column(own) for column in _as_regressors(own)}
-    left = list(candidates)
-    while misfit > _CLOSE and left:
-        trials = [_censored_fit(np.hstack([features, candidates[each]]), logs, low, high) for each in left]
-        # Twice Schwarz's penalty, since many columns are tried.
-        sizes = np.array([candidates[each].shape[1] for each in left])
-        gains = len(q) * np.log(misfit / np.array([each[1] for each in trials])) - sizes * np.log(len(q))
-        if gains.max() <= 0:
-            break
-        (slopes, misfit), best = trials[gains.argmax()], left.pop(gains.argmax())
-        features = np.hstack([features, candidates[best]])
-        found = replace(found, slopes=slopes, columns=(*found.columns, best))
+    columns, slopes = _forward_selection(observed, features, candidates)
     groupings = [each for each in candidates if each.levels is not None]
-    unseen = [each for each in groupings if typical * before.weights @ ~each(old).any(axis=1) >= _UNSEEN]
-    return replace(found, supports=(*unseen, *(each for each in found.columns if each.levels is not None)))
+    supports = [
+        each for each in groupings if each in columns or typical * each.largest_unseen(old, before.weights) >= _UNSEEN
+    ]
+    return replace(found, slopes=slopes, columns=tuple(columns), supports=tuple(supports))
 
 
 def _constant(chance: float, rows: Ints, *_: Floats) -> Floats:
     return np.full(len(rows), chance)
 
 
-def _importances(earlier: Sample, before: Design, monitor: Monitor) -> Features:
+@dataclass(frozen=True)
+class _Censored:
+    """The logarithms of a round's total chances, and which of them are at their floor or their cap."""
+
+    logs: Floats
+    low: Bools
+    high: Bools
+
+    def fit(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return least-squares slopes and the residuals. A censored row counts only if it is contradicted."""
+        used = np.ones(len(self.logs), dtype=bool)
+        for _ in range(6):
+            slopes = np.linalg.lstsq(features[used], self.logs[used], 1e-9)[0].astype(np.float64)
+            residuals = self.logs - features @ slopes
+            now = ~((self.low & (residuals > 1e-6)) | (self.high & (residuals < -1e-6)))
+            if np.array_equal(now, used) or np.count_nonzero(now) < _LEAST_ROWS:
+                break
+            used = now
+        return slopes, residuals * now
+
+
+def _size(residuals: Floats) -> float:
+    return max(float(np.sqrt(np.mean(np.square(residuals)))), 1e-6)
+
+
+def _forward_selection(
+    observed: _Censored, features: Floats, candidates: dict[_Column, Floats]
+) -> tuple[list[_Column], Floats]:
+    """Add the column that explains most, while that pays twice Schwarz's penalty. Return those, and all the slopes."""
+    (slopes, residuals), chosen, n = observed.fit(features), list[_Column](), len(features)
+
+    def gain(column: _Column, after: Floats) -> float:
+        return n * np.log(_size(residuals) / _size(after)) - candidates[column].shape[1] * np.log(n)
+
+    def promise(column: _Column) -> float:
+        block = candidates[column] - (candidates[column].mean() if column.levels is None else 0.0)
+        return gain(column, residuals - block @ (residuals @ block / np.maximum(np.square(block).sum(axis=0), TINY)))
+
+    while _size(residuals) > _CLOSE and (left := [each for each in candidates if each not in chosen]):
+        trials = {
+            each: observed.fit(np.hstack([features, candidates[each]])) for each in sorted(left, key=promise)[-3:]
+        }
+        best = max(trials, key=lambda each: gain(each, trials[each][1]))
+        if gain(best, trials[best][1]) <= 0:
+            break
+        (slopes, residuals), features = trials[best], np.hstack([features, candidates[best]])
+        chosen.append(best)
+    return chosen, slopes
+
+
+def _importances(earlier: Sample, before: Design, drawn: Round, observed: _Censored, monitor: Monitor) -> Features:
     """Return a constant, and the logarithms of the importances that a robust draw could have used at that time."""
     scores: list[Features] = []
     with contextlib.suppress(NoEstimateError):
         if (model := model_for_planning(earlier, before.weights)[0]) is not None:
             table = TableInformation(earlier.matrix, model, monitor)
             A, D = (table.sensitivity_matrix(name, target_of(earlier.matrix, model, name)) for name in "AD")
-            scores = [lambda _, X: importance([(model, A)], X), lambda _, X: importance([(model, D)], X)]
-            if isinstance(ratio := residual_ratio(earlier, before, model, A), ResidualRatio):
-                scores.append(ratio)
+            ratio = residual_ratio(earlier, before, model, A)
+            scores, matrices = [ratio] if isinstance(ratio, ResidualRatio) else [], [A, D]
+            if not earlier.matrix.ridge and len(A) <= _MOST_COLUMNS and np.isfinite(inverse := table.inverse()).all():
+                wanted = np.exp(observed.logs) / (ratio(drawn.rows, drawn.X) if isinstance(ratio, ResidualRatio) else 1)
+                free = ~(observed.low | observed.high)
+                matrices += _mixture(model, inverse, drawn.X[free], wanted[free]) if free.sum() > len(A) else []
+            scores += [partial(_importance, model, B) for B in matrices]
     return lambda rows, X: np.log(np.fmax([np.full(len(X), np.e), *(each(rows, X) for each in scores)], 1e-9)).T
+
+
+def _importance(model: Model, B: Floats, _: Ints, X: Floats) -> Floats:
+    return importance([(model, B)], X)
+
+
+def _mixture(model: Model, inverse: Floats, X: Floats, wanted: Floats) -> list[Floats]:
+    """Return the sensitivity matrix of the mixture of coefficients whose importance here is nearest `wanted`."""
+    parts = squared_influence(model, X, inverse).T / wanted[:, None] ** 2
+    units = np.maximum(parts.mean(axis=0), TINY)
+    weights = scipy.optimize.nnls(parts / units, np.ones(len(X)), maxiter=100 * len(units))[0] / units
+    return [(inverse * np.sqrt(weights))[:, weights > 0] / wanted.mean()] if weights.any() else []
 
 
 def _as_regressors(frame: pd.DataFrame) -> list[_Column]:
@@ -147,16 +215,3 @@ def _as_regressors(frame: pd.DataFrame) -> list[_Column]:
         if is_numeric(column) and column.nunique() > 2 and column.between(0, np.inf, "neither").all():
             found.append(_Column(name))
     return found
-
-
-def _censored_fit(features: Floats, logs: Floats, low: Bools, high: Bools) -> tuple[Floats, float]:
-    """Return least-squares slopes and the size of the residuals. A censored row counts only if it is contradicted."""
-    used = np.ones(len(logs), dtype=bool)
-    for _ in range(6):
-        slopes = np.linalg.lstsq(features[used], logs[used], 1e-9)[0].astype(np.float64)
-        residuals = logs - features @ slopes
-        now = ~((low & (residuals > 1e-6)) | (high & (residuals < -1e-6)))
-        if np.array_equal(now, used) or np.count_nonzero(now) < _LEAST_ROWS:
-            break
-        used = now
-    return slopes, max(float(np.sqrt(np.mean(np.square(residuals * now)))), 1e-6)

@@ -88,7 +88,7 @@ def model_for_planning(
             raise
         model = estimate(sample, weights, True, standardize)[0]
         notes = [f"{error.cause}. The batch was designed at a penalised fit ({PENALTY})."]
-    return model if model.dispersion > 0 else replace(model, dispersion=1.0), notes
+    return model if model.dispersion > 0 else replace(model, dispersion=blank.dispersion or 1.0), notes
 
 
 def _require_identified(matrix: ModelMatrix, X: Floats) -> None:

@@ -34,10 +34,21 @@ class Model:
 
 def blank_model(sample: Sample) -> Model:
     """Return the model with its names and zero coefficients. It has the given levels, or else two."""
+    if sample.response.name == "mean":
+        return _blank_means(sample)
     levels = list(map(as_text, sample.response.levels or ()))
     family = sample.response.family(max(2, len(levels)))
     parameters = family.parameters(sample.matrix.names, levels or ["first", "second"])
     return Model(family, parameters, np.zeros(len(parameters)))
+
+
+def _blank_means(sample: Sample) -> Model:
+    """Until there are labels, a mean is taken to be a share of one half, whose variance is the largest."""
+    y, levels = sample.coded
+    family = sample.response.family(len(levels))
+    parameters = family.parameters(sample.matrix.names, levels)
+    dispersion = float(y.var(ddof=1)) if not levels and len(y) > 1 else 0.25
+    return Model(family, parameters, np.full(len(parameters), 0.5 * bool(levels)), dispersion)
 
 
 def known_names(sample: Sample) -> list[str]:

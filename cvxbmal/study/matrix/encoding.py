@@ -1,5 +1,6 @@
 """From a block of a table to its rows of the model matrix, with levels and scaling that are already fixed."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -62,6 +63,13 @@ class Encoding:
         for name in pd.Index(names)[pd.Index(names).duplicated()][:1]:
             raise InputError(f"Two terms of the model are both called {name!r}: rename the column of that name.")
         return replace(encoding, all_names=names, spans=spans)
+
+    def as_groups(self) -> "Encoding":
+        """Return the encoding of one term that marks groups, with each column named for its group."""
+        parts = [
+            [f"{factor.name}[{as_text(level)}]" for level in self.levels[factor]] for factor in self.terms[0][::-1]
+        ]
+        return replace(self, all_names=[":".join(each) or "mean" for each in itertools.product(*parts)])
 
     @property
     def names(self) -> list[str]:

@@ -3,14 +3,14 @@
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.study.matrix.columns import doubt_about, stray_word, unfit_as_predictor, words
 from cvxbmal.study.matrix.factors import Factor
-from cvxbmal.study.matrix.terms import Expansion, Term
+from cvxbmal.study.matrix.terms import Expansion, Term, is_number
 from cvxbmal.tables.dates import holds_dates
 from cvxbmal.tables.table import Table
 
@@ -24,6 +24,7 @@ class Formula:
         transform: The left-hand side, if it is a function of that column.
         implicit: The columns that only a dot, or the default model, brings in.
         notes: What in its text may not mean what was meant.
+        grouped: Whether its one term marks groups, which each get a column and no baseline.
     """
 
     response: str | None
@@ -31,6 +32,7 @@ class Formula:
     terms: list[Term]
     implicit: frozenset[str]
     notes: Sequence[str] = ()
+    grouped: bool = False
 
 
 def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
@@ -57,6 +59,18 @@ def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
     return Formula(
         response, transform, terms, frozenset(used) - expansion.named, _misspelt(response, table) + expansion.notes
     )
+
+
+def by_group(formula: Formula, overall: bool) -> Formula:
+    """Return the formula whose columns mark each combination of its factors, all taken as categories."""
+
+    def as_category(factor: Factor) -> Factor:
+        code = factor.code or f"_stored({factor.name!r})"
+        return factor if factor.is_declared_category else replace(factor, code=f"C({code})")
+
+    factors = [] if overall else [as_category(factor) for factor in factors_in(formula.terms) if not is_number(factor)]
+    # formulaic varies the first factor fastest, and people expect that of the last.
+    return replace(formula, terms=[tuple(reversed(factors))], implicit=frozenset(), grouped=True)
 
 
 def _misspelt(response: str | None, table: Table) -> list[str]:

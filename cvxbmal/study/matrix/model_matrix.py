@@ -122,6 +122,7 @@ def model_matrix_of(
     gaps = frame.isna().sum()
     rows = _complete_rows(table, frame, gaps, held, monitor)
     encoding, whole = _learnt(Learner(table, terms, rows, held, monitor), frame, coded, ridge)
+    encoding = encoding.as_groups() if formula.grouped else encoding
     found = _held(encoding, frame, gaps, monitor) if whole else _streamed(encoding, table, rows, monitor)
     usable = len(table) - len(found.missing)
     _require_rows(usable, len(encoding.names), ridge)
@@ -133,7 +134,10 @@ def model_matrix_of(
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
 
     root, sample = found.root, found.sample
-    kept, dropped = _varying(encoding, root) if ridge else independent_terms(encoding, root / np.sqrt(usable), rows)
+    if ridge or formula.grouped:
+        kept, dropped = _varying(encoding, root, "constant" if ridge else "no row is in that group")
+    else:
+        kept, dropped = independent_terms(encoding, root / np.sqrt(usable), rows)
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")
     if len(kept) < root.shape[1]:
@@ -183,13 +187,13 @@ def _require_rows(usable: int, size: int, ridge: float) -> None:
         )
 
 
-def _varying(encoding: Encoding, root: Floats) -> tuple[list[int], list[str]]:
+def _varying(encoding: Encoding, root: Floats, reason: str) -> tuple[list[int], list[str]]:
     """Return the intercept and the terms that can be standardised."""
     intercept = () in encoding.terms
     kept = np.linalg.norm(root[intercept:], axis=0) > _CONSTANT * np.linalg.norm(root, axis=0)
     kept[0] |= intercept
     constant = listing([repr(name) for name in np.array(encoding.names)[~kept].tolist()])
-    return np.flatnonzero(kept).tolist(), [f"Dropped {constant}: constant."] if constant else []
+    return np.flatnonzero(kept).tolist(), [f"Dropped {constant}: {reason}."] if constant else []
 
 
 def _plain_and_long(table: Table, columns: list[str]) -> bool:

@@ -11,15 +11,17 @@ from cvxbmal.core.arrays import Floats
 from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
 from cvxbmal.core.criteria.whitening import whitening_maps
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, triangular_root
+from cvxbmal.core.identification import target_rank
+from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, transform, triangular_root
 from cvxbmal.core.linalg.rank import RowSpace
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import pool_root
-from cvxbmal.core.survey import target_rank
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
+
+_BLOCK_ENTRIES = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,8 @@ class TableInformation:
 
     @cached_property
     def pool(self) -> Pool:
-        return MappedPool(self.matrix.pool, self.model.factors) if self.model.family.is_local else self.matrix.pool
+        plain = not self.model.family.is_local and len(self.model.theta) == len(self.matrix.names)
+        return self.matrix.pool if plain else MappedPool(self.matrix.pool, self.model.factors)
 
     @cached_property
     def average(self) -> Floats:
@@ -51,6 +54,19 @@ class TableInformation:
         if not self.matrix.ridge:
             return np.zeros((0, len(self.model.theta)))
         return np.diag(self.matrix.ridge_roots(self.standardize)[[column for _, column in self.model.parameters]])
+
+    def inverse(self, n: float | None = None, whitened: bool = False) -> Floats:
+        """Return the inverse of the whole table's information. Any ridge weighs as it does beside n labels, or all.
+
+        It is infinite if the table says nothing about some direction.
+        """
+        total, P = self.matrix.n_usable, self.model.family.parameter_map(self.matrix.whitener)
+        root = triangular_root(self.average, self.ridge_root / math.sqrt(n or total)) @ P
+        _, singular, Vt = np.linalg.svd(root)
+        if len(singular) < len(P) or singular[-1] <= 1e-7 * singular[0]:
+            return np.full(P.shape, np.inf)
+        half = (Vt.T if whitened else P @ Vt.T) / singular
+        return half @ half.T / total
 
     def sensitivity_matrix(self, criterion: str | float, G: Floats | None) -> Floats:
         """Return B such that φ_i = ‖F_i B‖² at the whole table's information. Its mean over the table is 1."""
@@ -70,3 +86,10 @@ class TableInformation:
 def importance(aims: Sequence[tuple[Model, Floats]], X: Floats) -> Floats:
     """Return √φ for rows of X, with φ averaged over models and their sensitivity matrices."""
     return np.sqrt(sum(sensitivity(model.factors(X), B) for model, B in aims) / len(aims))
+
+
+def squared_influence(model: Model, X: Floats, inverse: Floats) -> Floats:
+    """Return each row's expected squared influence (J, m) at a dispersion of 1, given J columns of H⁻¹."""
+    step = max(1, _BLOCK_ENTRIES // model.factors(X[:1]).size)
+    parts = (transform(model.factors(X[start : start + step]), inverse) for start in range(0, len(X), step))
+    return np.hstack([np.square(part).sum(axis=1).T for part in parts])

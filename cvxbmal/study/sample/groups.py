@@ -31,6 +31,8 @@ def _clause(matrix: ModelMatrix, term: Term, columns: list[int], pattern: Floats
     if levels is not None and (len(names) == 1 or not pattern.any()):
         marked = [level for level in levels if any(name.endswith((f"[T.{level}]", f"[{level}]")) for name in names)]
         return f"{term[0].name} is {as_text((marked or levels)[0])!r}"
+    if not matrix.has_intercept and len(names) == 1:
+        return f"{names[0]} holds"
     if len(columns) == 1:
         return f"{name_of(term)} is {as_text(pattern[0])}"
     return f"{listing(names) or name_of(term)} holds"

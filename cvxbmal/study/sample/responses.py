@@ -57,7 +57,12 @@ class Response:
 
     @property
     def is_categorical(self) -> bool:
-        return self.name not in NUMERIC and self.name not in BINARY_LINKS
+        """Whether the responses can only be categories. Those of a mean with no levels show what they are."""
+        return self.name in ("ordinal", "multinomial") or (self.name == "mean" and self.levels is not None)
+
+    @property
+    def _is_open(self) -> bool:
+        return self.name == "mean" and self.levels is None
 
     def family(self, n_levels: int = 2) -> Family:
         return family_named(self.name, self.link, n_levels)
@@ -72,7 +77,7 @@ class Response:
             values = np.array([_value(cell, dash) for cell in responses], dtype=object)
         places = np.flatnonzero(pd.notna(values))
         codes, distinct = pd.factorize(values[places])
-        if self.name in NUMERIC and distinct.dtype.kind == "f":
+        if (self.name in NUMERIC or self._is_open) and distinct.dtype.kind == "f":
             meant = np.where(self._allows(distinct), distinct, np.nan)
         else:
             meanings = [self._meaning(value) for value in distinct]
@@ -88,7 +93,7 @@ class Response:
         return places, meant[codes]
 
     def _allows(self, numbers: Any) -> Any:
-        if self.transform is not None or self.name == "linear":
+        if self.transform is not None or self.name in ("linear", "mean"):
             return np.isfinite(numbers)
         return np.isfinite(numbers) & (numbers > 0 if self.name == "gamma" else numbers >= 0)
 
@@ -97,6 +102,8 @@ class Response:
         keys = None if self.levels is None else list(map(self._key, self.levels))
         if self.name in BINARY_LINKS and self.transform is None:
             return (_WORDS if keys is None else {keys[0]: 0.0, keys[1]: 1.0}).get(self._key(value), math.nan)
+        if self._is_open and isinstance(value, str) and self.transform is None:
+            return value
         if not self.is_categorical:
             return value if isinstance(value, float) and self._allows(value) else math.nan
         if self.levels is not None and keys is not None:
@@ -105,10 +112,15 @@ class Response:
 
     def differ(self, first: Values, second: Values) -> Ints:
         """Return the places where two lists of responses disagree."""
-        return np.flatnonzero([self._key(a) != self._key(b) for a, b in zip(first, second, strict=True)])
+        key = _answer if self._is_open else self._key
+        return np.flatnonzero([key(a) != key(b) for a, b in zip(first, second, strict=True)])
 
     def _key(self, value: float | str) -> float | str:
-        return folded(value) if isinstance(value, str) and not (self.keep_case and self.is_categorical) else value
+        return (
+            folded(value)
+            if isinstance(value, str) and not (self.keep_case and (self.is_categorical or self._is_open))
+            else value
+        )
 
     def _wanted(self) -> str:
         if self.levels is not None:
@@ -117,14 +129,38 @@ class Response:
             return f"a {self.name} model needs 0 or 1, or yes or no: correct it, or give the two levels."
         if self.name == "ordinal":
             return "text has no order of its own: give the levels, lowest first."
-        kind = {"linear": "a number", "poisson": "a count", "gamma": "a number above 0"}[self.name]
+        kind = {"poisson": "a count", "gamma": "a number above 0"}.get(self.name, "a number")
         return f"a {self.name} model needs {kind}: correct or blank it, or choose another family."
 
     def coded(self, values: Values, rows: Ints) -> tuple[Floats, list[str]]:
         """Return the responses as the family takes them, and the names of the categories among them."""
-        if not self.is_categorical:
-            transform = self.transform
-            return values.astype(np.float64) if transform is None else self._transformed(transform, values, rows), []
+        if self.name == "mean":
+            return self._coded_for_means(values, rows)
+        return self._categories(values) if self.is_categorical else (self._numbers(values, rows), [])
+
+    def _numbers(self, values: Values, rows: Ints) -> Floats:
+        return values.astype(np.float64) if self.transform is None else self._transformed(self.transform, values, rows)
+
+    def _coded_for_means(self, values: Values, rows: Ints) -> tuple[Floats, list[str]]:
+        """The names are of the categories whose shares are wanted: none for an amount, and one for yes and no."""
+        if self.levels is not None:
+            codes, names = pd.Index(self.levels, object).get_indexer(values), list(map(as_text, self.levels))
+            return codes.astype(np.float64), names[len(names) == 2 :]
+        codes, distinct = pd.factorize(values)
+        answers = distinct if distinct.dtype.kind == "f" else np.array([*map(_answer, distinct)], dtype=object)
+        if distinct.dtype.kind == "f" or all(isinstance(each, float) for each in answers):
+            y = self._numbers(answers[codes], rows)
+            return y, ["yes"] * bool(np.isin(y, (0, 1)).all())
+        is_word = np.array([isinstance(each, str) for each in distinct])[codes]
+        if is_word.mean() < 0.5:
+            raise InputError(
+                f"The responses are mostly numbers, but that in row {rows[is_word][0] + self.first_row} is "
+                f"{values[is_word][0]!r}: correct or blank it, or give the levels if they are categories."
+            )
+        ranks, names = self._categories(values)
+        return ranks + (len(names) == 1), names
+
+    def _categories(self, values: Values) -> tuple[Floats, list[str]]:
         codes, distinct = pd.factorize(values)
         spelled = {self._key(value): value for value in distinct[::-1]}
         order = sorted(spelled, key=lambda key: (isinstance(key, str), key))
@@ -160,6 +196,11 @@ def checked_levels(levels: Sequence[object], family: str) -> tuple[tuple[Level, 
         count = "two different responses, failure first" if binary else "different responses, in order"
         raise InputError(f"levels must be a list of {count}, not {levels!r}.")
     return given, len({folded(str(level)) for level in given}) < len(given)
+
+
+def _answer(value: float | str) -> float | str:
+    """Return 1 for a yes and 0 for a no, however they are spelt."""
+    return _WORDS.get(folded(value), folded(value)) if isinstance(value, str) else value
 
 
 def _value(cell: object, dash: bool) -> float | str:

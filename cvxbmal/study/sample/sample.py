@@ -10,7 +10,7 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.study.matrix.formula import parse
+from cvxbmal.study.matrix.formula import by_group, parse
 from cvxbmal.study.matrix.model_matrix import ModelMatrix, model_matrix_of
 from cvxbmal.study.sample.assistant import Assistant
 from cvxbmal.study.sample.responses import Response, Values, checked_levels
@@ -43,6 +43,7 @@ class Sample:
     @staticmethod
     def of(table: Table, settings: Settings, monitor: Monitor) -> "Sample":
         formula = parse(settings.formula, table, settings.exclude)
+        formula = by_group(formula, settings.formula is None) if settings.family == "mean" else formula
         response = Response(
             settings.family,
             settings.link,
@@ -53,7 +54,7 @@ class Sample:
             settings.keep_case,
         )
         if formula.transform is not None and response.is_categorical:
-            raise InputError(f"An {response.name} model needs a plain column on the left of ~: name it alone.")
+            raise InputError("A response with categories must be a plain column on the left of ~: name it alone.")
         matrix, notes = model_matrix_of(table, formula, response.name == "ordinal", monitor, settings.ridge)
         assistant = Assistant.of(table, settings.assist, response.column)
         sample = Sample(settings, table, matrix, response, assistant, notes=(*table.notes, *formula.notes, *notes))
@@ -102,6 +103,10 @@ class Sample:
     @cached_property
     def unavailable(self) -> Ints:
         return np.union1d(self.matrix.missing, self.labelled.rows)
+
+    @property
+    def is_about_table(self) -> bool:
+        return self.settings.about == "table"
 
     @property
     def n_unlabelled(self) -> int:

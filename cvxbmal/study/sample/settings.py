@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cvxbmal.core.arrays import positive_number
 from cvxbmal.core.errors import InputError, suggest
-from cvxbmal.core.names import FAMILIES
+from cvxbmal.core.names import FAMILIES, SCOPES
 from cvxbmal.models.links import link_named
 from cvxbmal.study.sample.responses import Level, checked_levels
 
@@ -27,6 +27,7 @@ class Settings:
     exclude: tuple[str, ...] = ()
     assist: tuple[str, ...] = ()
     ridge: float = 0.0
+    about: str = "population"
     keep_case: bool = False
 
     @staticmethod
@@ -39,6 +40,7 @@ class Settings:
         exclude: Names = (),
         assist: Names = None,
         ridge: float | None = None,
+        about: str = "population",
         keep_case: bool = False,
     ) -> "Settings":
         name = str(family).lower()
@@ -46,6 +48,10 @@ class Settings:
             raise InputError(f"Unknown family {family!r}. {suggest(name, FAMILIES)}")
         if link is not None and name != "ordinal":
             raise InputError(f"Only the ordinal family takes a link: leave it out for {name}.")
+        if name == "mean" and ridge:
+            raise InputError("The mean family gives each group's own mean, which a ridge would shrink: leave it out.")
+        if str(about).lower() not in SCOPES:
+            raise InputError(f"about must be 'population' or 'table', not {about!r}.")
         link_named(link or "logit")
         listed, cased = (None, False) if levels is None else checked_levels(levels, name)
         return Settings(
@@ -56,6 +62,7 @@ class Settings:
             (exclude,) if isinstance(exclude, str) else tuple(() if exclude is None else exclude),
             _columns(assist, "assist"),
             0.0 if ridge is None or ridge == 0 else positive_number(ridge, "ridge"),
+            str(about).lower(),
             keep_case or cased,
         )
 

@@ -17,11 +17,16 @@ class Batch:
     Attributes:
         indices: Their positions in the table, sorted. A row is listed once for each use.
         kind: "pilot" (at random, as evenly as any limits allow), "optimal", or "robust" (with optimised chances).
-        efficiency: For an optimal batch, a proven lower bound on its efficiency if the model holds. Else None.
+        efficiency: A proven lower bound, or None for a pilot. For an optimal batch it is on its efficiency if the model
+            holds. For a robust one it is on the best forecast that any chances allow over its own: of variance, or of
+            cost given a margin.
         standard_errors: A forecast for the fit to these rows and those already labelled. NaN where the
             model needs coefficients and has none. Until a dispersion can be estimated, it is taken as 1.
         probabilities: For a random batch, the chance that each of its rows had. Else None.
         notes: What the user should know about it.
+        cost: The sum of `cost`, or else of the first budget's costs, or else the number of rows.
+        margins: A forecast of how far each 95% interval will reach from its estimate. Where a margin was asked for, it
+            allows for the uncertainty of the labels so far.
     """
 
     indices: Ints
@@ -30,6 +35,8 @@ class Batch:
     standard_errors: pd.Series
     probabilities: Floats | None
     notes: tuple[str, ...]
+    cost: float
+    margins: pd.Series
     _number: int
     _table: Any = field(compare=False)
     _repeats: bool = False

@@ -1,33 +1,33 @@
 """The three ways to choose a batch: at random, optimally, and robustly."""
 
+import contextlib
+import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from cvxbmal.api import select_for
-from cvxbmal.core.arrays import Floats, Ints, skipping
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, counted
 from cvxbmal.core.feasible.limits import Limits
 from cvxbmal.core.linalg.information import flat
-from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.results import Selection, frozen, solution_of
-from cvxbmal.study.estimation.weighting import design_of
+from cvxbmal.study.estimation.fit import Fit
+from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.estimation.intervals import reaches
+from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.fitting.model import known_names
-from cvxbmal.study.prediction.residuals import residual_ratio
 from cvxbmal.study.sample.design import is_weighted
-from cvxbmal.study.sample.rounds import Round
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.batch import Batch
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.random.drawing import RandomBatch, RobustDraw, pilot
+from cvxbmal.study.selection.random.margins import MarginSearch, Purchase
+from cvxbmal.study.selection.random.targets import margins_of
 from cvxbmal.study.selection.request import Request
-from cvxbmal.study.selection.robust import RandomDraw
 from cvxbmal.study.selection.worth import random_rows_worth
-from cvxbmal.tables.batches.layout import Draw
-
-if TYPE_CHECKING:
-    from cvxbmal.constraints import Quota
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,38 @@ class Choice:
     limits: Limits
     factors: Floats | None = None
     selection: Selection | None = None
-    is_assisted: bool = False
+    drawn: RandomBatch | None = None
+
+    @property
+    def is_assisted(self) -> bool:
+        return self.drawn is not None and self.drawn.is_assisted
+
+    def random_errors(self, n: float) -> pd.Series:
+        """Return the forecast for n rows drawn uniformly at random in the batch's place, with no assistant."""
+        assert self.plan is not None
+        return self.plan.random_errors(n) * np.sqrt(1.0 if self.drawn is None else self.drawn.scales)
+
+    @property
+    def search(self) -> MarginSearch | None:
+        return None if self.drawn is None else self.drawn.search
+
+    @cached_property
+    def curve(self) -> list[Purchase]:
+        """What wider and narrower margins would take, with this batch among them."""
+        own = Purchase(1.0, len(self.batch), self.batch.cost if self.request.cost is not None else len(self.batch))
+        return [] if self.search is None else sorted([own, *self.search.curve()], key=lambda each: -each.factor)
+
+    @cached_property
+    def about_size(self) -> list[str]:
+        """A sentence on the range of n for a margin, if labels so far give one."""
+        if self.search is None or (sizes := self.search.sizes()) is None:
+            return []
+        n = len(self.batch)
+        high = f"to {max(sizes[1], n):,.0f} more labels" if np.isfinite(sizes[1]) else "more labels upwards"
+        hope = "at least four studies in five are forecast to meet the margins"
+        if self.search.answer[1].z <= 0:
+            hope = "expect to need another round, or to find that the margins cannot be reached"
+        return [f"Given the pilot's uncertainty, the need is from {min(sizes[0], n):,.0f} {high}. With {n:,}, {hope}."]
 
     def worth(self) -> float | None:
         """Return how many random rows an optimal batch is worth."""
@@ -52,22 +83,53 @@ class Choice:
 
 def choose(sample: Sample, plan: Plan | None, request: Request) -> Choice:
     """Return a batch of the kind that is asked for, or a pilot if there is no plan."""
-    if plan is None or plan.caps is None:
-        require_rows(sample, request.n)
+    if request.kind == "optimal" and sample.response.name == "mean":
+        request = replace(request, kind="robust")
     pool = sample.matrix.pool
-    limits = Limits.of(request.constraints, len(pool), request.n, pool.traits.labels)
+    limits = Limits.of(request.constraints, len(pool), request.n or 1, pool.traits.labels)
+    if request.margin is not None:
+        assert plan is not None
+        return _for_margin(sample, plan, request, limits)
+    if request.n is None and not limits.budgets:
+        raise InputError("Say how many rows to choose: give n (-n), a margin, or a budget.")
+    if plan is None or plan.caps is None:
+        require_rows(sample, request.n or 1)
     if plan is None or request.kind == "pilot":
         return _pilot(sample, plan, request, limits)
-    _require_enough(plan, request.n)
-    return (_optimal if request.kind == "optimal" else _robust)(sample, plan, request, limits)
+    if request.n is not None:
+        _require_enough(plan, request.n)
+    return (
+        _optimal(sample, plan, request, limits)
+        if request.kind == "optimal"
+        else _robust(sample, plan, request, limits, {})
+    )
 
 
 def _next_round(sample: Sample) -> int:
     return 1 + max((each.draw.number for each in sample.rounds), default=0)
 
 
+def _generator(sample: Sample, request: Request, limits: Limits) -> np.random.Generator:
+    """Return the source of a random batch's luck, once each limit has had its say on what is plainly impossible."""
+    for source in limits.sources:
+        if hasattr(source, "ruled_out"):
+            source.ruled_out(request.n or math.nan, sample.unavailable)
+    return np.random.default_rng([request.seed, _next_round(sample)])
+
+
+def _batch(sample: Sample, request: Request, limits: Limits, rows: Ints, errors: pd.Series, notes: list[str]) -> Batch:
+    """Return the batch with no certificate and no chances, and with the margins of a fit that trusts the model."""
+    costs = [request.cost] if request.cost is not None else map(limits.coefficients, limits.budgets)
+    cost = next((float(each[rows].sum()) for each in costs), float(len(rows)))
+    spare = max(len(sample.labelled.rows) + len(rows) - len(errors), 1)
+    freedom = spare if sample.response.family().has_dispersion else np.inf
+    margins = pd.Series(reaches(errors.to_numpy(), errors.to_numpy() ** 2, freedom, None)[0], errors.index)
+    number = _next_round(sample)
+    return Batch(frozen(rows), request.kind, None, errors, None, tuple(notes), cost, margins, number, sample.table)
+
+
 def _pilot(sample: Sample, plan: Plan | None, request: Request, limits: Limits) -> Choice:
-    n, number, notes = request.n, _next_round(sample), [] if plan is None else list(plan.notes)
+    notes = [] if plan is None else list(plan.notes)
     if request.only_for_optimal:
         notes.append(f"The pilot takes no account of {request.only_for_optimal}.")
     if request.kind != "pilot":
@@ -75,84 +137,80 @@ def _pilot(sample: Sample, plan: Plan | None, request: Request, limits: Limits) 
             "The best rows depend on the coefficients, and nothing is labelled yet, so this batch is a random "
             "pilot. Label it, and the next batch will be designed."
         )
-    quota = _lone_quota(sample, n, limits, "A random pilot", "an optimal batch, after a pilot", notes)
-    rows, chances = _uniform(sample, n, quota, np.random.default_rng([request.seed, number]))
-    errors = pd.Series(np.nan, known_names(sample)) if plan is None else plan.random_errors(n)
-    batch = Batch(frozen(rows), "pilot", None, errors, frozen(chances), tuple(notes), number, sample.table)
-    return Choice(batch, request, plan, limits)
+    drawn = pilot(sample, request, limits, _generator(sample, request, limits))
+    errors = pd.Series(np.nan, known_names(sample)) if plan is None else plan.random_errors(len(drawn.rows))
+    batch = _batch(sample, request, limits, drawn.rows, errors, notes + drawn.notes)
+    return Choice(replace(batch, kind="pilot", probabilities=frozen(drawn.probabilities)), request, plan, limits)
 
 
 def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Choice:
+    assert request.n is not None
     problem, notes = plan.problem(request.n, limits, plan.is_wide), list(plan.notes)
     selection = select_for(problem, request.tol, request.seed, plan.table.monitor, request.exact)
     held, rows = solution_of(selection.relaxation).rows, selection.indices
     factors = plan.pool.take(rows) if plan.is_wide or plan.guesses else held.factors[held.places(rows)]
-    number, repeats = _next_round(sample), plan.caps is not None
     if sample.assistant is not None:
         notes.append(
             "The assisting columns cannot shape an optimal batch, and `fit` cannot use them on one: its rows have "
             "no chances to weight by. Choose a robust batch to gain from them."
         )
-    if is_weighted(sample, then_optimal=request.n):
+    if is_ignored := is_weighted(sample, then_optimal=len(rows)):
         notes.append(
             "Do not label these rows: `fit` would give them no weight. An earlier batch was robust, so the fit is "
             "weighted, and it cannot use an optimal batch chosen after that one. Choose a robust batch instead."
         )
-        errors = plan.weighted_errors(sample.labelled.X, design_of(sample, plan.table.monitor).weights)
-        batch = Batch(rows, "optimal", None, errors, None, tuple(notes), number, sample.table, repeats)
-        return Choice(batch, request, plan, limits, None, selection)
-    errors = plan.standard_errors(flat(factors))
-    batch = Batch(rows, "optimal", selection.efficiency, errors, None, tuple(notes), number, sample.table, repeats)
-    return Choice(batch, request, plan, limits, factors, selection)
+        fit = _fit_so_far(sample, plan)
+        errors = pd.Series(np.nan, plan.model.names) if fit is None else fit.standard_errors
+    else:
+        errors = plan.standard_errors(flat(factors))
+    batch = _batch(sample, request, limits, rows, errors, notes)
+    batch = replace(batch, efficiency=None if is_ignored else selection.efficiency, _repeats=plan.caps is not None)
+    return Choice(batch, request, plan, limits, None if is_ignored else factors, selection)
 
 
-def _robust(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Choice:
-    n, number, notes, monitor = request.n, _next_round(sample), list(plan.notes), plan.table.monitor
+def _robust(sample: Sample, plan: Plan, request: Request, limits: Limits, margins: dict[int, float]) -> Choice:
+    notes = list(plan.notes)
     if fixed := sum(len(each.rows) for each in sample.rounds if not each.is_random):
         notes.append(
             f"{counted(fixed, 'labelled row')} were not drawn at random. In a weighted fit each can stand for little "
             "more than itself, so standard errors will be wider than the model-based ones from all rows."
         )
-    quota = _lone_quota(sample, n, limits, "A robust draw", "an optimal batch", notes)
-    design = design_of(sample, monitor, by_chances=True)
-    if isinstance(ratio := residual_ratio(sample, design, plan.model, plan.sensitivity_matrix), str):
-        notes.append(f"The assisting columns did not shape this batch, since {ratio}. `fit` can still use them.")
-        ratio = None
-    width = plan.pool.shape[1] * plan.pool.shape[2]
-    drawing = RandomDraw(sample.matrix, sample.unavailable, quota, monitor, plan.importance(), width, design, ratio)
-    found, chances = drawing.draw(n, np.random.default_rng([request.seed, number]))
-    drawn = Round(Draw("robust", number, n), found.indices, chances, np.zeros(n), found.factors[:, 0], np.ones(n, int))
-    ahead = replace(sample, rounds=(*sample.rounds, drawn))
-    left = 1.0 if ratio is None else ratio.unexplained * ratio(ahead.labelled.rows, ahead.labelled.X) ** 2
-    errors = plan.weighted_errors(ahead.labelled.X, design_of(ahead, monitor, by_chances=True).weights, left)
-    batch = Batch(frozen(found.indices), "robust", None, errors, frozen(chances), tuple(notes), number, sample.table)
-    return Choice(batch, request, plan, limits, is_assisted=ratio is not None)
+    drawn = RobustDraw(sample, plan, request, limits, margins)(_generator(sample, request, limits))
+    batch = _batch(sample, request, limits, drawn.rows, drawn.errors, notes + drawn.notes)
+    batch = replace(
+        batch, efficiency=drawn.efficiency, probabilities=frozen(drawn.probabilities), margins=drawn.margins
+    )
+    return Choice(batch, request, plan, limits, drawn=drawn)
 
 
-def _uniform(sample: Sample, n: int, quota: "Quota | None", rng: np.random.Generator) -> tuple[Ints, Floats]:
-    if quota is None:
-        available = len(sample.matrix.pool) - len(sample.unavailable)
-        return skipping(np.sort(rng.choice(available, n, replace=False)), sample.unavailable), np.full(n, n / available)
-    drawing = RandomDraw(sample.matrix, sample.unavailable, quota, Monitor(), lambda X: np.ones(len(X)))
-    found, chances = drawing.draw(n, rng, spread=False)
-    return found.indices, chances
-
-
-def _lone_quota(sample: Sample, n: int, limits: Limits, drawer: str, instead: str, notes: list[str]) -> "Quota | None":
-    """Return the one quota that a random draw can honour, and refuse anything more."""
-    quota = None
-    for j, source in enumerate(limits.sources):
-        if not getattr(source, "splits", False) or (
-            quota is not None and not np.array_equal(quota.codes, source.codes)
-        ):
-            title = getattr(source, "title", f"constraints[{j}]")
-            raise InputError(
-                f"{drawer} can honour a quota on one grouping, but not {title}: leave that out, or choose {instead}."
+def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Choice:
+    if request.kind == "optimal":
+        raise InputError("Only a random batch can be chosen for a margin: pass robust=True (--robust).")
+    if sample.matrix.ridge:
+        raise InputError("An interval under a ridge leaves out its bias, so a margin would mislead: leave out one.")
+    margins = margins_of(request.margin, request.target, plan)
+    if (fit := _fit_so_far(sample, plan)) is not None and list(fit.coefficients.index) == plan.model.names:
+        reach = fit.intervals().sub(fit.coefficients, axis=0).abs().max(axis=1)
+        if all(reach.iloc[j] <= margin for j, margin in margins.items()):
+            notes = ["The labels so far meet the margins already, so the batch is empty."]
+            batch = _batch(sample, request, limits, np.arange(0), fit.standard_errors, notes)
+            return Choice(
+                replace(batch, efficiency=1.0, probabilities=np.zeros(0), margins=reach), request, plan, Limits()
             )
-        quota = source if quota is None else quota.intersected(source)
-    if quota is not None and quota.ruled_out(n, sample.unavailable).size:
-        notes.append(f"Some groups get no rows under {quota.title}, so the batch says nothing about them.")
-    return quota
+        if not sample.n_unlabelled:
+            j = max(margins, key=lambda j: reach.iloc[j] / margins[j])
+            raise InputError(
+                f"A margin of {margins[j]:g} on {reach.index[j]!r} cannot be reached. The best that can is "
+                f"{reach.iloc[j]:.3g}, since every row is labelled. If only this table matters, pass about='table'."
+            )
+    require_rows(sample, 1)
+    return _robust(sample, plan, request, limits, margins)
+
+
+def _fit_so_far(sample: Sample, plan: Plan) -> Fit | None:
+    with contextlib.suppress(NoEstimateError):
+        return infer(sample, plan.table.monitor).fit if sample.rounds else None
+    return None
 
 
 def require_rows(sample: Sample, n: int) -> None:

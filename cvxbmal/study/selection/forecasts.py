@@ -23,7 +23,9 @@ def typical_ratio(errors: pd.Series, random: pd.Series) -> float:
 
 def unassisted_errors(sample: Sample, choice: Choice, plan: Plan) -> pd.Series:
     unassisted = replace(sample, assistant=None)
-    return choose(unassisted, plan, replace(choice.request, constraints=choice.limits)).batch.standard_errors
+    return choose(
+        unassisted, plan, replace(choice.request, n=len(choice.batch), margin=None, constraints=choice.limits)
+    ).batch.standard_errors
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,9 @@ class Growth:
         found = {} if choice.limits else {n: batch.standard_errors}
         for size in {n // 4, n // 2, n, 2 * n, 4 * n}.difference(found):
             try:
-                found[size] = choose(sample, plan, Request(size, batch.kind, tol=_TOL)).batch.standard_errors
+                found[size] = choose(sample, plan, Request(max(size, 1), batch.kind, tol=_TOL)).batch.standard_errors
             except InputError:  # too few rows to identify the model, or more than there are
                 continue
-        sizes, base = sorted(found), plan.random_errors(n)[np.isfinite(batch.standard_errors)]
+        sizes, base = sorted(found), choice.random_errors(n)[np.isfinite(batch.standard_errors)]
         chosen = [typical_ratio(found[size], base) for size in sizes]
-        return Growth(sizes, chosen, [typical_ratio(plan.random_errors(size), base) for size in sizes])
+        return Growth(sizes, chosen, [typical_ratio(choice.random_errors(size), base) for size in sizes])

@@ -10,11 +10,10 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.feasible.limits import Constraints, Limits
-from cvxbmal.core.linalg.information import flat, information, transform, triangular_root
+from cvxbmal.core.linalg.information import flat, transform, triangular_root
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.problem import Problem, caps_of
 from cvxbmal.core.wide import Ridge
-from cvxbmal.study.estimation.variance import sandwich
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
 from cvxbmal.study.prediction.importance import TableInformation, importance
@@ -29,6 +28,7 @@ class Plan:
         used: The position of each use of a row so far.
         repeats: The most uses of each row, those so far included.
         guesses: Models, each with its G, to design for all at once. `model` is then their centre, for forecasts.
+        about_table: Whether forecasts are about the table's own fit.
         notes: What the user should know of how the coefficients were found.
     """
 
@@ -40,6 +40,7 @@ class Plan:
     repeats: Any = 1
     guesses: tuple[tuple[Model, Floats | None], ...] = ()
     notes: tuple[str, ...] = ()
+    about_table: bool = False
 
     @property
     def matrix(self) -> ModelMatrix:
@@ -116,24 +117,11 @@ class Plan:
         _, singular, Vt = np.linalg.svd(triangular_root(self.known, *roots) @ P)
         seen, directions = singular > 1e-9 * singular[0], P @ Vt.T
         blind = np.linalg.norm(directions[:, ~seen], axis=1) > 1e-6 * np.linalg.norm(P, axis=1)
-        return self._series(np.where(blind, np.inf, np.square(directions[:, seen] / singular[seen]).sum(axis=1)))
+        variances = np.square(directions[:, seen] / singular[seen]).sum(axis=1)
+        if self.about_table and self.caps is None:
+            variances = np.maximum(variances - self.table.inverse().diagonal(), 0.0)
+        return pd.Series(np.sqrt(self.model.dispersion * np.where(blind, np.inf, variances)), self.model.names)
 
     def random_errors(self, n: float) -> pd.Series:
         """Return the forecast if n more rows are drawn uniformly at random."""
         return self.standard_errors(math.sqrt(n) * self.table.average)
-
-    def weighted_errors(self, X: Floats, weights: Floats, left: Floats | float = 1.0) -> pd.Series:
-        """Return the forecast for a weighted fit to the rows X, of whose variance an assistant leaves these shares."""
-        P = self.model.family.parameter_map(self.matrix.whitener)
-        factors = transform(self.model.factors(X), P)
-        bread = information(factors, weights)
-        if self.matrix.ridge:
-            bread += weights.mean() * information((self.table.ridge_root @ P)[:, None])
-        if np.linalg.cond(bread) > 1e13:
-            return self._series(np.full(len(P), np.inf))
-        spread = P @ np.linalg.inv(bread)
-        whole = transform(factors, spread.T)
-        return self._series(sandwich(weights, whole * np.sqrt(left * np.ones(len(X)))[:, None, None], whole).diagonal())
-
-    def _series(self, variances: Floats) -> pd.Series:
-        return pd.Series(np.sqrt(self.model.dispersion * variances), self.model.names)

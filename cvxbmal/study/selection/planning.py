@@ -10,6 +10,8 @@ from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import psd_roots
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.models.means import Means
+from cvxbmal.models.named import BINARY_LINKS
 from cvxbmal.study.estimation.inference import infer
 from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.likelihood import NoEstimateError, model_for_planning
@@ -34,6 +36,8 @@ def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
         model, notes = model_for_planning(sample, design_of(sample, monitor).weights, callable(target), standardize)
     else:
         model, notes = _given(sample, request.coefficients if guesses is None else guesses.mean(axis=0)), []
+    model, assumed = _before_labels(sample, request, model)
+    notes += assumed
     if model is None:
         if not (callable(target) or sample.response.is_categorical):
             wanted_parameters(sample.matrix, blank, target)  # a typo should not wait a round
@@ -61,7 +65,36 @@ def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
         request.repeats,
         tuple((each, aim(each)) for each in models),
         tuple(notes),
+        sample.is_about_table,
     )
+
+
+def _before_labels(sample: Sample, request: Request, model: Model | None) -> tuple[Model | None, list[str]]:
+    """Return the model with what must be assumed of it while no label says otherwise, and notes on that."""
+    blank, name, sd = blank_model(sample), sample.response.name, request.sd
+    if sd is not None and not blank.family.has_dispersion:
+        raise InputError(f"A {name} model's variance follows from its coefficients: leave out sd.")
+    if model is None and request.margin is not None:
+        if name not in BINARY_LINKS:
+            raise InputError(f"A margin for a {name} model needs coefficients: label a pilot first, or give a guess.")
+        return blank, [
+            "Nothing is labelled yet, so every row's chance of yes is taken to be about one half. That is the best "
+            "case, so expect to need another round."
+        ]
+    if model is None or not blank.family.has_dispersion:
+        return model, []
+    if len(sample.labelled.rows) > len(sample.matrix.names) and model.theta.any():
+        return model, ["The labels so far give the standard deviation, so sd was not used."] * (sd is not None)
+    if sd is not None:
+        family = Means() if name == "mean" and sample.response.levels is None else model.family
+        return replace(model, family=family, dispersion=sd**2), []
+    if request.margin is not None and name != "mean":
+        raise InputError("A margin needs the residual standard deviation: give a guess as sd, or label a pilot first.")
+    note = (
+        "Nothing is labelled yet, so the response is taken to be a share of one half, which needs the most labels. For "
+        "an amount, give its standard deviation as sd."
+    )
+    return model, [note] * (request.margin is not None and not sample.rounds)
 
 
 def _given(sample: Sample, coefficients: Any, where: str = "coefficients") -> Model:

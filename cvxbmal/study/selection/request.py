@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, whole_number
+from cvxbmal.core.arrays import Floats, positive_number, whole_number
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.feasible.limits import Constraints, Limits
@@ -17,12 +17,14 @@ class Request:
     """The arguments of `Study.select`.
 
     Attributes:
+        n: None if a margin or a budget is to decide it.
         kind: "pilot", "optimal" or "robust".
+        cost: Of each row of the table.
         existing: The model matrix of runs already made.
         tol: The relative gap to which an optimal batch's relaxation is solved, if not the default.
     """
 
-    n: int = 1
+    n: int | None = 1
     kind: str = "optimal"
     criterion: str | float = "D"
     target: Target = None
@@ -30,6 +32,9 @@ class Request:
     coefficients: Any = None
     uncertain: bool = False
     constraints: "Constraints | Limits" = ()
+    margin: Any = None
+    cost: Floats | None = None
+    sd: float | None = None
     repeats: Any = 1
     existing: Floats | None = None
     exact: bool = False
@@ -37,7 +42,14 @@ class Request:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n", whole_number(self.n, "n", 1))
+        if self.n is not None:
+            object.__setattr__(self, "n", whole_number(self.n, "n", 1))
+        if self.margin is not None and self.n is not None:
+            raise InputError("A margin takes the place of n, and decides the batch's size: leave out one of them.")
+        if self.margin is not None and self.kind == "pilot":
+            raise InputError("A pilot takes a size or a budget. For a margin, choose a robust batch.")
+        if self.sd is not None:
+            object.__setattr__(self, "sd", positive_number(self.sd, "sd"))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
         parse_criterion(self.criterion)
         if self.uncertain and self.coefficients is not None:

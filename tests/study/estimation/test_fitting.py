@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import cvxbmal as bm
-from cvxbmal.core.names import FAMILIES
+from cvxbmal.core.names import REGRESSIONS
 from cvxbmal.models.likelihood import maximise
 from cvxbmal.models.named import family_named
 from cvxbmal.study.estimation.influence import influence_of
@@ -71,7 +71,7 @@ def test_multinomial_matches_statsmodels():
     np.testing.assert_allclose(fit.standard_errors, theirs.bse.T.ravel(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", REGRESSIONS)
 def test_a_whole_weight_is_that_many_copies(name):
     y, weights = responses(TABLE, name).astype(float), np.random.default_rng(0).integers(1, 4, 600)
     family, copies = family_named(name, None, 4), np.repeat(np.arange(600), weights)

@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 
 import cvxbmal as bm
-from cvxbmal.core.names import FAMILIES
+from cvxbmal.core.names import REGRESSIONS
 from cvxbmal.models.named import family_named
 from cvxbmal.study.estimation import estimator
 from cvxbmal.study.prediction.predictor import Predictor
@@ -34,7 +34,7 @@ def predictor(study):
     return list(study._sample.assistant.learnt.values())[-1]
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", REGRESSIONS)
 def test_a_score_is_linear_in_the_outcomes(name):
     family, X, y = (
         family_named(name, None, 4),
@@ -46,7 +46,7 @@ def test_a_score_is_linear_in_the_outcomes(name):
     np.testing.assert_allclose(scores, family.derivatives(theta, X, y, np.ones(50))[0], atol=1e-10)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", REGRESSIONS)
 def test_a_perfect_assistant_nearly_gives_the_whole_tables_fit(family):
     y = responses(TABLE, family, bend=0.2)
     truth = bm.Study(TABLE.assign(y=y), FORMULA, family).fit()

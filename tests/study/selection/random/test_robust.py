@@ -4,7 +4,7 @@ import pytest
 import cvxbmal as bm
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.estimation.weighting import design_of
-from cvxbmal.study.selection import robust
+from cvxbmal.study.selection.random import drawing
 from tests.patients import FORMULA, patients, responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
@@ -13,8 +13,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
 @pytest.mark.parametrize("thinned", [False, True])
 def test_a_draw_has_n_rows_and_the_probabilities_that_it_states(thinned, monkeypatch):
     if thinned:
-        monkeypatch.setattr(robust, "_LEAST_CANDIDATES", 0)
-        monkeypatch.setattr(robust, "_CANDIDATES_PER_ROW", 2)
+        monkeypatch.setattr(drawing, "_LEAST_CANDIDATES", 0)
+        monkeypatch.setattr(drawing, "_CANDIDATES_PER_ROW", 2)
+        monkeypatch.setattr(drawing, "_THINNING_LOSS", 1)
     study, totals = bm.Study(patients(40), "age + dose"), np.zeros((600, 40))
     for seed, total in enumerate(totals):
         batch = study.select(8, robust=True, seed=seed)

@@ -1,0 +1,239 @@
+"""The cheapest chances after which each interval is forecast to reach no further than its margin.
+
+The forecast is as uncertain as the variance of the labels so far. So each variance is taken at an upper quantile,
+placed so that most studies meet all their margins without another round.
+"""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from cvxbmal.core.arrays import TINY, Floats, Ints
+from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.study.estimation.intervals import reaches
+from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
+from cvxbmal.study.selection.random.variances import Calibration
+
+_SUCCESS = 0.8
+# The range of n is for so many standard errors either way.
+_RANGE_Z = 1.645
+_REFINEMENTS = 2
+# One quarter, and a little for the correction for leverage.
+_LARGEST_SHARE_VARIANCE = 0.253
+_CURVE = (2.0, 1.5, 1.25, 0.8, 2 / 3, 0.5)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What turns the variance that the model expects of the draws into each coefficient's margin.
+
+    Attributes:
+        scales: The factor on that variance.
+        census: What is added to it.
+        doubt: The standard error of the logarithm of their sum.
+        z: How many of those are allowed for.
+        shares: The estimates, if they are shares.
+        ceiling: The most that may be allowed, as a factor. A share's variance is largest at one half.
+    """
+
+    scales: Floats
+    census: Floats
+    doubt: Floats
+    z: float
+    freedom: Floats
+    shares: Floats | None
+    ceiling: Floats | float = np.inf
+
+    def variances(self, drawn: Floats) -> Floats:
+        return self.scales * drawn + self.census
+
+    def margins(self, variances: Floats) -> Floats:
+        cautious = variances * np.minimum(np.exp(self.z * self.doubt), self.ceiling)
+        if self.shares is None:
+            return reaches(cautious, cautious, self.freedom, None)[0]
+        return np.maximum(*reaches(self.shares, cautious, self.freedom, cautious))
+
+    def most(self, margins: Floats) -> Floats:
+        """Return the largest variances that meet these margins. A margin rises with its variance, so this bisects."""
+        low, high = np.log(margins**2) - 60, np.log(margins**2)
+        for _ in range(60):
+            met = self.margins(np.exp(middle := (low + high) / 2)) <= margins * (1 - 1e-8)
+            low, high = np.where(met, middle, low), np.where(met, high, middle)
+        return np.exp(low)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The variances of some coefficients, for any chances on a problem's candidates.
+
+    Attributes:
+        terms: The coefficients' places in the model.
+        V: v for each of them and each candidate, at a dispersion of 1.
+        census: The variances of a fit to all rows at that dispersion, or 0 if that fit is what is estimated.
+        dispersion: The model's, for when there is no calibration. It is None if the family has none.
+    """
+
+    problem: ChanceProblem
+    terms: Ints
+    V: Floats
+    census: Floats
+    dispersion: float | None
+    shares: Floats | None
+    calibration: Calibration | None
+
+    def drawn(self, q: Floats) -> Floats:
+        """Return the variance that the draws add. Rows with no chance leave the others more influence."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            covered = self.V @ self.problem.stands_for(q) / (self.V @ self.problem.stands_for(1 + q))
+            return np.where(covered > 1e-12, self.V @ self.problem.weights(q) / covered**2, np.inf)
+
+    def outlook(self, found: Optimum | None = None, weights: Floats | None = None) -> Outlook:
+        """Return the outlook near these chances, which put these `weights` on the coefficients."""
+        J, calibration = len(self.terms), self.calibration
+        if calibration is None:
+            scale = np.full(J, self.dispersion or 1.0)
+            size = np.full(J, np.inf) if found is None or self.dispersion is None else self._effective_size(found.q)
+            return Outlook(scale / (1 - 1 / size), scale * self.census, np.zeros(J), 0.0, size - 1, self.shares)
+        rarity = 1.0 if found is None or weights is None else self._rarity(calibration, weights)
+        scales, doubt = (each[self.terms] for each in calibration.scales(rarity))
+        now, census = calibration.estimate.uncertainty, calibration.census_scales[self.terms] * self.census
+        held, freedom = now.covariance.diagonal()[self.terms], (now.freedom + 0 * now.covariance[0])[self.terms]
+        ceiling = (
+            np.inf if self.shares is None else _LARGEST_SHARE_VARIANCE / (scales * calibration.mean_left[self.terms])
+        )
+        if found is None:
+            return Outlook(scales, census, doubt, 0.0, np.full(J, np.inf), self.shares, ceiling)
+        # The labels in hand will be this share of the final information, and about them there is no doubt.
+        share = np.clip((scales * self.drawn(found.q) + census) / np.maximum(held, TINY), 1e-6, 1.0)
+        if self.problem.had.all():
+            scales = scales * (np.maximum(held - census, TINY) / (scales * self.drawn(0 * found.q) + TINY)) ** share
+        return Outlook(
+            scales, census, doubt * np.sqrt(1 - share), 0.0, freedom / share, self.shares, ceiling ** (1 - share)
+        )
+
+    def _effective_size(self, q: Floats) -> Floats:
+        """Return how many labels, in effect, each variance will be estimated from."""
+        stands_for, rarity = self.problem.stands_for(q), 1 / np.maximum(self.problem.total(q), 1e-12)
+        shares = self.V / np.maximum(self.V @ (stands_for * rarity), TINY)[:, None]
+        return np.maximum(1 / np.maximum(shares**2 @ (stands_for * rarity**3), 1e-12), 3.0)
+
+    def _rarity(self, calibration: Calibration, weights: Floats) -> Floats:
+        """Return 1/π at the labelled rows up to a factor, by the threshold form without its prices."""
+        importance = np.sqrt(weights @ calibration.expected[self.terms] * calibration.left)
+        return 1 / np.maximum(importance, 0.1 * importance.mean() + TINY)
+
+
+@dataclass(frozen=True)
+class Purchase:
+    """The size and cost of the cheapest batch for the margins, each multiplied by `factor`."""
+
+    factor: float
+    n: float
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class MarginSearch:
+    """The search for the cheapest chances that meet a margin on each of a forecast's coefficients."""
+
+    forecast: Forecast
+    margins: Floats
+    names: list[str]
+
+    @cached_property
+    def answer(self) -> tuple[Optimum, Outlook]:
+        """If the cautious forecast cannot be met, a central or a hopeful one is. Only then is it out of reach."""
+        for z in (None, 0.0):
+            with contextlib.suppress(OutOfReachError):
+                return self._cheapest(1.0, z)
+        return self._cheapest(1.0, -_RANGE_Z)
+
+    def sizes(self) -> tuple[float, float] | None:
+        """Return the range of n that the uncertainty of the labels so far allows."""
+        problem, outlook = self.forecast.problem, self.answer[1]
+
+        def size(z: float) -> float:
+            try:
+                return problem.size(problem.relaxed(self._aim(replace(outlook, z=z), 1.0)).q)
+            except InfeasibleError:
+                return math.inf
+
+        z = max(_RANGE_Z, outlook.z + 0.3)
+        return (size(-z), size(z)) if outlook.doubt.any() else None
+
+    def curve(self) -> list[Purchase]:
+        """Return what wider and narrower margins would take, as far as they can be reached."""
+        problem, found = self.forecast.problem, {}
+        for factor in _CURVE:
+            try:
+                found[factor] = self._cheapest(factor)[0]
+            except InfeasibleError:
+                break
+        return [Purchase(k, problem.size(found[k].q), problem.spend(found[k].q)) for k in found]
+
+    def _aim(self, outlook: Outlook, factor: float) -> Aim:
+        most = outlook.most(factor * self.margins)
+        units = np.maximum(most, TINY)
+        return Aim(self.forecast.V * (outlook.scales / units)[:, None], outlook.census / units, most / units)
+
+    def _cheapest(self, factor: float, z: float | None = None) -> tuple[Optimum, Outlook]:
+        """The outlook depends a little on the chances, so each is found from the other. z is cautious if None."""
+        forecast, outlook = self.forecast, replace(self.forecast.outlook(), z=z or 0.0)
+        for _ in range(_REFINEMENTS):
+            found = forecast.problem.relaxed(self._aim(outlook, factor))
+            weights = found.multipliers * outlook.scales / outlook.most(factor * self.margins)
+            outlook = forecast.outlook(found, weights)
+            outlook = self._cautious(outlook, found, factor) if z is None else replace(outlook, z=z)
+        return forecast.problem.best(self._aim(outlook, factor)), outlook
+
+    def _cautious(self, outlook: Outlook, found: Optimum, factor: float) -> Outlook:
+        """Return the outlook whose z gives the chance `_SUCCESS` that independent margins are all met."""
+        if not outlook.doubt.any():
+            return outlook
+        variances, doubt = outlook.variances(self.forecast.drawn(found.q)), np.maximum(outlook.doubt, 1e-9)
+        room = np.log(outlook.most(factor * self.margins) / np.maximum(variances, TINY))
+
+        def excess(z: float) -> float:
+            shift = np.max(z * doubt - room)  # more labels add the same room to each
+            scores = np.where(found.multipliers > 1e-6 * found.multipliers.max(), z, (room + shift) / doubt)
+            return float(scipy.special.ndtr(scores).prod()) - _SUCCESS
+
+        return replace(outlook, z=scipy.optimize.brentq(excess, 0.0, 6.0, xtol=1e-3))
+
+    def out_of_reach(self, error: OutOfReachError) -> InfeasibleError:
+        """Return the error that gives the best margins that can be reached, and why no better can."""
+        low, high, j = 1.0, 2.0, int(np.argmax(error.multipliers))
+        while not self._reaches(high) and high < 1e12:
+            low, high = high, high**2
+        while high < 1e12 and high > 1.003 * low:
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if self._reaches(middle) else (middle, high)
+        best, reason = (
+            f"The best that can is {_rounded_up(high * self.margins[j])}",
+            f"the limits allow no better: {error.limits}",
+        )
+        best += "" if np.ptp(self.margins) == 0 else ", with the other margins widened in proportion"
+        remedy = "Ask for that, or loosen them."
+        if not error.limits:
+            reason = "even a fit to every row that can be labelled is uncertain about the population behind the table"
+            remedy = "Ask for that, or if only this table matters, pass about='table' (--about table)."
+        return InfeasibleError(
+            f"A margin of {self.margins[j]:g} on {self.names[j]!r} cannot be reached. "
+            + (f"{best}, since {reason}. {remedy}" if high < 1e12 else f"No margin can, since {reason}.")
+        )
+
+    def _reaches(self, factor: float) -> bool:
+        try:
+            self._cheapest(factor, 0.0)
+        except InfeasibleError:
+            return False
+        return True
+
+
+def _rounded_up(number: float) -> str:
+    step = 10.0 ** (math.floor(math.log10(number)) - 2)
+    return f"{math.ceil(number / step) * step:.3g}"

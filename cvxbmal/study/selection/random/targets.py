@@ -1,0 +1,36 @@
+"""What a `margin` asks of each coefficient."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cvxbmal.core.errors import InputError
+from cvxbmal.study.fitting.targets import Target, wanted_parameters
+from cvxbmal.study.selection.plan import Plan
+
+Margin = float | Mapping[str | None, float] | None
+"""One number, or one for each term. In a mapping, None stands for every target term that is not named."""
+
+
+def margins_of(margin: Any, target: Target, plan: Plan) -> dict[int, float]:
+    """Return the margin of each coefficient that has one, by its place in the model."""
+    given = dict(margin.items()) if hasattr(margin, "items") else {None: margin}
+    if not given:
+        raise InputError("margin names no term: give one number for them all, or a number for each by name.")
+    if callable(target):
+        raise InputError("A margin is for coefficients, and cannot be for a function of them: name the terms instead.")
+    found: dict[int, float] = {}
+    for name, size in sorted(given.items(), key=lambda pair: (pair[0] is not None, pair[0] in plan.model.names)):
+        what = "margin" if name is None else f"The margin on {name!r}"
+        if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 1e-100 < float(size) < 1e100:
+            raise InputError(f"{what} must be a number above 0, in the coefficient's own units, not {size!r}.")
+        if not isinstance(name, str | None):
+            raise InputError(f"margin must map the names of terms to numbers, but has the key {name!r}.")
+        if plan.model.family.n_shares and len(plan.used) and float(size) >= 1:
+            raise InputError(f"{what} is {size:g}, but a share lies between 0 and 1: for 5 points, write 0.05.")
+        found |= dict.fromkeys(
+            wanted_parameters(plan.matrix, plan.model, target if name is None else name), float(size)
+        )
+    return {j: found[j] for j in np.sort(list(found)).tolist()}

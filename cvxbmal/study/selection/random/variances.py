@@ -1,0 +1,90 @@
+"""The forecast variance of each coefficient, as a function of the chances.
+
+Row i adds v_ij (1/π_i − 1) to the variance of coefficient j, where v_ij is the expected square of its influence. The
+model says how v varies from row to row, and an assistant how much of it is left. For a margin or a mean, the labels so
+far then set each coefficient's scale, so that the forecast holds where the model does not.
+"""
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxbmal.core.arrays import TINY, Floats, Ints
+from cvxbmal.core.linalg.information import information, transform
+from cvxbmal.study.estimation.inference import Estimate, infer
+from cvxbmal.study.estimation.variance import Influence, missed_errors
+from cvxbmal.study.fitting.likelihood import NoEstimateError
+from cvxbmal.study.prediction.importance import squared_influence
+from cvxbmal.study.prediction.residuals import ResidualRatio
+from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.selection.plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The labelled rows' squared influence on each coefficient, beside what was expected of it.
+
+    Attributes:
+        estimate: The weighted fit so far.
+        expected: v (p, n) at the labelled rows, from their own information, and without any assistant.
+        left: The factor by which an assistant changes each row's v.
+    """
+
+    estimate: Estimate
+    influence: Influence
+    expected: Floats
+    left: Floats
+
+    @staticmethod
+    def of(sample: Sample, plan: Plan, design: Design, ratio: ResidualRatio | None) -> "Calibration | None":
+        """Return None if the labels give no estimate."""
+        with contextlib.suppress(NoEstimateError):
+            found = infer(sample, plan.table.monitor, by_chances=True).estimate if sample.rounds else None
+            if found is not None and found.influence is not None and found.model.names == plan.model.names:
+                rows, X = sample.labelled.rows[design.weights > 0], sample.labelled.X[design.weights > 0]
+                P = plan.model.family.parameter_map(sample.matrix.whitener)
+                whitened = information(transform(plan.model.factors(X), P), found.influence.weights)
+                expected = squared_influence(plan.model, X, P @ np.linalg.pinv(whitened, hermitian=True) @ P.T)
+                return Calibration(found, found.influence, expected, share_left(ratio, rows, X))
+        return None
+
+    @cached_property
+    def _missed(self) -> tuple[Floats, Floats]:
+        """The allowance for missed errors, and its variance, in units of the expected variance."""
+        allowance, variance = missed_errors(self.influence)
+        unit = np.maximum(self.expected * self.left @ self.influence.squared_weights, TINY)
+        return allowance.diagonal() / unit, variance / unit / unit
+
+    def scales(self, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """Return the factor on each coefficient's v, and the standard error of its logarithm.
+
+        It is a ratio of two sums over the table, in which each labelled row's term is multiplied by its `weights`.
+        """
+        weights, (missed, missed_variance) = self.influence.weights * weights, self._missed
+        seen, expected = self.influence.errors.T**2 * weights, self.expected * self.left * weights
+        seen, expected = (each / np.maximum(expected.sum(axis=1, keepdims=True), TINY) for each in (seen, expected))
+        ratios = seen.sum(axis=1)
+        variance = np.square(seen - ratios[:, None] * expected).sum(axis=1) + missed_variance
+        return np.maximum(ratios + missed, TINY), np.sqrt(variance) / np.maximum(ratios + missed, TINY)
+
+    @cached_property
+    def census_scales(self) -> Floats:
+        """The factor on each coefficient's variance in a fit to all rows, or in any fit with no assistant."""
+        weights = self.influence.weights
+        return (
+            weights @ self.influence.whole**2 / np.maximum(self.expected @ weights, TINY)
+            + self._missed[0] * self.mean_left
+        )
+
+    @cached_property
+    def mean_left(self) -> Floats:
+        weights = self.influence.weights
+        return self.expected * self.left @ weights / np.maximum(self.expected @ weights, TINY)
+
+
+def share_left(ratio: ResidualRatio | None, rows: Ints, X: Floats) -> Floats:
+    """Return the share of each row's v that an assistant leaves."""
+    return np.ones(len(rows)) if ratio is None else ratio.unexplained * ratio(rows, X) ** 2
