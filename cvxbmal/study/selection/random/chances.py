@@ -166,6 +166,11 @@ class ChanceProblem:
         """Return how many rows of the table each candidate stands for, or 0 if they have no chance at all."""
         return self._u * (self.total(q) > 0)
 
+    @property
+    def is_open(self) -> Bools:
+        """Which candidates the limits allow any chance."""
+        return self._even(np.zeros(len(self.balance.lower))) > 0
+
     def evenest(self) -> Optimum:
         """Return the chances that are as near to equal as the limits allow."""
         return self._with_reserve(lambda reserve: Optimum(self._even(reserve), 0.0, 0.0, np.zeros(0)))

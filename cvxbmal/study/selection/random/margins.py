@@ -38,6 +38,7 @@ class Outlook:
         z: How many of those are allowed for.
         shares: The estimates, if they are shares.
         ceiling: The most that may be allowed, as a factor. A share's variance is largest at one half.
+        inflation: What the fit's correction for leverage will multiply it by, if the scales do not include that.
     """
 
     scales: Floats
@@ -47,12 +48,13 @@ class Outlook:
     freedom: Floats
     shares: Floats | None
     ceiling: Floats | float = np.inf
+    inflation: Floats | float = 1.0
 
     def variances(self, drawn: Floats) -> Floats:
         return self.scales * drawn + self.census
 
     def margins(self, variances: Floats) -> Floats:
-        cautious = variances * np.minimum(np.exp(self.z * self.doubt), self.ceiling)
+        cautious = variances * self.inflation * np.minimum(np.exp(self.z * self.doubt), self.ceiling)
         if self.shares is None:
             return reaches(cautious, cautious, self.freedom, None)[0]
         return np.maximum(*reaches(self.shares, cautious, self.freedom, cautious))
@@ -87,9 +89,13 @@ class Forecast:
 
     def drawn(self, q: Floats) -> Floats:
         """Return the variance that the draws add. Rows with no chance leave the others more influence."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            covered = self.V @ self.problem.stands_for(q) / (self.V @ self.problem.stands_for(1 + q))
-            return np.where(covered > 1e-12, self.V @ self.problem.weights(q) / covered**2, np.inf)
+        covered = self.covered(q)
+        return np.where(covered > 0, self.V @ self.problem.weights(q) / np.maximum(covered, 1e-12) ** 2, np.inf)
+
+    def covered(self, q: Floats) -> Floats:
+        """Return the share of the influence on each coefficient that lies in rows with some chance."""
+        shares = self.V @ self.problem.stands_for(q) / np.maximum(self.V @ self.problem.stands_for(1 + q), TINY)
+        return shares * (shares > 1e-12)
 
     def outlook(self, found: Optimum | None = None, weights: Floats | None = None) -> Outlook:
         """Return the outlook near these chances, which put these `weights` on the coefficients."""
@@ -97,7 +103,9 @@ class Forecast:
         if calibration is None:
             scale = np.full(J, self.dispersion or 1.0)
             size = np.full(J, np.inf) if found is None or self.dispersion is None else self._effective_size(found.q)
-            return Outlook(scale / (1 - 1 / size), scale * self.census, np.zeros(J), 0.0, size - 1, self.shares)
+            return Outlook(
+                scale, scale * self.census, np.zeros(J), 0.0, size - 1, self.shares, inflation=1 + 1 / (size - 1)
+            )
         rarity = 1.0 if found is None or weights is None else self._rarity(calibration, weights)
         scales, doubt = (each[self.terms] for each in calibration.scales(rarity))
         now, census = calibration.estimate.uncertainty, calibration.census_scales[self.terms] * self.census
@@ -175,10 +183,18 @@ class MarginSearch:
                 break
         return [Purchase(k, problem.size(found[k].q), problem.spend(found[k].q)) for k in found]
 
+    @cached_property
+    def _covered(self) -> Floats:
+        return self.forecast.covered(self.forecast.problem.is_open.astype(np.float64))
+
     def _aim(self, outlook: Outlook, factor: float) -> Aim:
-        most = outlook.most(factor * self.margins)
-        units = np.maximum(most, TINY)
-        return Aim(self.forecast.V * (outlook.scales / units)[:, None], outlook.census / units, most / units)
+        """Rows that the limits rule out leave the others more influence. If those are all, no margin can be met."""
+        most, covered = outlook.most(factor * self.margins), self._covered
+        if not covered.all():
+            raise OutOfReachError(1.0 * (covered == 0), "")
+        return Aim(
+            self.forecast.V * (outlook.scales / most / covered**2)[:, None], outlook.census / most, np.ones(len(most))
+        )
 
     def _cheapest(self, factor: float, z: float | None = None) -> tuple[Optimum, Outlook]:
         """The outlook depends a little on the chances, so each is found from the other. z is cautious if None."""
@@ -204,34 +220,30 @@ class MarginSearch:
 
         return replace(outlook, z=scipy.optimize.brentq(excess, 0.0, 6.0, xtol=1e-3))
 
-    def out_of_reach(self, error: OutOfReachError) -> InfeasibleError:
+    def out_of_reach(self, error: InfeasibleError) -> InfeasibleError:
         """Return the error that gives the best margins that can be reached, and why no better can."""
-        low, high, j = 1.0, 2.0, int(np.argmax(error.multipliers))
-        while not self._reaches(high) and high < 1e12:
-            low, high = high, high**2
-        while high < 1e12 and high > 1.003 * low:
-            middle = math.sqrt(low * high)
-            low, high = (low, middle) if self._reaches(middle) else (middle, high)
-        best, reason = (
-            f"The best that can is {_rounded_up(high * self.margins[j])}",
-            f"the limits allow no better: {error.limits}",
-        )
-        best += "" if np.ptp(self.margins) == 0 else ", with the other margins widened in proportion"
-        remedy = "Ask for that, or loosen them."
-        if not error.limits:
+        low, high = 1.0, math.inf
+        while high > 1.003 * low and low < 1e12:
+            middle = max(2.0, low**2) if high == math.inf else math.sqrt(low * high)
+            try:
+                self._cheapest(middle, 0.0)
+                high = middle
+            except InfeasibleError as nearer:
+                low, error = middle, nearer
+        j, limits = (int(error.multipliers.argmax()), error.limits) if isinstance(error, OutOfReachError) else (0, "")
+        if limits:
+            reason, remedy = f"the limits allow no better: {limits}", "loosen them"
+        else:
             reason = "even a fit to every row that can be labelled is uncertain about the population behind the table"
-            remedy = "Ask for that, or if only this table matters, pass about='table' (--about table)."
+            remedy = "if only this table matters, pass about='table' (--about table)"
+        start = f"A margin of {self.margins[j]:g} on {self.names[j]!r} cannot be reached."
+        if high == math.inf:
+            return InfeasibleError(f"{start} None can, since the limits leave no chance to the rows that bear on it.")
+        others = "" if np.ptp(self.margins) == 0 else ", with the other margins widened in proportion"
+        best = _rounded_up(high * self.margins[j])
         return InfeasibleError(
-            f"A margin of {self.margins[j]:g} on {self.names[j]!r} cannot be reached. "
-            + (f"{best}, since {reason}. {remedy}" if high < 1e12 else f"No margin can, since {reason}.")
+            f"{start} The best that can is {best}{others}, since {reason}. Ask for that, or {remedy}."
         )
-
-    def _reaches(self, factor: float) -> bool:
-        try:
-            self._cheapest(factor, 0.0)
-        except InfeasibleError:
-            return False
-        return True
 
 
 def _rounded_up(number: float) -> str:

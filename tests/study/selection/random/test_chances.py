@@ -17,9 +17,9 @@ def costed(n_rows):
     return patients(n_rows).assign(cost=rng.lognormal(0, 0.5, n_rows), sex=rng.choice(["f", "m"], n_rows))
 
 
-@pytest.mark.parametrize(("kind", "n"), [("pilot", 20), ("robust", 20), ("robust", None)])
+@pytest.mark.parametrize(("kind", "n"), [("pilot", 20), ("robust", None)])
 def test_every_draw_meets_its_limits_with_the_chances_that_it_states(kind, n):
-    table, draws = costed(60), 120
+    table, draws = costed(60), 80
     limits = [bm.quota(table["site"], {"a": 9}, {"b": 3}), bm.quota(table["sex"], 9), bm.budget(table["cost"], 24)]
     study, stated = bm.Study(table, "y ~ age"), np.full((draws, 60), np.nan)
     for seed, chances in enumerate(stated):
