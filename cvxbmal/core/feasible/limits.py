@@ -183,10 +183,6 @@ def _matrix(source: Any, title: str, n_rows: int) -> Any:
     return A
 
 
-def typical_coefficients(A: Any) -> Floats:
-    return _extremes(A)[2]
-
-
 def _extremes(A: Any) -> Floats:
     """Return each row's least and greatest coefficient other than 0, and their typical size."""
     if scipy.sparse.issparse(A) and A.nnz and A.data.min() == A.data.max() != 0:

@@ -13,6 +13,7 @@ import scipy
 from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
+from cvxbmal.core.feasible import highs
 from cvxbmal.core.feasible.limits import EXACT, dense
 from cvxbmal.core.feasible.simplex import CappedSimplex
 
@@ -155,34 +156,18 @@ class Polytope(CappedSimplex):
 
     def elastic(self, gains: Floats, penalty: float) -> tuple[Floats, Floats, float]:
         """Maximise u·gains − penalty · (how far the limits are missed). Return u, the multipliers, and that miss."""
-        m, A = self.n_limits, scipy.sparse.csr_array(self.A.T)
-        high, low = np.isfinite(self.upper), np.isfinite(self.lower)
-        rows = scipy.sparse.vstack([A[high], -A[low]])
-        count = rows.shape[0]
-        # Limits that repeat the total, as exact quotas do, can leave the simplex method unsure of its answer.
-        for method, tolerance, presolve in (("ds", 1e-10, False), ("ipm", 1e-9, True), ("ds", 1e-7, True)):
-            found = scipy.optimize.linprog(
-                np.concatenate([-gains, np.full(count, penalty)]),
-                scipy.sparse.hstack([rows, -scipy.sparse.eye_array(count)]) if count else None,
-                np.concatenate([self.upper[high], -self.lower[low]]) if count else None,
-                np.concatenate([np.ones(len(gains)), np.zeros(count)])[None],
-                [min(self.total, self.caps.sum())],
-                np.column_stack([np.zeros(len(gains) + count), np.append(self.caps, np.full(count, np.inf))]),
-                method=f"highs-{method}",
-                options={
-                    "presolve": presolve,
-                    "primal_feasibility_tolerance": tolerance,
-                    "dual_feasibility_tolerance": tolerance,
-                },
-            )
-            if found.status == 0:
-                break
-        else:
+        m, n_rows, total = self.n_limits, len(gains), min(self.total, self.caps.sum())
+        misses = scipy.sparse.eye_array(m + 1, m, k=-1)
+        found = highs.minimise(
+            np.append(-gains, np.full(2 * m, penalty)),
+            np.append(self.caps, np.full(2 * m, np.inf)),
+            scipy.sparse.hstack([scipy.sparse.csr_array(self.equations.T), misses, -misses]),
+            np.append(total, self.lower),
+            np.append(total, self.upper),
+        )
+        if found.x is None:
             return self.centre(), np.zeros(m), np.inf
-        multipliers, duals = np.zeros(m), np.maximum(-found.ineqlin.marginals, 0.0)
-        multipliers[high] += duals[: high.sum()]
-        multipliers[low] -= duals[high.sum() :]
-        return np.clip(found.x[: len(gains)], 0.0, self.caps), multipliers, float(found.x[len(gains) :].sum())
+        return found.x[:n_rows], found.multipliers[1:], float(found.x[n_rows:].sum())
 
     def best_multipliers(self, phi: Floats, u: Floats, guess: Floats) -> Floats:
         """Return the μ that makes the bound least. Rows far from the threshold are held at their weights u."""

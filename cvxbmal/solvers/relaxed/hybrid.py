@@ -58,13 +58,6 @@ _ROWS_PER_PARAMETER = 8
 _RANK_MARGIN = 8
 
 
-def solve(
-    objective: Objective, sample: Rows, tol: float, monitor: Monitor, earlier: Solution | None = None
-) -> Solution:
-    """The old name of `minimise`."""
-    return minimise(objective, tol, monitor, earlier)
-
-
 def minimise(
     objective: Objective, tol: float, monitor: Monitor, earlier: Solution | None = None, most_scans: int = _MOST_SCANS
 ) -> Solution:
