@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxbmal.core.any_size import of_any_size
 from cvxbmal.core.arrays import DEFAULT_TOL, Ints, is_member, relative_gap, row_indices, whole_number
 from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.feasible.limits import Constraints, amount
@@ -15,6 +16,7 @@ from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.problem import Problem, caps_of
 from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxation_of, warn_if_short
 from cvxbmal.progress import running
+from cvxbmal.solvers.any_size import best_of_any_size
 from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed import hybrid
 from cvxbmal.solvers.selection import best_sample, proof_for, warn_if_unproved
@@ -22,7 +24,7 @@ from cvxbmal.solvers.selection import best_sample, proof_for, warn_if_unproved
 
 def select(
     pool: Pool | ArrayLike,
-    n: int,
+    n: int | None = None,
     criterion: str | float = "D",
     *,
     target: ArrayLike | None = None,
@@ -40,7 +42,8 @@ def select(
 
     Args:
         pool: Rows (N, k), dense or sparse, factors (N, r, k), or a `Pool`. It is never changed.
-        n: How many new rows to pick.
+        n: How many new rows to pick. Left out, it is the best batch of any size within the constraints, which must
+            limit the size, as a budget does. Batches are then compared by all their information, not that per row.
         criterion: "D", "A", "E", "I", or Kiefer's p from 0 to inf.
         target: G, the Jacobian of what is to be estimated: (q, k), or a vector for one contrast.
         prior: A (k, k) information matrix already in hand, or a number λ for λ times the identity.
@@ -59,18 +62,20 @@ def select(
     Raises:
         ValueError: If the input is bad, or n rows cannot identify the target or meet the constraints.
     """
-    n, seed, tol = whole_number(n, "n", 1), whole_number(seed, "seed", 0), None if tol is None else relative_gap(tol)
+    size = 1 if n is None else whole_number(n, "n", 1)
+    seed, tol = whole_number(seed, "seed", 0), None if tol is None else relative_gap(tol)
     with running(time_limit, progress) as monitor:
-        problem = Problem.of(pool, n, criterion, target, prior, labelled, repeats).under(constraints)
+        problem = Problem.of(pool, size, criterion, target, prior, labelled, repeats)
+        problem = of_any_size(problem, constraints) if n is None else problem.under(constraints)
         return select_for(problem, tol, seed, monitor, exact)
 
 
 def select_for(problem: Problem, tol: float | None, seed: int, monitor: Monitor, exact: bool = False) -> Selection:
-    found = best_sample(problem, tol, seed, monitor, exact)
+    found = (best_sample if problem.unpadded is None else best_of_any_size)(problem, tol, seed, monitor, exact)
     warn_if_unproved(found, exact, stacklevel=4)
     return Selection(
         indices=frozen(found.sample.indices),
-        value=problem.per_row(found.sample.log_value),
+        value=found.solution.objective.problem.per_row(found.sample.log_value),
         efficiency=found.efficiency,
         relaxation=relaxation_of(found.solution),
     )

@@ -67,14 +67,14 @@ class Quota(NamedConstraint):
             )
         sizes = self._sizes - np.bincount(self.codes[unavailable] + 1, minlength=len(self.names) + 1)[1:]
         if caps is not None:
-            codes, uses = np.delete(self.codes, unavailable), np.minimum(np.delete(caps, unavailable), np.ceil(n))
-            sizes = np.bincount(codes, uses, len(self.names)).astype(np.intp)
+            codes, uses = np.delete(self.codes, unavailable), np.fmin(np.delete(caps, unavailable), np.ceil(n))
+            sizes = np.bincount(codes, uses, len(self.names))
         least, most = np.maximum(self.lb, 0), np.minimum(self.ub, sizes)
         for j in np.flatnonzero(least > most)[:1]:
             fault = (
                 f"at most {amount(most[j])}"
                 if self.ub[j] < sizes[j]
-                else f"has only {counted(sizes[j], 'row')} to give"
+                else f"has only {counted(int(sizes[j]), 'row')} to give"
             )
             raise InfeasibleError(f"{self.names[j]} needs at least {amount(least[j])}, but {fault}: lower its quota.")
         if least.sum() > n:

@@ -22,7 +22,7 @@ TOL = 1.1e-6
 @dataclass
 class Case:
     X: np.ndarray
-    n: int
+    n: int | None
     criterion: object
     target: np.ndarray | None
     prior: float | np.ndarray | None
@@ -47,17 +47,21 @@ class Case:
         return all(math.fsum(cost[rows]) <= total * (1 + leeway) for cost, total in self.budgets)
 
     def samples(self):
+        if self.n is None:
+            uses = itertools.product(*map(range, self.repeats + 1))
+            every = (np.repeat(np.arange(len(self.X)), counts) for counts in uses if any(counts))
+            return [rows for rows in every if self.allows(rows)]
         every = itertools.combinations if self.repeats.max() == 1 else itertools.combinations_with_replacement
         return [rows for rows in map(list, every(range(len(self.X)), self.n)) if self.allows(rows)]
 
     def values(self, samples):
-        """Φ_p(G (M / n)⁻ Gᵀ) for each sample, inf where the target cannot be estimated."""
+        """Φ_p(G (M / n)⁻ Gᵀ) for each sample, inf where the target cannot be estimated. With no n, M is undivided."""
         k = self.X.shape[1]
         G = self.X if self.criterion == "I" else np.eye(k) if self.target is None else self.target
         prior = self.prior if np.ndim(self.prior) else np.eye(k) * (self.prior or 0.0)
         X, G, prior = _whole(self.X, 80), _whole(G, 80), _whole(prior, 160)
         matrices, p = [prior + X[rows].T @ X[rows] for rows in samples], EXPONENTS.get(self.criterion, self.criterion)
-        return [self.n * _kiefer(M, G, p) / (k if self.criterion == "I" else 1) for M in matrices]
+        return [(self.n or 1) * _kiefer(M, G, p) / (k if self.criterion == "I" else 1) for M in matrices]
 
 
 def _whole(matrix, bits):
@@ -140,6 +144,19 @@ def hard_case(seed):
     return case
 
 
+def case_of_any_size(seed):
+    """A hard case with no n. It has a budget, and few enough repeats to list every batch."""
+    case = hard_case(seed)
+    case.n, case.repeats[3:] = None, 1
+    case.budgets = case.budgets or [(np.ones(len(case.X)), 4.5)]
+    return case
+
+
+def _leaves_a_helpful_row(case, rows, value):
+    larger = [more for more in (np.append(rows, row) for row in range(len(case.X))) if case.allows(more)]
+    return min(case.values(larger), default=value) < value * (1 - 1e-9)
+
+
 def verdict(case):
     """Return "right", "rightly refused" or "warned", or else what is wrong."""
     best = min(case.values(case.samples()), default=math.inf)
@@ -149,13 +166,16 @@ def verdict(case):
         try:
             chosen = case.select()
         except InputError as error:
-            return "rightly refused" if math.isinf(best) else f"false refusal: {error}"
+            nothing_helps = case.n is None and best >= case.values([np.arange(0)])[0] * (1 - TOL)
+            return "rightly refused" if math.isinf(best) or nothing_helps else f"false refusal: {error}"
     (value,), relaxation = case.values([chosen.indices]), chosen.relaxation
+    size = 1 if case.n else len(chosen.indices)
     faults = {
-        "broken limit": len(chosen.indices) != case.n or not case.allows(chosen.indices, 1e-12),
-        "wrong value": not math.isclose(chosen.value, value, rel_tol=TOL),
+        "row left unbought": case.n is None and _leaves_a_helpful_row(case, chosen.indices, value),
+        "broken limit": case.n not in (None, len(chosen.indices)) or not case.allows(chosen.indices, 1e-12),
+        "wrong value": not math.isclose(chosen.value, size * value, rel_tol=TOL),
         "overstated certificate": chosen.efficiency > best / value * (1 + 1e-7),
-        "overstated bound": relaxation.bound > best * (1 + 1e-7),
+        "overstated bound": relaxation.bound > size * best * (1 + 1e-7),
         "false status": relaxation.status == "optimal" and relaxation.gap > TOL,
         "false optimum": case.exact and not caught and chosen.efficiency < 1 - TOL,
     }

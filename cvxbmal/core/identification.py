@@ -23,6 +23,8 @@ _SAMPLE_ENTRIES, _WHOLE_ENTRIES = 1_500_000, 5_000_000
 def objective_of(problem: Problem, monitor: Monitor, *, whole: bool = False) -> Objective:
     """Return the objective, or raise an error that says what no sample can identify. `whole` holds every row."""
     sample, pool = _draw(problem, whole), problem.pool
+    if problem.unpadded is not None and (blank := len(pool) - 1) not in sample.indices:
+        sample = Rows.join(sample, Rows(np.array([blank]), pool.take([blank])))
     if not isinstance(pool, ScenarioPool):
         return _spanning(problem, sample, monitor)
     parts, needed = [], sample.indices
@@ -70,7 +72,8 @@ def _spanning(problem: Problem, sample: Rows, monitor: Monitor) -> Objective:
 
 def _predictions(problem: Problem, root: Floats, monitor: Monitor) -> Floats:
     """Return criterion I's target. For collinear columns it has rows of zeros, where QR leaves rounding noise."""
-    G = pool_root(problem.pool, monitor, guide=guide_for(root)) / math.sqrt(len(problem.pool))
+    n_rows = len((problem.unpadded or problem).pool)
+    G = pool_root(problem.pool, monitor, guide=guide_for(root)) / math.sqrt(n_rows)
     space = RowSpace.of(G, problem.pool.traits.precision)
     if not space.null.size:
         return G

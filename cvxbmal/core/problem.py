@@ -3,6 +3,7 @@
 Weights are held as u = n·w, so that a chosen row has u = 1 and M = known information + Σ u_i M_i.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -39,6 +40,7 @@ class Problem:
         whole: Whether only whole rows are wanted, so that a row is of no use unless all of it fits the limits.
         unreached: For a pool that was reduced to its row space, the directions that were left out.
         scenarios: For a pool of scenarios, the pool, target and known information of each.
+        unpadded: If the batch may be of any size, the problem without the blank row that is this one's last.
     """
 
     pool: Pool
@@ -54,6 +56,7 @@ class Problem:
     unreached: Unreached | None = None
     whole: bool = False
     scenarios: tuple["Problem", ...] = ()
+    unpadded: "Problem | None" = None
 
     @staticmethod
     def of(
@@ -133,14 +136,15 @@ class Problem:
         """The most weight that the available rows can take in all."""
         return self.n_available if self.caps is None else float(np.delete(self.caps, self.unavailable).sum())
 
-    def under(self, constraints: Any) -> "Problem":
+    def under(self, constraints: Any, any_size: bool = False) -> "Problem":
         """Return the problem with these constraints. Rows that they plainly rule out become unavailable."""
         limits, unavailable = Limits.of(constraints, len(self.pool), self.n, self.pool.traits.labels), self.unavailable
+        n = math.nan if any_size else self.n
         for source in limits.sources:
-            if hasattr(source, "ruled_out") and (shut := source.ruled_out(self.n, self.unavailable, self.caps)).size:
+            if hasattr(source, "ruled_out") and (shut := source.ruled_out(n, self.unavailable, self.caps)).size:
                 unavailable = np.union1d(unavailable, shut)
         problem = replace(self, limits=limits, unavailable=unavailable)
-        if limits and (left := problem.capacity) < self.n * (1 - 1e-12):
+        if limits and (left := problem.capacity) < n * (1 - 1e-12):
             raise InfeasibleError(f"The quotas leave {counted(int(left), 'row')}, but n is {self.n:g}: loosen them.")
         return problem
 

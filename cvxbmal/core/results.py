@@ -58,6 +58,12 @@ class Solution:
         return weights
 
     @property
+    def size(self) -> float:
+        """The total weight, less that of any blank row."""
+        problem = self.objective.problem
+        return problem.n - float(self.u[self.rows.indices >= len((problem.unpadded or problem).pool)].sum())
+
+    @property
     def use(self) -> Floats:
         """The scaled use of each limit."""
         limits, support = self.objective.problem.limits, self.u > 0
@@ -107,6 +113,8 @@ def frozen(array: Array) -> Array:
 @dataclass(frozen=True, eq=False)
 class Relaxation:
     """The best weights 0 ≤ w ≤ 1/n that sum to 1, with proof of how near to optimal they are.
+
+    If `select` was given no n, then n is the size of its batch, and the weights have whatever sum is best.
 
     Attributes:
         value: Φ_p(G M(w)⁻¹ Gᵀ) at `weights`.

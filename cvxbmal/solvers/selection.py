@@ -17,7 +17,7 @@ from cvxbmal.core.results import Solution, warn_if_short
 from cvxbmal.solvers.integer.branching import prove
 from cvxbmal.solvers.integer.rank_bound import rank_aware_bound
 from cvxbmal.solvers.integer.rounding import require_enough_rows, round_to_sample
-from cvxbmal.solvers.integer.samples import Sample
+from cvxbmal.solvers.integer.samples import ExactDesign
 from cvxbmal.solvers.relaxed import hybrid
 
 # These only tune speed. They apply where no `tol` is given, and the gap that was reached is always reported.
@@ -40,7 +40,7 @@ _MOST_OF_LOSS, _SHARE_OF_LOSS = 0.5, 0.1
 class Proved:
     """A sample, the relaxation behind it, and the best log bound on any sample."""
 
-    sample: Sample
+    sample: ExactDesign
     solution: Solution
     log_bound: float
     tol: float
@@ -71,7 +71,7 @@ def proof_for(problem: Problem, rows: Rows, monitor: Monitor) -> Proved:
     """Return the proof for a sample that was chosen elsewhere."""
     objective = objective_of(problem.in_whole_rows(), monitor)
     solution = hybrid.minimise(objective, gap := _first_gap(objective), monitor)
-    sample = Sample(rows.indices, rows.factors, *solution.objective.log_value(rows.factors, np.ones(len(rows))))
+    sample = ExactDesign(rows.indices, rows.factors, *solution.objective.log_value(rows.factors, np.ones(len(rows))))
     return _bounded(solution, sample, gap, True, monitor)
 
 
@@ -100,7 +100,7 @@ def _rough_solution(objective: Objective, gap: float, monitor: Monitor) -> Solut
     return replace(solution, status="time_limit" if monitor.out_of_time else "stopped_early")
 
 
-def _bounded(solution: Solution, sample: Sample, gap: float, free: bool, monitor: Monitor) -> Proved:
+def _bounded(solution: Solution, sample: ExactDesign, gap: float, free: bool, monitor: Monitor) -> Proved:
     """`free` is whether the gap may be changed."""
     if math.isinf(sample.log_value):
         return Proved(sample, solution, -math.inf, gap)

@@ -26,6 +26,19 @@ def test_the_summary_shows_each_limit_its_use_and_its_price(run):
     assert "site 'c' is 20" in run(*SELECT, "--quota", "site=20:", "--robust").out
 
 
+def test_a_budget_with_no_n_buys_the_best_batch_of_any_size(run):
+    TABLE.to_csv("t.csv", index=False)
+    command = ("select", "t.csv", "--formula", "age + dose", "--quota", "site=5:")
+    found = json.loads(run(*command, "--budget", "cost=1000", "--json").out)
+    rows = np.array(found["rows"]) - 1
+    assert found["kind"] == "optimal"
+    assert found["efficiency"] > 0.98
+    assert 0 <= 1000 - found["cost"] < TABLE["cost"].drop(rows).min()
+    assert found["limits"][-1]["binds"]
+    assert "best possible batch within the limits" in run(*command, "--budget", "cost=1000").out
+    assert "no batch identifies the parameters" in run(*command[:4], "--budget", "cost=25", status=2).err
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

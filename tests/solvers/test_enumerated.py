@@ -8,12 +8,17 @@ import pytest
 
 import cvxbmal as bm
 from cvxbmal.solvers import selection
-from tests.enumeration import SOUND, Case, hard_case, verdict
+from tests.enumeration import SOUND, Case, case_of_any_size, hard_case, verdict
 
 
 @pytest.mark.parametrize("seed", [*range(60), 1713])
 def test_no_answer_and_no_refusal_is_false(seed):
     assert verdict(hard_case(seed)) in SOUND
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_with_no_n_the_answer_holds_against_batches_of_every_size(seed):
+    assert verdict(case_of_any_size(seed)) in SOUND
 
 
 @pytest.mark.parametrize("exact", [False, True])

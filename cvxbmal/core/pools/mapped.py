@@ -74,3 +74,47 @@ def _mapped(
             "(m, p) or (m, r, p), with the same r and p each time."
         )
     return factors
+
+
+class PaddedPool(Pool):
+    """A pool followed by so many blank rows, which are all zero."""
+
+    def __init__(self, source: Pool, blanks: int) -> None:
+        self._source, self._shape = source, (len(source) + blanks, *source.shape[1:])
+        origin = source if source.traits.origin is None else source.traits.origin
+        self.traits = replace(source.traits, labels=None, sparse=None, origin=origin)
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        yield from self._source.scan(visit, step, combine, width)
+        rows = range(len(self._source), len(self))
+        yield visit(rows, np.zeros((len(rows), *self.shape[1:])))
+
+    def derivation(self) -> tuple[Pool, Maker]:
+        source, make = self._source.derivation()
+        return PaddedPool(source, len(self) - len(source)), partial(_padded, make, self._source.shape)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        real = indices < len(self._source)
+        self._source.confirm(indices[real], None if factors is None else factors[real])
+
+    def _read(self, rows: Any) -> Floats:
+        factors, real = np.zeros((len(rows), *self.shape[1:])), rows < len(self._source)
+        if real.any():
+            factors[real] = self._source.take(rows[real])
+        return factors
+
+
+def _padded(make: Maker, shape: tuple[int, int, int], rows: range | Ints, block: Floats) -> Floats:
+    """Return what `make` does of the rows of a pool of this shape, and zeros for the blanks after them."""
+    if (real := np.asarray(rows) < shape[0]).all():
+        return make(rows, block)
+    factors = np.zeros((len(rows), *shape[1:]))
+    if real.any():
+        factors[real] = make(np.asarray(rows)[real], block[real])
+    return factors

@@ -20,7 +20,7 @@ from cvxbmal.core.linalg.information import weighted
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.results import Solution
 from cvxbmal.solvers.integer.boxes import Boxes, Brancher, Waiting
-from cvxbmal.solvers.integer.samples import Sample, best_allowed, sample_of
+from cvxbmal.solvers.integer.samples import ExactDesign, best_allowed, sample_of
 from cvxbmal.solvers.relaxed.hybrid import scan_for_best
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
 
@@ -39,19 +39,19 @@ _BATCH_ENTRIES, _LEAST_BATCH, _MOST_BATCH = 200_000, 2, 1024
 _RESCUE_BATCHES = 50
 
 
-def prove(solution: Solution, best: Sample, tol: float, monitor: Monitor) -> tuple[Sample, float]:
+def prove(solution: Solution, best: ExactDesign, tol: float, monitor: Monitor) -> tuple[ExactDesign, float]:
     """Return the best sample found and a log bound on all samples. They are within `tol`, unless time runs out."""
     return deque(_search(solution, best, tol, monitor), maxlen=1)[0]
 
 
-def any_sample(solution: Solution, tol: float, monitor: Monitor) -> tuple[Sample | None, bool]:
+def any_sample(solution: Solution, tol: float, monitor: Monitor) -> tuple[ExactDesign | None, bool]:
     """Search briefly for a sample that identifies the target. If none is found, say whether none exists."""
-    nothing = Sample(np.arange(0), solution.rows.factors[:0], math.inf, 0.0)
+    nothing = ExactDesign(np.arange(0), solution.rows.factors[:0], math.inf, 0.0)
     *_, (best, bound) = islice(_search(solution, nothing, tol, monitor), _RESCUE_BATCHES)
     return None if best is nothing else best, bound == math.inf
 
 
-def _search(solution: Solution, best: Sample, tol: float, monitor: Monitor) -> Iterator[tuple[Sample, float]]:
+def _search(solution: Solution, best: ExactDesign, tol: float, monitor: Monitor) -> Iterator[tuple[ExactDesign, float]]:
     """Yield the best sample and the log bound on all: at the start, at the root, and after each batch of boxes."""
     yield best, -math.inf
     if monitor.out_of_time:
@@ -115,7 +115,7 @@ class _Root:
         above = np.maximum(solution.weights_of(found.rows.indices[self._free]) - self._low[self._free], 0.0)
         self.box = Boxes.root(own, own + spans, own + np.bincount(self._twins, above), solution.multipliers, self.bound)
 
-    def better(self, best: Sample, candidates: Floats) -> Sample:
+    def better(self, best: ExactDesign, candidates: Floats) -> ExactDesign:
         """Return the best of this sample and those with the counts in each row of `candidates`."""
         whole = (counts for counts in map(self._unmerged, candidates) if counts.sum() == self._objective.problem.n)
         samples = (sample_of(self._objective, self._rows, counts) for counts in whole)

@@ -10,7 +10,7 @@ from cvxbmal.core.linalg.information import times
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.results import Solution
-from cvxbmal.solvers.integer.samples import Sample
+from cvxbmal.solvers.integer.samples import ExactDesign
 from cvxbmal.solvers.relaxed.hybrid import scan_for_best
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
 from cvxbmal.solvers.relaxed.working_set import first_order
@@ -24,7 +24,7 @@ _PRECISION, _MOST_ROUNDS = 0.08, 3
 _ROWS_PER_ROW = 4
 
 
-def rank_aware_bound(solution: Solution, sample: Sample, tol: float, monitor: Monitor) -> float:
+def rank_aware_bound(solution: Solution, sample: ExactDesign, tol: float, monitor: Monitor) -> float:
     """Return the log of a bound on every sample, or −inf where this kind says nothing."""
     objective = solution.objective
     problem, rank = objective.problem, len(sample.indices) * objective.problem.pool.shape[1]

@@ -17,7 +17,7 @@ from cvxbmal.core.results import Solution
 from cvxbmal.solvers.integer.branching import any_sample
 from cvxbmal.solvers.integer.exchange import Exchange, kinds_of
 from cvxbmal.solvers.integer.repair import repaired
-from cvxbmal.solvers.integer.samples import Sample, best_allowed, sample_of
+from cvxbmal.solvers.integer.samples import ExactDesign, best_allowed, sample_of
 from cvxbmal.solvers.integer.search import Search
 from cvxbmal.solvers.integer.starts import rounded
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
@@ -61,12 +61,12 @@ def _require_enough(objective: Objective) -> None:
         )
 
 
-def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor) -> Sample:
+def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor) -> ExactDesign:
     """Return n rows within the limits. They are no worse than the n largest weights, if those are within them."""
     objective, rng = solution.objective, np.random.default_rng(seed)
     n = round(objective.problem.n)
-    whole = _with_every_row(solution, n)
-    free = np.arange(len(whole.u)) if whole else _in_play(solution, n)
+    whole = _with_every_row(solution, _size(solution))
+    free = np.arange(len(whole.u)) if whole else _in_play(solution, _size(solution))
     sample = _rounded(whole or solution, _without_spare_copies(whole or solution, free, n), tol, rng, monitor)
     wider: Solution | None = solution
     infeasible = False
@@ -86,7 +86,12 @@ def round_to_sample(solution: Solution, tol: float, seed: int, monitor: Monitor)
     return found
 
 
-def _identifies(sample: Sample | None) -> TypeGuard[Sample]:
+def _size(solution: Solution) -> int:
+    """Return about how many rows the sample will have, which is fewer than n if blanks may stand for some."""
+    return max(1, round(solution.size))
+
+
+def _identifies(sample: ExactDesign | None) -> TypeGuard[ExactDesign]:
     return sample is not None and math.isfinite(sample.log_value)
 
 
@@ -116,7 +121,7 @@ def _rounded(
     rng: np.random.Generator,
     monitor: Monitor,
     every_direction: bool = False,
-) -> Sample | None:
+) -> ExactDesign | None:
     """Return the best sample found, or None if none was within the limits. Only `free` rows may change."""
     objective, rows, u = solution.objective, solution.rows, solution.u
     problem, support, fixed = objective.problem, np.flatnonzero(u), np.round(u).astype(np.intp)
@@ -129,13 +134,15 @@ def _rounded(
     exchange = Exchange(sub, solution.multipliers, monitor)
     plain = rounded(u[free], solution.scores[free], exchange.caps, n - int(fixed.sum()))
     # How far a row is from the threshold, in units of what rounding moves a score by.
-    distance = np.abs(solution.scores[free] - solution.threshold) / _typical_score(solution) * n / sub.size
+    distance = (
+        np.abs(solution.scores[free] - solution.threshold) / _typical_score(solution) * _size(solution) / sub.size
+    )
     search = Search(exchange, u[free], distance, -np.inf if every_direction else solution.log_bound + tol, rng)
-    found = search.best(plain, thorough=n <= _ROWS_PER_PARAMETER * sub.size or len(free) <= _FEW_IN_PLAY)
+    found = search.best(plain, thorough=_size(solution) <= _ROWS_PER_PARAMETER * sub.size or len(free) <= _FEW_IN_PLAY)
     if found is None:
         return None
 
-    def sample(counts: Ints) -> Sample:
+    def sample(counts: Ints) -> ExactDesign:
         return sample_of(objective, rows, fixed + np.bincount(free, counts, len(u)).astype(np.intp))
 
     samples = [sample(found)]
@@ -150,7 +157,7 @@ def _typical_score(solution: Solution) -> float:
     """Return about a chosen row's sensitivity: 1 / n, unless a prior or a few rows carry most of the criterion."""
     support = np.flatnonzero(solution.u)
     phi = sensitivity(solution.rows.factors[support[:: 1 + len(support) // _LEAST_IN_PLAY]], solution.B)
-    return max(min(1 / solution.objective.problem.n, 2 * float(np.median(phi))), TINY**0.5)
+    return max(min(1 / _size(solution), 2 * float(np.median(phi))), TINY**0.5)
 
 
 def _in_play(solution: Solution, n: int) -> Ints:

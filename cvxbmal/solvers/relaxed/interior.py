@@ -19,7 +19,7 @@ _WIDENING = 1e-10
 # The rest only tune speed: a poor step is caught by the gap.
 # The least and the most share of the way to the centre that a start is moved.
 _LEAST_CENTRING, _MOST_CENTRING = 0.02, 0.5
-# A limit's use starts this many times as far from its bounds as a weight does.
+# A limit's use starts this many times as far from its bounds as a typical weight does.
 _LIMIT_MARGIN = 5
 # Below this share, an eigenvalue of the equations' Schur complement is that of a redundant limit.
 _REDUNDANT = 1e-13
@@ -84,7 +84,7 @@ class Interior:
         """Return a centred point near u, whose barrier alone leaves about this gap."""
         share, equations = min(_MOST_CENTRING, max(_LEAST_CENTRING, np.sqrt(gap))), Equations.of(region)
         u = (1 - share) * u + share * region.centre()
-        margin = np.minimum(equations.widths / 2, _LIMIT_MARGIN * share * region.caps.max())
+        margin = np.minimum(equations.widths / 2, _LIMIT_MARGIN * share * np.median(region.caps))
         s = np.clip((u @ equations.C - equations.right)[1:], margin, equations.widths - margin)
         slacks = np.concatenate([u, s, region.caps - u, equations.widths - s])
         return Interior(equations, slacks, 2 * gap / len(slacks) / slacks, np.zeros(len(s) + 1))

@@ -144,7 +144,6 @@ def _pilot(sample: Sample, plan: Plan | None, request: Request, limits: Limits) 
 
 
 def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Choice:
-    assert request.n is not None
     problem, notes = plan.problem(request.n, limits, plan.is_wide), list(plan.notes)
     selection = select_for(problem, request.tol, request.seed, plan.table.monitor, request.exact)
     held, rows = solution_of(selection.relaxation).rows, selection.indices

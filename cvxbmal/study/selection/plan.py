@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxbmal.core.any_size import of_any_size
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.feasible.limits import Constraints, Limits
 from cvxbmal.core.linalg.information import flat, transform, triangular_root
@@ -80,7 +81,10 @@ class Plan:
         n_rows, r, k = self.pool.shape
         return bool(self.matrix.ridge and not self.guesses) and (n_rows + len(self.X)) * r < k - 1
 
-    def problem(self, n: int, constraints: "Constraints | Limits" = (), in_row_space: bool = False) -> Problem:
+    def problem(self, n: int | None, constraints: "Constraints | Limits" = (), in_row_space: bool = False) -> Problem:
+        """Return the problem of choosing n rows, or with no n, as many as is best within the constraints."""
+        if n is None:
+            return of_any_size(self.problem(1, (), in_row_space), constraints)
         if in_row_space:
             problem = self._in_ridge_units(n)
         else:
