@@ -49,6 +49,7 @@ class Evidence:
         self.open = problem.available()
         self.solutions: dict[str, Solution | Skip] = {}
         self.forms: dict[str, Any] = {}
+        self.allocations: dict[str, list[Any]] = {}
 
     @cached_property
     def whitening(self) -> Whitening:

@@ -103,16 +103,16 @@ class Solved:
 
 def solved(form: str, e: Evidence) -> Solved:
     if form not in e.forms:
-        e.require_plain_d()
-        declared = getattr(_Declarations(_rows(e)), form.replace(" ", "_"))()
-        found = Solved(*declared) if isinstance(declared, tuple) else _by_clarabel(declared, e)
+        declared = getattr(_Declarations(spanning_rows(e)), form.replace(" ", "_"))()
+        found = Solved(*declared) if isinstance(declared, tuple) else by_conic(declared, "clarabel", e)
         found.problem.solve(method="hybrid")
         e.forms[form] = found
     return e.forms[form]
 
 
-def _rows(e: Evidence) -> Floats:
+def spanning_rows(e: Evidence) -> Floats:
     """Return a few rows that span the pool, with mean information I."""
+    e.require_plain_d()
     solution = e.hybrid
     if solution.rows.factors.shape[1] > 1 or solution.objective.size > _MOST_PARAMETERS:
         raise Skip(f"the forms are made from rows (N, k), with k up to {_MOST_PARAMETERS}")
@@ -124,25 +124,25 @@ def _rows(e: Evidence) -> Floats:
     return X * math.sqrt(len(X))
 
 
-def _by_clarabel(problem: Any, e: Evidence) -> Solved:
+def by_conic(problem: Any, solver: str, e: Evidence) -> Solved:
     from cvxbmal.cvx.conic import solve_tightly
 
-    e.conic(lambda monitor: solve_tightly(problem, "clarabel", 1e-6, monitor))
+    e.conic(lambda monitor: solve_tightly(problem, solver, 1e-6, monitor))
     return Solved(problem, problem.solution.opt_val, problem.constraints[0].dual_value)
 
 
+def disagreement(found: Solved) -> float:
+    """The worst error in the value, as reported and as the variables give it, and in the constraints and dual.
+
+    A dual is right only to about the root of the value's error.
+    """
+    problem, size = found.problem, 1 + abs(found.value)
+    errors = [abs(value - found.value) / size for value in (problem.value, problem.objective.value)]
+    errors += [np.max(each.violation()) for each in problem.constraints]
+    if found.dual is not None:
+        errors.append(((np.sum(problem.constraints[0].dual_value) - np.sum(found.dual)) / size) ** 2)
+    return float(max(errors))
+
+
 def check_of(form: str) -> Callable[[Evidence], float]:
-    def residual(e: Evidence) -> float:
-        """The worst error in the value, as reported and as the variables give it, and in the constraints and dual.
-
-        A dual is right only to about the root of the value's error.
-        """
-        found = solved(form, e)
-        problem, size = found.problem, 1 + abs(found.value)
-        errors = [abs(value - found.value) / size for value in (problem.value, problem.objective.value)]
-        errors += [np.max(each.violation()) for each in problem.constraints]
-        if found.dual is not None:
-            errors.append(((np.sum(problem.constraints[0].dual_value) - np.sum(found.dual)) / size) ** 2)
-        return float(max(errors))
-
-    return residual
+    return lambda e: disagreement(solved(form, e))

@@ -14,7 +14,7 @@ from cvxbmal.core.monitor import Monitor, Report
 from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.problem import Problem
 from cvxbmal.progress import running
-from cvxbmal.verify import agreement, duality, forms, optimality
+from cvxbmal.verify import agreement, allocations, duality, forms, optimality
 from cvxbmal.verify.evidence import Evidence, Skip
 
 # A value is flat at its optimum, so weights that are right to 1e-5 in value fix M only to about its root.
@@ -47,6 +47,9 @@ CHECKS: dict[str, tuple[Callable[[Evidence], float], float]] = {
     "no enumerated sample beats the bound": (agreement.enumeration, 1e-10),
     "the exact search finds the enumerated best": (agreement.exact_search, _VALUE),
     **{f"CVXPY form: {form}": (forms.check_of(form), _VALUE) for form in forms.FORMS},
+    "CVXPY allocations agree with Clarabel": (partial(allocations.same_answer, "clarabel"), _VALUE),
+    "CVXPY allocations agree with SCS": (partial(allocations.same_answer, "scs"), _VALUE),
+    "CVXPY allocations have the threshold form": (allocations.threshold_form, _VALUE),
 }
 
 

@@ -102,3 +102,8 @@ def test_a_budget_that_leaves_only_a_singular_design(path):
     limits = [np.array([1, 1, 2, 2]) @ w <= 2, cp.sum(w) == 2]
     assert optimum(cp.Minimize(variance), limits, path) == pytest.approx(0.5)
     assert w.value == pytest.approx([1, 1, 0, 0])
+
+
+def test_a_solve_that_stalls_above_the_level_does_not_end_the_search_for_the_cheapest():
+    found, seen = verdict(1522, "real")
+    assert found == "right", seen

@@ -73,7 +73,20 @@ def test_each_form_passes_and_fails_with_a_corrupted_value_variable_or_dual(form
     assert harness.run_check(name, e).passed is False
 
 
-@pytest.mark.parametrize("name", [name for name in harness.CHECKS if "form:" not in name])
+@pytest.mark.parametrize("name", [name for name in harness.CHECKS if "allocations" in name])
+def test_allocations_pass_and_each_fails_with_corrupted_weights_or_duals(name):
+    e = Evidence(Problem.of(X, 4), None, Monitor())
+    assert harness.run_check(name, e).passed is True
+    (solved,) = e.allocations.values()
+    for _, found in solved:
+        for leaf in found.problem.variables() + found.problem.constraints[0].dual_variables:
+            sound = leaf.value
+            leaf.save_value(0.9 * sound)
+            assert harness.run_check(name, e).passed is False
+            leaf.save_value(sound)
+
+
+@pytest.mark.parametrize("name", [name for name in harness.CHECKS if "CVXPY" not in name])
 def test_each_check_passes_the_solution_and_fails_a_corrupted_one(name):
     limits = [bm.budget(np.square(X).sum(axis=1), 1.5)] if "constraints" in name else []
     sound, corrupted = (Evidence(Problem.of(X, 4).under(limits), None, Monitor()) for _ in range(2))

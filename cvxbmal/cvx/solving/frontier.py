@@ -169,7 +169,10 @@ class Frontier:
             step = math.expm1(min(shortfall, 30)) / point.rate if point.rate else math.copysign(math.inf, shortfall)
             budget = self._within_reach(budget if step > 0 else point.budget, point.budget + step)
             if not miss(best) and not bound < budget < best.spent:
-                budget = bound + (best.spent - bound) / (2 if bound > base.value else _FALL)
+                # A solve that only stalled above the level says nothing of the budgets below it.
+                stalled = (each.spent for each in points.values() if each.design.bound <= level and not each.rate)
+                top = min([best.spent, *stalled])
+                budget = bound + (top - bound) / (2 if bound > base.value else _FALL)
         if not points or miss(best) > self._tol:
             raise about_weights("no weights were found that reach the precision", "Loosen it, or raise time_limit.")
         parts = [(1 / best.rate, best.design)] if best.rate and bound > base.value else [(1.0, base)]
