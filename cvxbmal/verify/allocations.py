@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.verify.evidence import Evidence
+from cvxbmal.verify.evidence import Evidence, Skip
 from cvxbmal.verify.forms import by_conic, disagreement, spanning_rows
 
 
@@ -49,8 +49,8 @@ class Declared:
 def _declarations(X: Floats) -> dict[str, Declared]:
     """Each column gives a variance, whose mean over the rows is about 1. Equal chances of 0.4 meet every limit."""
     (m, k), places = X.shape, np.arange(len(X))
-    V, none, prices = (X.T**2 + 0.01) / m, np.zeros(m), (1 + places % 3) / m
-    A = np.array([prices, (places % 2) / m])
+    V, none, prices = X.T**2 + 0.1, np.zeros(m), 1.0 + places % 3
+    A = np.array([prices, places % 2])
     most, upper, total = V.sum(axis=1) / 0.39, 0.41 * A.sum(axis=1), V.sum(axis=0) / k
     return {
         "chances under a budget": Declared(total, none, V, most, A, upper, 0.1),
@@ -63,9 +63,13 @@ def _declarations(X: Floats) -> dict[str, Declared]:
 def _solved(solver: str, e: Evidence) -> list[tuple[Declared, Any]]:
     if solver not in e.allocations:
         declared = _declarations(spanning_rows(e)).values()
-        e.allocations[solver] = [(each, by_conic(each.problem(), solver, e)) for each in declared]
+        answers = [(each, by_conic(each.problem(), solver, e)) for each in declared]
+        # SCS is no witness where it ran out of steps.
+        e.allocations[solver] = [each for each in answers if solver != "scs" or each[1].problem.status == "optimal"]
         for _, found in e.allocations[solver]:
             found.problem.solve(method="hybrid")
+    if not e.allocations[solver]:
+        raise Skip("the conic solver found no solution")
     return e.allocations[solver]
 
 

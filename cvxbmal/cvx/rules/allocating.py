@@ -119,7 +119,9 @@ class Allocating:
         missed = max(self.limits.violation(w), self.variances.violation(z)) > MOST_VIOLATION
         missed = missed or np.any(z > self.variances.upper * (1 + MOST_VIOLATION))
         spread = float(self._variance @ z)
-        value, unit = spread + float(self._prices @ w), spread + float(np.abs(self._prices) @ np.abs(w))
+        # A weight of 0 has no size of its own, and is measured against what rounding leaves of x.
+        sizes = np.maximum(np.abs(w), 1e-6 * np.abs(self.shift) + 1e-50)
+        value, unit = spread + float(self._prices @ w), spread + float(np.abs(self._prices) @ sizes)
         bound = min(found.bound, value) if found.bound <= value + tol * unit else found.bound if missed else -np.inf
         parts = np.split(w, np.cumsum([each.size for each in self._variables])[:-1])
         return PrimalDual(

@@ -20,7 +20,7 @@ _CAPS = (1e2, 1e6, 1e12, 1e18, 1e24)
 def allotted(problem: Allocation, tol: float, monitor: Monitor, start: Floats | None) -> tuple[Allocation, Allotment]:
     """Return the problem with finite caps, and its answer, whose bound holds without them."""
     is_open, start = np.isinf(problem.cap), _usable(start, problem)
-    scale, steps, values = _scale(problem) if is_open.any() else 0.0, 0, []
+    scale, answers, steps = _scale(problem) if is_open.any() else 0.0, [], 0
     for factor in _CAPS:
         capped = replace(problem, cap=np.where(is_open, factor * scale, problem.cap))
         found = allocate(capped, monitor, tol, start)
@@ -30,17 +30,28 @@ def allotted(problem: Allocation, tol: float, monitor: Monitor, start: Floats | 
             if factor == _CAPS[-1] or not is_open.any() or endless.refutes(found.multipliers):
                 raise InfeasibleError
             continue
-        loss = _loss(capped, found.multipliers, is_open) if is_open.any() else 0.0
-        answer = capped, replace(found, bound=found.bound - loss, steps=steps)
-        if loss <= tol * abs(found.value) or monitor.out_of_time:
-            return answer
-        if found.x is not None:
-            values.append(found.value)
+        loss = _loss(capped, found.multipliers, is_open)
+        found, allowed = replace(found, bound=found.bound - loss, steps=steps), tol * abs(found.value)
+        if found.value - found.bound > allowed:
+            # If no constraint is felt, as with a constant objective, multipliers of exactly 0 do better.
+            y = np.zeros(len(found.multipliers))
+            if (bound := capped.bound(y) - _loss(capped, y, is_open)) > found.bound:
+                found = replace(found, multipliers=y, bound=bound)
+        answers.append((capped, found))
+        is_unfelt = found.x is not None and min(loss, found.value - found.bound) <= allowed
+        if is_unfelt or monitor.out_of_time or not is_open.any():
+            break
+    else:
+        _require_optimum([each.value for _, each in answers if each.x is not None])
+    return min(reversed(answers), key=lambda each: (each[1].x is None, each[1].value - each[1].bound))
+
+
+def _require_optimum(values: list[float]) -> None:
+    """`values` are those under caps that rise without end."""
     if len(values) > 1 and values[-1] < 1e3 * values[-2] < 0:
         raise UnboundedError
     if len(values) > 1 and 0 <= values[-1] < values[-2] / 1e3:
         raise about_weights("nothing limits the weights, so it has no optimum", "Add a cost, or cp.sum(w) <= n.")
-    return answer
 
 
 def _usable(start: Floats | None, problem: Allocation) -> Floats | None:
@@ -66,6 +77,8 @@ def _scale(problem: Allocation) -> float:
 
 def _loss(capped: Allocation, y: Floats, is_open: Any) -> float:
     """Return how far the dual function falls when the supplied caps are taken away."""
+    if not is_open.any():
+        return 0.0
     a, b = capped.charges(y)
     a, b = a + capped.variance, b + capped.cost
     terms = np.abs(capped.cost) + np.abs(y[len(capped.most) :]) @ abs(capped.A)

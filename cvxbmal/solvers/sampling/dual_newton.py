@@ -20,6 +20,8 @@ from cvxbmal.core.monitor import Monitor
 
 # The barrier's share of the objective: at the start, where answers begin to be checked, and at the end.
 _FIRST_SHARE, _CHECKED_SHARE, _LAST_SHARE = 1e-2, 1e-5, 1e-10
+# While the gap stays open, the share is lowered further, as far as this.
+_ROUNDING_SHARE = 1e-15
 _MOST_STEPS, _MOST_WARM_STEPS, _MOST_TRIALS = 300, 12, 60
 # These only tune speed: the size of the sample, and of a block that stays in cache.
 _SAMPLE_ROWS, _BLOCK_ROWS = 2500, 8192
@@ -55,6 +57,8 @@ def _ascend(problem: Allocation, y: Floats, share: float, tol: float, most_steps
             idle = idle + 1 if share <= last and _gap(best) >= _gap(before) / 2 else 0
             if (_gap(best) <= tol and share <= last) or idle > 8:
                 break
+            if idle and best.x is not None:  # the value may be small beside its terms
+                last = max(last / 100, _ROUNDING_SHARE)
         length, point = np.abs(point.y).max(initial=0.0), point.along(direction, limits, gain)
         if best.x is None and np.abs(point.y).max(initial=0.0) > 1.2 * length and problem.refutes(point.y):
             return Allotment(None, point.y, np.inf, np.inf, step)
