@@ -25,7 +25,8 @@ FEASIBLE = 1e-10
 class Allocation:
     """The problem above. V and A are dense or sparse, with a column for each row. Multipliers y are λ and then μ.
 
-    `variance`, V and `floor` have no negative entry, and `cap` is finite.
+    `variance`, V and `floor` have no negative entry, and `cap` is finite. An answer's `violations` are at most
+    `tolerance`.
     """
 
     variance: Floats
@@ -38,6 +39,7 @@ class Allocation:
     floor: Floats
     cap: Floats
     offset: float = 0.0
+    tolerance: float = FEASIBLE
 
     def __len__(self) -> int:
         return len(self.cost)

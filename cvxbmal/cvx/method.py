@@ -17,15 +17,12 @@ from cvxbmal.cvx.rules.allocating import Allocating
 from cvxbmal.cvx.rules.ellipsoid import Enclosing
 from cvxbmal.cvx.rules.normalising import normalised
 from cvxbmal.cvx.rules.reformulation import PrimalDual
-from cvxbmal.cvx.solving import dispatch
+from cvxbmal.cvx.solving import allotting, dispatch
 from cvxbmal.cvx.solving.programme import UnboundedError
-from cvxbmal.cvx.solving.uncapped import allotted
 from cvxbmal.progress import running
 
 # A proof in whole numbers may take for ever. Unless it is given a time limit, it has this many seconds.
 WHOLE_SECONDS = 60.0
-# An allocation is solved to this share of `tol`, since its duals are less exact than its value.
-_INNER_SHARE = 1e-2
 
 
 def solve(
@@ -90,10 +87,8 @@ def _answer(
     cost = problem.objective.expr if sign > 0 else -problem.objective.expr
     if any(map(has_reciprocal, [cost, *problem.constraints])):
         reading = Allocating(problem, cost)
-        allocation, solving = reading.problem, time.perf_counter()
-        solved, found = allotted(allocation, _INNER_SHARE * tol, monitor, cache.get("HYBRID"))
-        cache["HYBRID"] = found.multipliers
-        return reading.answer(solved, found, tol), solving
+        solving = time.perf_counter()
+        return allotting.solve(reading, tol, monitor, cache), solving
     if (enclosing := Enclosing.of(problem, cost)) is not None:
         solving = time.perf_counter()
         return enclosing.solve(tol, monitor), solving

@@ -49,7 +49,7 @@ class Declared:
 def _declarations(X: Floats) -> dict[str, Declared]:
     """Each column gives a variance, whose mean over the rows is about 1. Equal chances of 0.4 meet every limit."""
     (m, k), places = X.shape, np.arange(len(X))
-    V, none, prices = X.T**2 + 0.1, np.zeros(m), 1.0 + places % 3
+    V, none, prices = X.T**2 + 0.1, np.zeros(m), np.resize([1.0, 2.0, 3.0], m)
     A = np.array([prices, places % 2])
     most, upper, total = V.sum(axis=1) / 0.39, 0.41 * A.sum(axis=1), V.sum(axis=0) / k
     return {
@@ -74,7 +74,12 @@ def _solved(solver: str, e: Evidence) -> list[tuple[Declared, Any]]:
 
 
 def same_answer(solver: str, e: Evidence) -> float:
-    return max(disagreement(found) for _, found in _solved(solver, e))
+    """As for any form, but the dual is also measured against its own size."""
+    errors = []
+    for _, found in _solved(solver, e):
+        share = np.sum(found.problem.constraints[0].dual_value) / np.sum(found.dual)
+        errors += [disagreement(found), (share - 1) ** 2]
+    return float(np.max(errors))
 
 
 def threshold_form(e: Evidence) -> float:

@@ -10,6 +10,7 @@ import scipy.sparse
 import cvxbmal as bm
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.cvx.conic import solve_tightly
+from cvxbmal.cvx.solving import allotting
 from tests.allocations import awkward
 
 N = 12
@@ -40,6 +41,7 @@ FORMS = {
     "margins": lambda p: (c @ p, [V @ inv(p) <= b, p <= 0.8, G @ p >= [0.5, 2.6, 0.5]]),
     "sparse margins": lambda p: (c @ p, [sparse(V * G) @ (inv(p) - 1) <= b / 4, sparse(G) @ p <= 3, p <= 1]),
     "margins by axis": lambda p: (c @ p, [cp.sum(cp.multiply(V, inv(p)[None]), axis=1) <= b]),
+    "margins by column": lambda p: (c @ p, [cp.sum(cp.multiply(V.T, inv(p)[:, None] - 1), axis=0) <= b]),
     "stacked margins": lambda p: (cp.norm1(p), [cp.NonNeg(b - cp.hstack([row @ inv(p) for row in V]))]),
     "plain sum bounded": lambda p: (c @ p, [40 >= cp.sum(inv(p)), p[0] == 0.5, G[1] @ p == 2]),  # noqa: SIM300
     "each reciprocal bounded": lambda p: (v @ inv(p), [cp.multiply(c, inv(p)) <= 6, cp.sum(p) <= 5, p >= 0.1]),
@@ -153,6 +155,28 @@ def test_an_optimum_far_beyond_the_datas_scale_or_never_reached():
     assert problem.solver_stats.extra_stats["bound"] <= 1 + 1e-12
     problem = cp.Problem(cp.Minimize(0), [v @ inv(cp.Variable(N)) <= 1])
     assert (problem.solve(method="hybrid"), problem.status) == (0, cp.OPTIMAL)
+
+
+@pytest.mark.parametrize("left", [1e-3, 1e-5, 1e-10, 2e-16])
+def test_earlier_chances_that_are_nearly_1(left):
+    q, earlier = cp.Variable(N), np.where(G[0], 1 - left, P)
+    limits = [V @ inv(earlier + cp.multiply(1 - earlier, q)) <= 0.7 * b, G[0] @ q >= 0.5, q >= 0, q <= 1]
+    assert_as_clarabel(cp.Problem(cp.Minimize(c @ q), limits))
+
+
+def test_an_optimum_of_0():
+    q = cp.Variable(N, bounds=[0, 1])
+    problem = cp.Problem(cp.Minimize(c @ q), [v @ inv(0.5 + q / 2) <= 3 * v.sum()])
+    assert (problem.solve(method="hybrid"), problem.status) == (pytest.approx(0, abs=1e-9), cp.OPTIMAL)
+
+
+def test_an_answer_that_misses_a_constraint_is_not_called_optimal(monkeypatch):
+    sound = allotting.allocate
+    monkeypatch.setattr(allotting, "allocate", lambda *args: replace(found := sound(*args), x=found.x * (1 - 1e-7)))
+    problem = cp.Problem(cp.Minimize(c @ (p := cp.Variable(N))), [V @ inv(p) <= b])
+    with pytest.warns(bm.ConvergenceWarning, match="misses a constraint"):
+        problem.solve(method="hybrid")
+    assert problem.status == cp.OPTIMAL_INACCURATE
 
 
 def test_a_run_that_stops_says_so_and_its_bound_holds():

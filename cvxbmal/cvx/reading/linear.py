@@ -111,6 +111,10 @@ def linear_form(expr: cp.Expression, w: cp.Variable) -> AffineMap:
             return linear_form(inner, w).times(entries(product[0], expr))
         if isinstance(expr, Sum) and expr.size == 1:
             return linear_form(inner, w).under(np.broadcast_to(1.0, (1, inner.size)), w.size)
+        if isinstance(expr, Sum) and inner.ndim == 2 and expr.axis in (0, 1):
+            places = np.arange(inner.size)
+            totals = np.divmod(places, inner.shape[0])[expr.axis]
+            return linear_form(inner, w).under(scipy.sparse.csr_array((np.ones(inner.size), (totals, places))), w.size)
         if type(expr) is MulExpression and (left := _multiplier(expr, inner)) is not None:
             return linear_form(inner, w).under(left, w.size)
         if isinstance(expr, private.REARRANGING):
@@ -124,12 +128,15 @@ def entries(value: Floats, expr: cp.Expression) -> Any:
 
 
 def _multiplier(expr: cp.Expression, inner: cp.Expression) -> Any:
-    """Return A such that the matrix product is A @ vec(inner), if `inner` is a vector or small."""
+    """Return A such that the matrix product is A @ vec(inner), if `inner` is a vector or small, or the product is outer."""
     first, second = expr.args
     other = second if inner is first else first
     vectors = ((inner.size,), (1, inner.size) if inner is first else (inner.size, 1))
     if other.ndim not in (1, 2):
         return None
+    if first.ndim == second.ndim == 2 and first.shape[1] == 1 and inner.size > 1:  # as CVXPY broadcasts a vector
+        factors = full_constant(other).reshape(-1, 1), scipy.sparse.eye_array(inner.size)
+        return scipy.sparse.kron(*(factors if inner is first else factors[::-1]), format="csr")
     if inner.shape not in vectors:
         if inner.ndim != 2 or inner.size * expr.size > _MOST_WRITTEN_OUT:
             return None

@@ -13,6 +13,10 @@ from cvxbmal.cvx.reading.feasible import ROUNDING
 from cvxbmal.cvx.reading.linear import linear_form, require_finite
 from cvxbmal.cvx.refusals import refusal
 
+# Correctness: an entry that its weight can change by less than this share, as for an earlier chance of 1 − 1e-16, is
+# constant. In x, that weight would be lost to rounding.
+_FLAT = 1e-9
+
 
 def is_reciprocal(node: Any) -> bool:
     return isinstance(node, Power) and node.p.value == -1 and not node.is_constant()
@@ -25,22 +29,23 @@ def has_reciprocal(node: Any) -> bool:
 class Reciprocals:
     """z = 1 / x, where x = sign · w + shift. The sign is 0 for a weight that has not been seen in a reciprocal."""
 
-    def __init__(self, w: cp.Variable) -> None:
-        self.w, self.z = w, cp.Variable(w.size, nonneg=True)
+    def __init__(self, w: cp.Variable, largest: Floats) -> None:
+        """`largest` is the most that the size of each weight can be."""
+        self.w, self.z, self._largest = w, cp.Variable(w.size, nonneg=True), np.broadcast_to(largest, w.size)
         self.sign, self.shift = np.zeros(w.size), np.zeros(w.size)
         self._known: dict[int, tuple[cp.Expression, cp.Expression]] = {}
 
     def in_z(self, expr: cp.Expression) -> cp.Expression:
-        """The rule that rewrites a reciprocal."""
-        if not is_reciprocal(expr):
-            return expr
+        """Return a reciprocal as an affine expression of z."""
         if id(inner := expr.args[0]) not in self._known:
             self._known[id(inner)] = inner, self._read(expr)  # holding it keeps its id from being used again
         return self._known[id(inner)][1]
 
     def _read(self, atom: cp.Expression) -> cp.Expression:
         columns, slopes, offsets = self._entries(atom)
-        varies = slopes != 0
+        largest = self._largest if columns is None else self._largest[columns]
+        with np.errstate(invalid="ignore"):
+            varies = (slopes != 0) & ~(np.abs(slopes) * largest < _FLAT * offsets)
         if np.any(offsets[~varies] <= 0):
             raise InfeasibleError
         found = self.z if columns is None else self.z[columns]

@@ -15,7 +15,7 @@ from cvxbmal.cvx.private import attributes
 from cvxbmal.cvx.reading.feasible import MOST_VIOLATION, ROUNDING, Feasible
 from cvxbmal.cvx.reading.linear import linear_form, require_finite
 from cvxbmal.cvx.reading.prices import Prices
-from cvxbmal.cvx.reading.reciprocals import Reciprocals, has_reciprocal
+from cvxbmal.cvx.reading.reciprocals import Reciprocals, has_reciprocal, is_reciprocal
 from cvxbmal.cvx.reading.trees import at_most_zero, has, rewritten, summands
 from cvxbmal.cvx.refusals import about_weights, refusal
 from cvxbmal.cvx.rules import spellings
@@ -37,11 +37,11 @@ class Allocating:
     def __init__(self, problem: cp.Problem, cost: cp.Expression) -> None:
         self._variables, self._signed = problem.variables(), list[cp.Variable]()
         w, self._parts = _stacked(self._variables)
-        self._reader = reader = Reciprocals(w)
-        self._read_objective(cost, problem.objective)
         linear = [self._plain(each) for each in problem.constraints if not has_reciprocal(each)]
-        bounded = [self._bounded(each) for each in problem.constraints if has_reciprocal(each)]
         self.limits = Feasible(linear, w, for_design=False)
+        self._reader = reader = Reciprocals(w, np.maximum(-self.limits.lower, self.limits.upper))
+        self._read_objective(cost, problem.objective)
+        bounded = [self._bounded(each) for each in problem.constraints if has_reciprocal(each)]
         self.variances = Feasible(bounded, reader.z, for_design=False)
 
         # A weight that is in no reciprocal is measured from one of its bounds.
@@ -62,7 +62,7 @@ class Allocating:
     def _plain(self, node: Any) -> Any:
         def rule(expr: cp.Expression) -> cp.Expression:
             expr = self._parts.get(expr.id, expr) if isinstance(expr, cp.Variable) else spellings.first_power(expr)
-            return self._reader.in_z(spellings.absolute_value(expr, self._signed))
+            return self._reader.in_z(expr) if is_reciprocal(expr) else spellings.absolute_value(expr, self._signed)
 
         return rewritten(node, rule)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from cvxbmal.core.allocation import FEASIBLE, Allocation, Allotment, reciprocal
+from cvxbmal.core.allocation import Allocation, Allotment, reciprocal
 from cvxbmal.core.arrays import TINY, Floats
 from cvxbmal.core.feasible.limits import dense
 from cvxbmal.core.monitor import Monitor
@@ -80,9 +80,9 @@ def _improved(best: Allotment, point: "_Point", direction: Floats) -> Allotment:
         best = replace(best, multipliers=y, bound=bound)
     da, db = problem.charges(direction)
     x = np.clip(point.x - point.responses * point.is_free * (db - da / point.x**2), problem.floor, problem.cap)
-    if problem.violations(x).max(initial=0.0) <= FEASIBLE and (value := problem.value(x)) <= best.value + 1e-12 * abs(
-        value
-    ):
+    if problem.violations(x).max(initial=0.0) <= problem.tolerance and (
+        value := problem.value(x)
+    ) <= best.value + 1e-12 * abs(value):
         best = replace(best, x=x, value=value)
     return best
 

@@ -1,4 +1,4 @@
-"""An allocation in which some rows have no cap. The solver needs caps, so they are supplied, and raised while felt."""
+"""Solving a declared allocation. The solver needs caps, so any that are missing are supplied, and raised while felt."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,14 +10,32 @@ from cvxbmal.core.arrays import TINY, Floats
 from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.cvx.refusals import about_weights
+from cvxbmal.cvx.rules.allocating import Allocating
+from cvxbmal.cvx.rules.reformulation import PrimalDual
 from cvxbmal.cvx.solving.programme import UnboundedError
 from cvxbmal.solvers.sampling.dual_newton import allocate
 
 # Correctness: supplied caps are so many times the data's scale, in turn. The last stands for no cap.
 _CAPS = (1e2, 1e6, 1e12, 1e18, 1e24)
+# The solver aims at this share of `tol`, since the duals are less exact than the value.
+_INNER_SHARE = 1e-2
+# Where a shift makes x far larger than the weights, a limit on x must be met this closely to hold for them.
+_TIGHT = 1e-14
 
 
-def allotted(problem: Allocation, tol: float, monitor: Monitor, start: Floats | None) -> tuple[Allocation, Allotment]:
+def solve(reading: Allocating, tol: float, monitor: Monitor, cache: dict[str, Any]) -> PrimalDual:
+    """`cache` holds the multipliers to start from, and is given the new ones."""
+    capped, found = _allotted(reading.problem, _INNER_SHARE * tol, monitor, cache.get("HYBRID"))
+    cache["HYBRID"], answer = found.multipliers, reading.answer(capped, found, tol)
+    monitor.stepped("Newton", found.steps, len(capped), answer.gap)
+    if found.x is not None and not answer.is_feasible:
+        tight = replace(reading.problem, tolerance=_TIGHT)
+        again = reading.answer(*_allotted(tight, _INNER_SHARE * tol, monitor, found.multipliers), tol)
+        return again if again.is_feasible else answer
+    return answer
+
+
+def _allotted(problem: Allocation, tol: float, monitor: Monitor, start: Floats | None) -> tuple[Allocation, Allotment]:
     """Return the problem with finite caps, and its answer, whose bound holds without them."""
     is_open, start = np.isinf(problem.cap), _usable(start, problem)
     scale, answers, steps = _scale(problem) if is_open.any() else 0.0, [], 0
