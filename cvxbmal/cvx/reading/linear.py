@@ -128,7 +128,7 @@ def entries(value: Floats, expr: cp.Expression) -> Any:
 
 
 def _multiplier(expr: cp.Expression, inner: cp.Expression) -> Any:
-    """Return A such that the matrix product is A @ vec(inner), if `inner` is a vector or small, or the product is outer."""
+    """Return A such that the product is A @ vec(inner), if it is an outer one, or `inner` is a vector or small."""
     first, second = expr.args
     other = second if inner is first else first
     vectors = ((inner.size,), (1, inner.size) if inner is first else (inner.size, 1))
