@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from cvxbmal.core.arrays import Bools, Floats
+from cvxbmal.core.arrays import TINY, Bools, Floats
 from cvxbmal.core.criteria.kiefer import inverse_root
 from cvxbmal.core.linalg.information import information
 from cvxbmal.models.likelihood import Maximum
@@ -22,13 +22,21 @@ def is_heteroscedastic(found: Maximum, P: Floats) -> bool:
     It is for a family with a dispersion, whose score is a residual times the row's one factor.
     """
     rows = found.factors[:, 0]
-    residuals = np.vecdot(found.scores, found.scores) / np.maximum(np.vecdot(rows, rows), 1e-300)
+    residuals = np.vecdot(found.scores, found.scores) / np.maximum(np.vecdot(rows, rows), TINY)
     pulls = np.square(rows @ np.linalg.solve(found.expected, P.T))
     varied = pulls[:, pulls.std(axis=0) > 1e-6 * pulls.mean(axis=0)]
     if not (varied.size and residuals.std() > 0):
         return False
     correlations = (residuals - residuals.mean()) @ (varied / varied.std(axis=0)) / residuals.std() / len(rows)
     return bool(scipy.special.ndtr(-np.sqrt(len(rows)) * correlations.max()) * len(correlations) < _SPREAD_LEVEL)
+
+
+def rows_for_skewness(found: Maximum) -> float:
+    """Return how many rows the normal approximation needs, by Cochran's rule: 25 times the squared skewness."""
+    rows = found.factors[:, 0]
+    residuals = np.vecdot(found.scores, rows) / np.maximum(np.vecdot(rows, rows), TINY)
+    residuals /= np.sqrt(np.mean(residuals**2)) or 1.0
+    return float(25 * np.mean(residuals**3) ** 2)
 
 
 def disagreement(found: Maximum, pilot: Bools) -> float | None:

@@ -12,7 +12,7 @@ from cvxbmal.core.linalg.information import information
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.models.likelihood import Maximum
 from cvxbmal.study.estimation import nonresponse, notes
-from cvxbmal.study.estimation.diagnostics import disagreement, is_heteroscedastic, is_overdispersed
+from cvxbmal.study.estimation.diagnostics import disagreement, is_heteroscedastic, is_overdispersed, rows_for_skewness
 from cvxbmal.study.estimation.estimator import augmented
 from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.influence import influence_of, is_nearly_constant
@@ -27,8 +27,8 @@ from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.groups import groups_of
 from cvxbmal.study.sample.sample import Sample
 
-# Where the model's variance is in doubt, it gives way to a sandwich that is larger by this factor.
-_CLEARLY_LARGER = 1.1
+# Where the model's variance is in doubt, it gives way to a sandwich whose interval is wider by this factor.
+_CLEARLY_WIDER = 1.05
 # A group with fewer rows could have a larger spread than the others, and no test would see it.
 _LEAST_TO_TEST = 20
 
@@ -86,7 +86,7 @@ def infer(
         else:
             warnings.append(f"The assisting columns were not used, since {helped}.")
     if found.penalty is None:
-        warnings += notes.about_few_events(sample, design)
+        warnings += notes.about_few_events(sample, design, found)
     names, covariance, theta = model.names, result.uncertainty.covariance, result.model.theta
     fit = Fit(
         coefficients=pd.Series(np.clip(theta.round(15), 0, 1) if model.family.n_shares else theta, names),
@@ -118,16 +118,17 @@ def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInfo
     )
     if not (family.has_dispersion or is_overdispersed(found)):  # a link's scale already allows for few events
         return replace(result, uncertainty=replace(result.uncertainty, freedom=np.inf))
-    larger = result.uncertainty.covariance.diagonal() > _CLEARLY_LARGER * covariance.diagonal()
-    return result if ruled_out or larger.any() else own
+    theirs, ours = (each.uncertainty.reaches(model.theta)[1] for each in (result, own))
+    return result if ruled_out or np.any(theirs > _CLEARLY_WIDER * ours) else own
 
 
 def _is_spread_in_doubt(sample: Sample, design: Design, found: Maximum, P: Floats) -> bool:
     """Whether one variance for all rows may fail: responses are nearly constant, or a random sample cannot show it."""
     if is_nearly_constant(sample.coded[0]):
         return True
+    skewed = len(found.weights) < rows_for_skewness(found)
     small = (rows.sum() < _LEAST_TO_TEST for *_, rows in groups_of(sample.matrix, sample.labelled.X))
-    return design.is_random and (is_heteroscedastic(found, P) or (not sample.matrix.ridge and any(small)))
+    return design.is_random and (is_heteroscedastic(found, P) or skewed or (not sample.matrix.ridge and any(small)))
 
 
 def _by_influence(sample: Sample, model: Model, influence: Influence, spare: float) -> Estimate:

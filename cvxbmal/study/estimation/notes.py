@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core.arrays import Bools, Floats
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.models.likelihood import Maximum
-from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL, is_overdispersed
+from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL, is_overdispersed, rows_for_skewness
 from cvxbmal.study.estimation.influence import is_nearly_constant
 from cvxbmal.study.fitting.likelihood import PENALTY
 from cvxbmal.study.prediction.predictor import Predictor
@@ -19,6 +19,9 @@ from cvxbmal.tables.dtypes import as_text
 
 # With fewer events than this, no interval on a link's scale covers reliably. Amounts need more, to show their size.
 _LEAST_EVENTS, _LEAST_AMOUNTS = 5, 10
+_LEAST_FOR_SPREAD = 3
+# With more labels than this, the degrees of freedom allow well enough for skewed amounts.
+_MOST_FOR_SKEW = 50
 
 
 def about_estimate(found: Maximum, penalised: bool, p_value: float | None) -> Iterator[str]:
@@ -85,40 +88,38 @@ def about_categories(sample: Sample) -> Iterator[str]:
         yield f"No labelled row has the response {listing(absent)}, so it has no parameters."
 
 
-def about_few_events(sample: Sample, design: Design) -> Iterator[str]:
+def about_few_events(sample: Sample, design: Design, found: Maximum) -> Iterator[str]:
     """Warn of a handful of events, in all or in one group, and say how many more labels would give enough."""
-    name, used = sample.response.name, design.weights > 0
-    if (name == "mean" and sample.coded[1]) or (sample.is_about_table and not sample.n_unlabelled):
-        return
-    y, is_amount = sample.coded[0][used], sample.response.family().has_dispersion
+    family, used = found.family, design.weights > 0
+    y = sample.coded[0][used]
     is_sparse = is_nearly_constant(y) and (np.ptp(y) == 0 or not np.isin(y, (0, 1)).all())
-    if is_amount and not (is_sparse or (design.is_random and not sample.matrix.ridge)):
+    if family.n_shares or (sample.is_about_table and not sample.n_unlabelled):
         return
-    groups = [
-        ("", y),
-        *((f" in which {at}", y[rows]) for _, at, rows in groups_of(sample.matrix, sample.labelled.X[used])),
-    ]
-    if is_amount and not is_sparse:
-        where, values = min(groups, key=lambda group: len(group[1]))
-        if where and len(values) < _LEAST_EVENTS and not np.isin(y, (0, 1)).all():
+    if is_sparse or not family.has_dispersion:
+        name, groups = sample.response.name, _groups(sample, used)
+        where, values = min(((at, y[rows]) for at, rows in groups), key=lambda group: _events(name, group[1], y))
+        events, least = _events(name, values, y), _LEAST_AMOUNTS if family.has_dispersion else _LEAST_EVENTS
+        kind = {"poisson": "a count above 0", "multinomial": "the rarest response"}.get(name, "an unusual response")
+        if events < least:
             yield (
-                f"There {'are' if len(values) > 1 else 'is'} only {counted(len(values), 'labelled row')}{where}. "
-                f"If their spread is not the others', {_remedy(len(y), len(values), _LEAST_EVENTS)}"
+                f"{f'Only {events}' if events else 'None'} of the {counted(len(values), 'labelled row')}{where} "
+                f"{'have' if events > 1 else 'has'} {kind}. With so few events, {_remedy(len(y), events, 2 * least)}"
             )
-        return
-    where, values = min(groups, key=lambda group: _events(name, group[1], y))
-    events, least = _events(name, values, y), _LEAST_AMOUNTS if is_amount else _LEAST_EVENTS
-    if events >= least:
-        return
-    kind = {"poisson": "a count above 0", "multinomial": "the rarest response"}.get(name, "an unusual response")
-    yield (
-        f"{f'Only {events}' if events else 'None'} of the {counted(len(values), 'labelled row')}{where} "
-        f"{'have' if events > 1 else 'has'} {kind}. With so few events, {_remedy(len(y), events, least)}"
-    )
+    elif design.is_random and not sample.matrix.ridge and not is_nearly_constant(y):
+        where, size = min(((at, int(rows.sum())) for at, rows in _groups(sample, used)), key=lambda group: group[1])
+        if size < _LEAST_FOR_SPREAD and where:
+            yield f"A spread cannot be told from {counted(size, 'labelled row')}{where}, so {_remedy(len(y), size, 10)}"
+        elif len(y) < min(needed := rows_for_skewness(found), _MOST_FOR_SKEW):
+            yield f"A few large values make the responses very skewed, so {_remedy(len(y), len(y), 2 * needed)}"
 
 
-def _remedy(n: int, found: int, least: int) -> str:
-    more = _round(math.ceil(n * (2 * least / max(found, 1) - 1)))
+def _groups(sample: Sample, used: Bools) -> list[tuple[str, Bools]]:
+    found = groups_of(sample.matrix, sample.labelled.X[used])
+    return [("", np.ones(np.count_nonzero(used), dtype=bool)), *((f" in which {at}", rows) for _, at, rows in found)]
+
+
+def _remedy(n: int, found: int, wanted: float) -> str:
+    more = _round(math.ceil(n * (wanted / max(found, 1) - 1)))
     return f"the intervals may not cover as often as they claim. At this rate, about {more} more labels are needed."
 
 
