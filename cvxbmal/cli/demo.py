@@ -50,9 +50,13 @@ def demo() -> None:
         run(select, "-n", "350", "--labels", "round1.csv", "-o", "round2.csv")
         review("round2.csv")
         run(fit, "--labels", "round1.csv", "--labels", "round2.csv")
-        say("\nThat batch is the best if the model holds. Or else, let the billing code help, and trust no model:")
-        run(select, "-n", "350", "--labels", "round1.csv", "--robust", "--assist", "billed", "-o", "assisted.csv")
+        say(
+            "\nThat batch is the best if the model holds. Or else trust no model, let the billing code help, and ask"
+            "\nhow many charts it takes to know the effect of smoking to within 0.4:"
+        )
+        helped = "--assist", "billed"
+        run(select, "--margin", "smoker=0.4", "--labels", "round1.csv", "--robust", *helped, "-o", "assisted.csv")
         review("assisted.csv")
-        run(fit, "--labels", "round1.csv", "--labels", "assisted.csv", "--assist", "billed")
+        run(fit, "--labels", "round1.csv", "--labels", "assisted.csv", *helped)
     say(f"\nThe true coefficients were {', '.join(f'{value:g}' for value in _TRUTH.values())}.")
     say("Those files were temporary. Run the same commands on a table of your own.")
