@@ -34,14 +34,15 @@ class Case(NamedTuple):
 def cases(data: Path) -> Iterator[Case]:
     polite, judge = pd.read_csv(data / "politeness.csv"), ["llm_label", "llm_confidence"]
     yield Case("Politeness, mean", polite, "polite ~ 1", "mean", 100, 0.04)
-    yield Case("Politeness by group, mean", polite, "polite ~ f10", "mean", 200, 0.06)
-    yield Case("Politeness by group, assisted", polite, "polite ~ f10", "mean", 200, 0.06, judge)
+    yield Case("Politeness by group, mean", polite, "polite ~ f3", "mean", 200, 0.05)
+    yield Case("Politeness by group, assisted", polite, "polite ~ f3", "mean", 200, 0.05, judge)
     yield Case("Politeness, logistic", polite, "polite ~ f3 + f10", "logistic", 250, {"f3": 0.35, "f10": 0.35})
     wine = pd.read_csv(data / "winequality-white.csv", sep=";")
     yield Case("Wine, mean", wine, "quality ~ 1", "mean", 100, 0.08)
     yield Case("Wine, linear", wine, "quality ~ alcohol + pH + sulphates", "linear", 200, {"alcohol": 0.05, "pH": 0.4})
     gout = pd.read_csv(data / "nhanes-gout.csv")
     yield Case("NHANES, a rate of 4%", gout, "gout ~ 1", "mean", 500, 0.01)
+    yield Case("NHANES, a rate of 4%", gout, "gout ~ 1", "mean", 120, 0.015)
     yield Case("NHANES, logistic", gout, "gout ~ uric_acid + age", "logistic", 1000, {"age": 0.01})
 
 
@@ -95,7 +96,7 @@ def ppi_labels(case: Case) -> int:
         y, says = group["polite"].to_numpy(dtype=float), group["llm_label"] == "polite"
         guess = np.where(says, group["llm_confidence"], 1 - group["llm_confidence"])
         needed = y.var() * (1.96 / case.margin) ** 2
-        total += ppi_mean_power(y, guess, 0.0, 1.0, 1e-9, effective_n=needed, n_max=len(group))["n"]
+        total += ppi_mean_power(y, guess, cost_Y=1.0, cost_Yhat=1e-9, effective_n=needed, n_max=len(group))["n"]
     return total
 
 

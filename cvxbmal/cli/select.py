@@ -74,7 +74,7 @@ def select(
         work.notes.extend(choice.batch.notes)
         batch, worth = choice.batch, choice.worth()
         bounds = choice.limits
-        used = usage_of(bounds, batch.indices, choice.selection)
+        used = usage_of(bounds, batch.indices, choice.selection, None if choice.drawn is None else choice.drawn.binding)
         lines = summary.of_choice(work, choice, worth) + summary.of_limits(bounds, used)
         if output is not None and len(batch):
             content = batch_bytes(

@@ -146,6 +146,12 @@ class BalancedDraw:
     share: float
     reserve: Floats
 
+    @property
+    def binding(self) -> Bools:
+        """Which limits leave the chances no room beyond about their reserve."""
+        use, balance = self.balance.A @ self.chances, self.balance
+        return np.minimum(balance.upper - use, use - balance.lower) <= 1.5 * self.reserve + 1e-6 * np.abs(use)
+
     def __call__(self, order: Ints, rng: np.random.Generator) -> Bools:
         A, exact, x = self.balance.A, self.balance.exact, self.chances.copy()
         if self.dear.any():

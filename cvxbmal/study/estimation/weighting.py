@@ -31,7 +31,7 @@ from cvxbmal.tables.table import Table
 UNIFORM_SHARE = 0.1
 """No row's chance in a round is below this share of the average, unless a quota forces it."""
 
-_LEAST_ROWS = 10
+_LEAST_ROWS = 5
 # A regression whose residuals are smaller than this needs no more columns.
 _CLOSE = 0.02
 _MOST_COLUMNS = 200
@@ -105,9 +105,10 @@ def _recovered(earlier: Sample, before: Design, drawn: Round, monitor: Monitor) 
     # Rows at the floor, or drawn for certain, only bound the regression.
     low, high = (q <= 1.001 * q.min()) & (q <= 2 * UNIFORM_SHARE * typical), drawn.probabilities >= 0.999
     observed = _Censored(np.log(P + (1 - P) * q), low, high)
-    importances = _importances(earlier, before, drawn, observed, monitor)
+    factors, scores = _importances(earlier, before, drawn, observed, monitor)
+    importances = partial(_logarithms, [*factors, *scores])
     features = importances(drawn.rows, drawn.X)
-    slopes, residuals = observed.fit(features)
+    slopes, residuals = observed.exact_fit(features, len(factors)) or observed.fit(features)
     found = _Regression(earlier.table, importances, min(q.min(), UNIFORM_SHARE * typical), slopes)
     if earlier.table is None or (_size(residuals) <= _CLOSE and covers_all):
         return found
@@ -148,6 +149,18 @@ class _Censored:
             used = now
         return slopes, residuals * now
 
+    def exact_fit(self, features: Floats, n_factors: int) -> tuple[Floats, Floats] | None:
+        """Return the fit in which the factors and just one importance have a slope of 1, if that leaves nothing.
+
+        A small round could not otherwise tell that importance from the others.
+        """
+        for j in range(1 + n_factors, features.shape[1]):
+            slopes = np.isin(np.arange(features.shape[1]), [*range(1, 1 + n_factors), j]).astype(np.float64)
+            slopes[:1], residuals = replace(self, logs=self.logs - features @ slopes).fit(features[:, :1])
+            if _size(residuals) <= _CLOSE / 10:
+                return slopes, residuals
+        return None
+
 
 def _size(residuals: Floats) -> float:
     return max(float(np.sqrt(np.mean(np.square(residuals)))), 1e-6)
@@ -178,21 +191,27 @@ def _forward_selection(
     return chosen, slopes
 
 
-def _importances(earlier: Sample, before: Design, drawn: Round, observed: _Censored, monitor: Monitor) -> Features:
-    """Return a constant, and the logarithms of the importances that a robust draw could have used at that time."""
-    scores: list[Features] = []
+def _importances(
+    earlier: Sample, before: Design, drawn: Round, observed: _Censored, monitor: Monitor
+) -> tuple[list[Features], list[Features]]:
+    """Return any assistant's factor, and the importances that a robust draw could then have multiplied it by."""
+    scores, factors = list[Features](), list[Features]()
     with contextlib.suppress(NoEstimateError):
         if (model := model_for_planning(earlier, before.weights)[0]) is not None:
             table = TableInformation(earlier.matrix, model, monitor)
-            A, D = (table.sensitivity_matrix(name, target_of(earlier.matrix, model, name)) for name in "AD")
-            ratio = residual_ratio(earlier, before, model, A)
-            scores, matrices = [ratio] if isinstance(ratio, ResidualRatio) else [], [A, D]
-            if not earlier.matrix.ridge and len(A) <= _MOST_COLUMNS and np.isfinite(inverse := table.inverse()).all():
-                wanted = np.exp(observed.logs) / (ratio(drawn.rows, drawn.X) if isinstance(ratio, ResidualRatio) else 1)
+            matrices = [table.sensitivity_matrix(name, target_of(earlier.matrix, model, name)) for name in "AD"]
+            ratio = residual_ratio(earlier, before, model, matrices[0])
+            factors += [ratio] if isinstance(ratio, ResidualRatio) else []
+            if not earlier.matrix.ridge and len(model.theta) <= _MOST_COLUMNS:
+                wanted = np.exp(observed.logs - _logarithms(factors, drawn.rows, drawn.X)[:, 1:].sum(axis=1))
                 free = ~(observed.low | observed.high)
-                matrices += _mixture(model, inverse, drawn.X[free], wanted[free]) if free.sum() > len(A) else []
-            scores += [partial(_importance, model, B) for B in matrices]
-    return lambda rows, X: np.log(np.fmax([np.full(len(X), np.e), *(each(rows, X) for each in scores)], 1e-9)).T
+                matrices += _mixture(model, table.inverse(), drawn.X[free], wanted[free])
+            scores = [partial(_importance, model, B) for B in matrices]
+    return factors, scores
+
+
+def _logarithms(scores: list[Features], rows: Ints, X: Floats) -> Floats:
+    return np.log(np.fmax([np.full(len(X), np.e), *(each(rows, X) for each in scores)], 1e-9)).T
 
 
 def _importance(model: Model, B: Floats, _: Ints, X: Floats) -> Floats:
@@ -201,6 +220,8 @@ def _importance(model: Model, B: Floats, _: Ints, X: Floats) -> Floats:
 
 def _mixture(model: Model, inverse: Floats, X: Floats, wanted: Floats) -> list[Floats]:
     """Return the sensitivity matrix of the mixture of coefficients whose importance here is nearest `wanted`."""
+    if len(X) < 2 or not np.isfinite(inverse).all():
+        return []
     parts = squared_influence(model, X, inverse).T / wanted[:, None] ** 2
     units = np.maximum(parts.mean(axis=0), TINY)
     weights = scipy.optimize.nnls(parts / units, np.ones(len(X)), maxiter=100 * len(units))[0] / units

@@ -11,13 +11,17 @@ precision but no bias.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import TINY, Floats, Ints
 from cvxbmal.study.sample.rounds import Round
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.batches.layout import GIVEN
+
+# A guess is scaled down only if the squared weights would otherwise sum to more than this many times their least.
+_WORTH_SCALING = 1.1
 
 Chances = Callable[[Ints, Floats, Floats], Floats]
 """Gives any rows their chance q in one round, from their positions, their rows of the model matrix, and their P."""
@@ -82,13 +86,34 @@ def weighted(sample: Sample, guess: Guess) -> Design:
                 weights[new] = chance[new] = 1.0
             continue
         before = Design(weights[old].copy(), rounds=tuple(guesses))
-        guesses.append(guess(replace(sample, rounds=sample.rounds[:t]), before, each))
-        q = guesses[-1](rows, X, chance)
-        chance += (1 - chance) * q
-        b = q / np.maximum(chance, 1e-300)
-        weights[old] += b[old] * (1 - weights[old])
-        weights[new] = b[new] / each.chances
+        chances = guess(replace(sample, rounds=sample.rounds[:t]), before, each)
+        q = chances(rows, X, chance)
+        trust = _trust(before.weights, q[:stop], chance[:stop], each)
+        guesses.append(chances if trust == 1 else partial(_scaled, trust, chances))
+        weights[:stop] = _updated(before.weights, trust * q[:stop], chance[:stop], each)
+        chance += (1 - chance) * trust * q
     return Design(weights, rounds=tuple(guesses))
+
+
+def _updated(weights: Floats, q: Floats, P: Floats, drawn: Round) -> Floats:
+    """Return the weights of the old rows and then the new, given the old ones' weights and the q and P of all."""
+    b = q / np.maximum(P + (1 - P) * q, TINY)
+    return np.append(weights + b[: len(weights)] * (1 - weights), b[len(weights) :] / drawn.chances)
+
+
+def _trust(weights: Floats, q: Floats, P: Floats, drawn: Round) -> float:
+    """Return a factor on guessed chances. It is below 1 if they add up to too many rows, or make the weights vary."""
+    if not len(weights):
+        return 1.0
+    terms = weights * ((1 - P) * q)[: len(weights)]
+    most = 1.2 * len(drawn.rows) / max(terms.sum() - 2 * np.sqrt(len(terms)) * terms.std(), TINY)
+    factors = min(most, 1.0) / 2.0 ** np.arange(8)
+    squares = np.array([np.square(_updated(weights, each * q, P, drawn)).sum() for each in factors])
+    return float(factors[np.argmax(squares <= _WORTH_SCALING * squares.min())])
+
+
+def _scaled(factor: float, chances: Chances, rows: Ints, X: Floats, P: Floats) -> Floats:
+    return factor * chances(rows, X, P)
 
 
 def _came_after_the_draws(fixed: Round, rounds: Sequence[Round], n_usable: int) -> bool:

@@ -140,7 +140,9 @@ def _pilot(sample: Sample, plan: Plan | None, request: Request, limits: Limits) 
     drawn = pilot(sample, request, limits, _generator(sample, request, limits))
     errors = pd.Series(np.nan, known_names(sample)) if plan is None else plan.random_errors(len(drawn.rows))
     batch = _batch(sample, request, limits, drawn.rows, errors, notes + drawn.notes)
-    return Choice(replace(batch, kind="pilot", probabilities=frozen(drawn.probabilities)), request, plan, limits)
+    return Choice(
+        replace(batch, kind="pilot", probabilities=frozen(drawn.probabilities)), request, plan, limits, drawn=drawn
+    )
 
 
 def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Choice:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from cvxbmal.core.allocation import Allocation, Allotment, reciprocal
+from cvxbmal.core.allocation import FEASIBLE, Allocation, Allotment, reciprocal
 from cvxbmal.core.arrays import TINY, Bools, Floats
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits, amount, dense
@@ -70,7 +70,7 @@ class Optimum:
 
     @property
     def efficiency(self) -> float:
-        return float(np.clip(self.bound / self.value, 0.0, 1.0)) if self.value > 0 else 1.0
+        return float(np.clip(self.bound / self.value, 0.0, 1 - 10 * FEASIBLE)) if self.value > 0 else 1.0
 
 
 @dataclass(frozen=True, eq=False)

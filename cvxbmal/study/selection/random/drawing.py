@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from cvxbmal.core.arrays import Floats, Ints, skipping
+from cvxbmal.core.arrays import Bools, Floats, Ints, skipping
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits, amount
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.estimation.weighting import design_of
+from cvxbmal.study.fitting.targets import target_of
 from cvxbmal.study.prediction.importance import importance, squared_influence
 from cvxbmal.study.prediction.residuals import ResidualRatio, residual_ratio
 from cvxbmal.study.sample.design import Design
@@ -44,6 +45,7 @@ class RandomBatch:
     """Rows drawn at random, in order, with their chances.
 
     Attributes:
+        binding: Which limits the chances reach, with their reserve.
         errors: The forecast standard errors, and `margins` the forecast reach of each interval.
         scales: How many times the model's own variance a simple random sample would have, for each coefficient.
         search: How it was found, if it is for a margin.
@@ -52,6 +54,7 @@ class RandomBatch:
     rows: Ints
     probabilities: Floats
     notes: list[str] = field(default_factory=list)
+    binding: Bools | None = None
     efficiency: float | None = None
     errors: pd.Series | None = None
     margins: pd.Series | None = None
@@ -121,7 +124,11 @@ class RobustDraw:
 
     @cached_property
     def _assistance(self) -> ResidualRatio | str | None:
-        return residual_ratio(self.sample, self._design, self.plan.model, self._sensitivity_matrix)
+        """A calibration sets each coefficient's scale, so the ratio is then that of criterion A, whatever the aim."""
+        plan, B = self.plan, self._sensitivity_matrix
+        if self._is_calibrated and self.sample.assistant is not None:
+            B = plan.table.sensitivity_matrix("A", target_of(plan.matrix, plan.model, "A"))
+        return residual_ratio(self.sample, self._design, plan.model, B)
 
     @property
     def _ratio(self) -> ResidualRatio | None:
@@ -149,7 +156,7 @@ class RobustDraw:
             )
         inverse = plan.table.inverse(len(plan.used) + len(batch.rows))
         errors, margins = self._forecasts(problem, optimum, left, inverse, search)
-        scales = 1.0 if self.calibration is None else self.calibration.census_scales / plan.model.dispersion
+        scales = 1.0 if self.calibration is None else self.calibration.census.factor / plan.model.dispersion
         return replace(
             batch,
             efficiency=optimum.efficiency,
@@ -191,14 +198,13 @@ class RobustDraw:
         model, table = self.plan.model, self.plan.table
         V = squared_influence(model, problem.candidates.X, inverse[:, terms]) * left
         census = table.matrix.n_usable * np.square(table.average @ inverse[:, terms]).sum(axis=0)
-        theta = model.theta if self.calibration is None else self.calibration.estimate.model.theta
         return Forecast(
             problem,
             terms,
             V,
             census * (not self.sample.is_about_table),
             model.dispersion if model.family.has_dispersion else None,
-            np.clip(theta[terms], 0.0, 1.0) if model.family.n_shares else None,
+            bool(model.family.n_shares),
             self.calibration,
         )
 
@@ -268,4 +274,4 @@ def _drawn(problem: ChanceProblem, optimum: Optimum, order: Ints, rng: np.random
             f"So that every draw keeps {limits.names[j]} within {amount(most[j])}, the chances leave up to "
             f"{reserve[j] / most[j]:.0%} of it in reserve."
         )
-    return RandomBatch(rows, optimum.q[chosen], notes)
+    return RandomBatch(rows, optimum.q[chosen], notes, optimum.draw.binding[1 : 1 + len(limits)])

@@ -22,6 +22,8 @@ _SUCCESS = 0.8
 # The range of n is for so many standard errors either way.
 _RANGE_Z = 1.645
 _REFINEMENTS = 2
+# However few labels are added, an assistant is learnt afresh, which moves a variance by about this share.
+_RELEARNING = 0.05
 # One quarter, and a little for the correction for leverage.
 _LARGEST_SHARE_VARIANCE = 0.253
 _CURVE = (2.0, 1.5, 1.25, 0.8, 2 / 3, 0.5)
@@ -36,7 +38,7 @@ class Outlook:
         census: What is added to it.
         doubt: The standard error of the logarithm of their sum.
         z: How many of those are allowed for.
-        shares: The estimates, if they are shares.
+        spreads: For shares only, each one's p (1 − p).
         ceiling: The most that may be allowed, as a factor. A share's variance is largest at one half.
         inflation: What the fit's correction for leverage will multiply it by, if the scales do not include that.
     """
@@ -44,9 +46,9 @@ class Outlook:
     scales: Floats
     census: Floats
     doubt: Floats
-    z: float
     freedom: Floats
-    shares: Floats | None
+    spreads: Floats | None
+    z: float = 0.0
     ceiling: Floats | float = np.inf
     inflation: Floats | float = 1.0
 
@@ -54,10 +56,12 @@ class Outlook:
         return self.scales * drawn + self.census
 
     def margins(self, variances: Floats) -> Floats:
-        cautious = variances * self.inflation * np.minimum(np.exp(self.z * self.doubt), self.ceiling)
-        if self.shares is None:
+        caution = np.minimum(np.exp(self.z * self.doubt), self.ceiling)
+        cautious = variances * self.inflation * caution
+        if self.spreads is None:
             return reaches(cautious, cautious, self.freedom, None)[0]
-        return np.maximum(*reaches(self.shares, cautious, self.freedom, cautious))
+        shares = 0.5 - np.sqrt(np.maximum(0.25 - self.spreads * caution, 0.0))
+        return reaches(shares, cautious, self.freedom, cautious)[1]
 
     def most(self, margins: Floats) -> Floats:
         """Return the largest variances that meet these margins. A margin rises with its variance, so this bisects."""
@@ -84,7 +88,7 @@ class Forecast:
     V: Floats
     census: Floats
     dispersion: float | None
-    shares: Floats | None
+    of_shares: bool
     calibration: Calibration | None
 
     def drawn(self, q: Floats) -> Floats:
@@ -99,29 +103,43 @@ class Forecast:
 
     def outlook(self, found: Optimum | None = None, weights: Floats | None = None) -> Outlook:
         """Return the outlook near these chances, which put these `weights` on the coefficients."""
-        J, calibration = len(self.terms), self.calibration
-        if calibration is None:
-            scale = np.full(J, self.dispersion or 1.0)
-            size = np.full(J, np.inf) if found is None or self.dispersion is None else self._effective_size(found.q)
-            return Outlook(
-                scale, scale * self.census, np.zeros(J), 0.0, size - 1, self.shares, inflation=1 + 1 / (size - 1)
-            )
-        rarity = 1.0 if found is None or weights is None else self._rarity(calibration, weights)
-        scales, doubt = (each[self.terms] for each in calibration.scales(rarity))
-        now, census = calibration.estimate.uncertainty, calibration.census_scales[self.terms] * self.census
-        held, freedom = now.covariance.diagonal()[self.terms], (now.freedom + 0 * now.covariance[0])[self.terms]
-        ceiling = (
-            np.inf if self.shares is None else _LARGEST_SHARE_VARIANCE / (scales * calibration.mean_left[self.terms])
+        if (calibration := self.calibration) is None:
+            return self._assumed(found)
+        drawn = calibration.drawn(1.0 if weights is None else self._rarity(calibration, weights))[self.terms]
+        whole, J = calibration.census[self.terms], len(self.terms)
+        largest = _LARGEST_SHARE_VARIANCE if self.of_shares else np.inf
+        most_drawn = largest / calibration.mean_left[self.terms]
+        scales, spreads = np.minimum(drawn.factor, most_drawn), np.minimum(whole.factor, largest)
+        first = Outlook(
+            scales, spreads * self.census, np.zeros(J), np.full(J, np.inf), spreads if self.of_shares else None
         )
         if found is None:
-            return Outlook(scales, census, doubt, 0.0, np.full(J, np.inf), self.shares, ceiling)
+            return first
+        added, now = self.drawn(found.q), calibration.estimate.uncertainty
+        final, held = np.maximum(first.variances(added), TINY), now.covariance.diagonal()[self.terms]
         # The labels in hand will be this share of the final information, and about them there is no doubt.
-        share = np.clip((scales * self.drawn(found.q) + census) / np.maximum(held, TINY), 1e-6, 1.0)
+        share = np.clip(final / np.maximum(held, TINY), 1e-6, 1.0)
+        errors = drawn.error * scales / drawn.factor * added + whole.error * spreads / whole.factor * self.census
+        ceiling = (most_drawn * added + largest * self.census) / final if self.of_shares else np.inf
         if self.problem.had.all():
-            scales = scales * (np.maximum(held - census, TINY) / (scales * self.drawn(0 * found.q) + TINY)) ** share
-        return Outlook(
-            scales, census, doubt * np.sqrt(1 - share), 0.0, freedom / share, self.shares, ceiling ** (1 - share)
+            scales = (
+                scales * (np.maximum(held - first.census, TINY) / (scales * self.drawn(0 * found.q) + TINY)) ** share
+            )
+        return replace(
+            first,
+            scales=scales,
+            doubt=np.hypot(errors / final * np.sqrt(1 - share), _RELEARNING * (calibration.estimate.gain is not None)),
+            freedom=np.broadcast_to(now.freedom, len(now.covariance))[self.terms] / share,
+            ceiling=np.maximum(ceiling, 1.0) ** (1 - share),
         )
+
+    def _assumed(self, found: Optimum | None) -> Outlook:
+        """Return the outlook if the model and its dispersion are right."""
+        J = len(self.terms)
+        scale = np.full(J, self.dispersion or 1.0)
+        spare = np.full(J, np.inf) if found is None or self.dispersion is None else self._effective_size(found.q) - 1
+        spreads = scale if self.of_shares else None
+        return Outlook(scale, scale * self.census, np.zeros(J), spare, spreads, inflation=1 + 1 / spare)
 
     def _effective_size(self, q: Floats) -> Floats:
         """Return how many labels, in effect, each variance will be estimated from."""
@@ -199,12 +217,21 @@ class MarginSearch:
     def _cheapest(self, factor: float, z: float | None = None) -> tuple[Optimum, Outlook]:
         """The outlook depends a little on the chances, so each is found from the other. z is cautious if None."""
         forecast, outlook = self.forecast, replace(self.forecast.outlook(), z=z or 0.0)
-        for _ in range(_REFINEMENTS):
-            found = forecast.problem.relaxed(self._aim(outlook, factor))
+        found = self._first_guess(outlook, factor)
+        for step in range(_REFINEMENTS):
+            found = forecast.problem.relaxed(self._aim(outlook, factor)) if step else found
             weights = found.multipliers * outlook.scales / outlook.most(factor * self.margins)
             outlook = forecast.outlook(found, weights)
             outlook = self._cautious(outlook, found, factor) if z is None else replace(outlook, z=z)
         return forecast.problem.best(self._aim(outlook, factor)), outlook
+
+    def _first_guess(self, outlook: Outlook, factor: float) -> Optimum:
+        """Return the cheapest chances for a first outlook, which has no doubt in it. Failing that, label every row."""
+        try:
+            return self.forecast.problem.relaxed(self._aim(outlook, factor))
+        except OutOfReachError:
+            problem = self.forecast.problem
+            return Optimum(problem.candidates.chances * problem.is_open, 0.0, 0.0, np.ones(len(self.margins)))
 
     def _cautious(self, outlook: Outlook, found: Optimum, factor: float) -> Outlook:
         """Return the outlook whose z gives the chance `_SUCCESS` that independent margins are all met."""

@@ -22,6 +22,20 @@ from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.plan import Plan
 
+# A forecast takes its own upper quantile, so it needs only this share of an interval's made-up disagreements.
+_MISSED_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A factor on each coefficient's variance, and its standard error."""
+
+    factor: Floats
+    error: Floats
+
+    def __getitem__(self, terms: Ints) -> "Scale":
+        return Scale(self.factor[terms], self.error[terms])
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -56,28 +70,24 @@ class Calibration:
         """The allowance for missed errors, and its variance, in units of the expected variance."""
         allowance, variance = missed_errors(self.influence)
         unit = np.maximum(self.expected * self.left @ self.influence.squared_weights, TINY)
-        return allowance.diagonal() / unit, variance / unit / unit
+        return _MISSED_SHARE * allowance.diagonal() / unit, _MISSED_SHARE * variance / unit / unit
 
-    def scales(self, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
-        """Return the factor on each coefficient's v, and the standard error of its logarithm.
-
-        It is a ratio of two sums over the table, in which each labelled row's term is multiplied by its `weights`.
-        """
-        weights, (missed, missed_variance) = self.influence.weights * weights, self._missed
-        seen, expected = self.influence.errors.T**2 * weights, self.expected * self.left * weights
-        seen, expected = (each / np.maximum(expected.sum(axis=1, keepdims=True), TINY) for each in (seen, expected))
-        ratios = seen.sum(axis=1)
-        variance = np.square(seen - ratios[:, None] * expected).sum(axis=1) + missed_variance
-        return np.maximum(ratios + missed, TINY), np.sqrt(variance) / np.maximum(ratios + missed, TINY)
+    def drawn(self, rarity: Floats | float = 1.0) -> Scale:
+        """Return the factor on what the draws add to each variance, if 1/π at the labelled rows follows `rarity`."""
+        return self._scale(self.influence.errors, self.expected * self.left, self.influence.weights * rarity, 1.0)
 
     @cached_property
-    def census_scales(self) -> Floats:
-        """The factor on each coefficient's variance in a fit to all rows, or in any fit with no assistant."""
-        weights = self.influence.weights
-        return (
-            weights @ self.influence.whole**2 / np.maximum(self.expected @ weights, TINY)
-            + self._missed[0] * self.mean_left
-        )
+    def census(self) -> Scale:
+        """The factor on each variance in a fit to all rows, or in any fit with no assistant."""
+        return self._scale(self.influence.whole, self.expected, self.influence.weights, self.mean_left)
+
+    def _scale(self, values: Floats, expected: Floats, weights: Floats, left: Floats | float) -> Scale:
+        """Return the ratio of two sums over the table: of the squared values, and of what was expected of them."""
+        seen, expected, (missed, missed_variance) = values.T**2 * weights, expected * weights, self._missed
+        seen, expected = (each / np.maximum(expected.sum(axis=1, keepdims=True), TINY) for each in (seen, expected))
+        ratios = seen.sum(axis=1)
+        variance = np.square(seen - ratios[:, None] * expected).sum(axis=1) + missed_variance * left**2
+        return Scale(np.maximum(ratios + missed * left, TINY), np.sqrt(variance))
 
     @cached_property
     def mean_left(self) -> Floats:
