@@ -125,6 +125,11 @@ def test_units_over_twelve_orders_of_magnitude(seed):
     assert_proved(awkward(seed, 12), 10.0 ** (seed % 13 - 6))
 
 
+@pytest.mark.parametrize("seed", [26, 146])
+def test_the_barrier_is_not_lowered_before_the_weights_have_settled(seed):
+    assert_proved(awkward(seed), 1.0)
+
+
 ENDLESS = {
     "margin out of reach": (cp.INFEASIBLE, lambda p: (c @ p, [V @ inv(p) <= 0.45 * b, p <= 1])),
     "margin and budget": (cp.INFEASIBLE, lambda p: (0, [v @ inv(p) <= 1, c @ p <= 1])),

@@ -57,7 +57,8 @@ def _ascend(problem: Allocation, y: Floats, share: float, tol: float, most_steps
             idle = idle + 1 if share <= last and _gap(best) >= _gap(before) / 2 else 0
             if (_gap(best) <= tol and share <= last) or idle > 8:
                 break
-            if idle and best.x is not None:  # the value may be small beside its terms
+            # If the value is small beside its terms, the barrier itself may hold the gap open.
+            if idle and best.value - best.bound <= 2 * N * point.barrier:
                 last = max(last / 100, _ROUNDING_SHARE)
         length, point = np.abs(point.y).max(initial=0.0), point.along(direction, limits, gain)
         if best.x is None and np.abs(point.y).max(initial=0.0) > 1.2 * length and problem.refutes(point.y):
