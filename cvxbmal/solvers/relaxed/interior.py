@@ -25,9 +25,7 @@ _LIMIT_MARGIN = 5
 _REDUNDANT = 1e-13
 # Where rows tie, the Hessian is singular. This floor on its diagonal only shortens the step along such directions.
 _LEAST_DIAGONAL = 1e-20
-# Up to this size of the scaled features, Cholesky is accurate enough, and QR is not needed.
-_MOST_FOR_CHOLESKY = 1e5
-# LAPACK's block size for that QR.
+# LAPACK's block size for the QR of the scaled features.
 _QR_BLOCK = 32
 
 
@@ -172,10 +170,6 @@ def _factorise(features: Floats, diagonal: Floats) -> Callable[[Floats], Floats]
     m, width = features.shape
     root = np.sqrt(np.maximum(diagonal, _LEAST_DIAGONAL * np.einsum("ij,ij->i", features, features)))
     scaled, size = features / root[:, None], min(m, width)
-    if m <= width:
-        factor, failed = lapack.dpotrf(scaled @ scaled.T + np.eye(m))
-        if not failed and np.abs(scaled).max() < _MOST_FOR_CHOLESKY:
-            return lambda right: lapack.dpotrs(factor, right / root[:, None])[0] / root[:, None]
     packed, blocks, _ = lapack.dgeqrt(min(size, _QR_BLOCK), scaled, overwrite_a=True)
     factor = triangular_root(np.triu(packed[:size]).T, np.eye(size))
 
