@@ -107,3 +107,8 @@ def test_a_budget_that_leaves_only_a_singular_design(path):
 def test_a_solve_that_stalls_above_the_level_does_not_end_the_search_for_the_cheapest():
     found, seen = verdict(1522, "real")
     assert found == "right", seen
+
+
+def test_an_interior_point_solve_that_cannot_converge_is_ended():
+    found, seen = verdict(1866, "real")
+    assert found == "right", seen

@@ -92,6 +92,8 @@ def _in_real_numbers(
     high, low = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (upper, lower))
     for method, tolerance, presolve in _ATTEMPTS:
         tolerances = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), tolerance)
+        # The interior-point method can go round for ever. SciPy holds the simplex steps after it to the same limit.
+        most_steps = 10_000 + len(costs) if method == "highs-ipm" else None
         found = scipy.optimize.linprog(
             costs,
             scipy.sparse.vstack([A[high], -A[low]]),
@@ -100,7 +102,7 @@ def _in_real_numbers(
             upper[equal],
             np.column_stack([np.zeros(len(caps)), caps]),
             method=method,
-            options={"presolve": presolve, **tolerances, **options},
+            options={"presolve": presolve, "maxiter": most_steps, **tolerances, **options},
         )
         if found.status == 0:
             break
