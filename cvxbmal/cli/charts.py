@@ -18,7 +18,7 @@ _backend = os.environ.pop("MPLBACKEND", None)
 try:
     import matplotlib as mpl
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 finally:
     os.environ.update({} if _backend is None else {"MPLBACKEND": _backend})
 
@@ -73,6 +73,29 @@ def growth(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], n: int) 
         return _image(figure)
 
 
+def intervals(ends: pd.DataFrame, axis: str, null: float | None) -> str:
+    """Estimates with their intervals, from three columns. A `null` of 1 marks ratios, which get a logarithmic axis."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((6.4, 0.9 + 0.32 * len(ends)), layout="constrained")
+        ax, places = figure.subplots(), np.arange(len(ends))
+        estimate, lower, upper = np.clip(ends.to_numpy().T, 1e-30, 1e30) if null == 1 else ends.to_numpy().T
+        ax.hlines(places, lower, upper, color=CHOSEN, linewidth=1.8)
+        ax.plot(estimate, places, "o", color=CHOSEN, markersize=5)
+        if null is not None:
+            ax.axvline(null, color="black", linestyle=":", linewidth=1)
+        if null == 1:
+            ax.set_xscale("log")
+            span = np.log10(max(upper.max(), 1) / min(lower.min(), 1))
+            ax.xaxis.set_major_locator(
+                MaxNLocator(6) if span < 0.8 else LogLocator(subs=(1, 2, 5) if span < 3 else (1,))
+            )
+            ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            ax.xaxis.set_minor_locator(NullLocator())
+        ax.set_yticks(places, [_short(name, 40) for name in ends.index])
+        ax.set(xlabel=axis, ylim=(len(ends) - 0.4, -0.6))
+        return _image(figure)
+
+
 def margin_costs(points: Sequence[tuple[float, float]], asked: float, across: str, up: str) -> str:
     """The cost of the cheapest batch against its margin, with the one that was asked for marked."""
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
@@ -96,9 +119,9 @@ def _edges(values: np.ndarray) -> list[float]:
     return (low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1)).tolist()
 
 
-def _short(text: str) -> str:
+def _short(text: str, most: int = 16) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text if len(text) <= 16 else text[:15] + "…"
+    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def _image(figure: Figure) -> str:

@@ -62,7 +62,11 @@ standardize_option = click.option(
     help="Judge precision, and apply any ridge, on terms scaled to variance 1, or in the table's own units.",
 )
 labels_option = click.option(
-    "--labels", type=PATH, metavar="BATCH", multiple=True, help="A batch file with responses filled in. May repeat."
+    "--labels",
+    type=PATH,
+    metavar="BATCH",
+    multiple=True,
+    help="A batch file with responses filled in. It gives the model, unless you do. May repeat.",
 )
 aim_options = combined(
     click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I or Kiefer's p."),
@@ -85,6 +89,7 @@ table_options = combined(
     click.option("--scheduler", metavar="ADDRESS", help="Read the table on this Dask cluster."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of a summary."),
 )
+force_option = click.option("--force", is_flag=True, help="Replace those files if they exist.")
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), default=0, metavar="S", help="The same seed gives the same result."
 )
@@ -133,8 +138,10 @@ def demo(**options: Any) -> int | None:
 @click.option("--time-limit", type=float, metavar="S", help="Stop searching after so many seconds.")
 @seed_option
 @click.option("-o", "--output", type=PATH, metavar="BATCH.csv", help="Write the chosen rows, ready for labelling.")
+@click.option("--blind", is_flag=True, help="Shuffle that file's lines, and leave out the assisting columns.")
+@click.option("--hide", metavar="COL", multiple=True, help="Leave a column out of that file. May repeat.")
 @click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page that explains the choice.")
-@click.option("--force", is_flag=True, help="Replace those files if they exist.")
+@force_option
 @table_options
 def select(**options: Any) -> int | None:
     """Pick the rows of TABLE that are most worth labelling: N of them, a budget's worth, or enough for a margin."""
@@ -172,6 +179,9 @@ def score(**options: Any) -> int | None:
 @click.option("--penalize", is_flag=True, help="Add a weak prior, for when the predictors separate the responses.")
 @ridge_option
 @standardize_option
+@click.option("-o", "--output", type=PATH, metavar="FILE", help="Write each row's prediction, as CSV or Parquet.")
+@click.option("--report", type=PATH, metavar="PAGE.html", help="Write a page of the results, for a colleague.")
+@force_option
 @table_options
 def fit(**options: Any) -> int | None:
     """Fit the model to the labelled rows of TABLE."""

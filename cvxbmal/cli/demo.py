@@ -34,7 +34,7 @@ def demo() -> None:
     say(table.head(3).to_string(index=False))
 
     def run(command: click.Command, *more: str) -> None:
-        arguments = ["patients.csv", "--formula", "gout ~ age + bmi + smoker", "--family", "logistic", *more]
+        arguments = ["patients.csv", *more]
         say(f"\n$ cvxbmal {command.name} {shlex.join(arguments)}")
         command.main(arguments, standalone_mode=False)
 
@@ -45,7 +45,8 @@ def demo() -> None:
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         table.to_csv("patients.csv", index=False)
-        run(select, "-n", "150", "-o", "round1.csv")
+        model = "--formula", "gout ~ age + bmi + smoker", "--family", "logistic"
+        run(select, *model, "-n", "150", "-o", "round1.csv")
         review("round1.csv")
         run(select, "-n", "350", "--labels", "round1.csv", "-o", "round2.csv")
         review("round2.csv")
@@ -54,9 +55,11 @@ def demo() -> None:
             "\nThat batch is the best if the model holds. Or else trust no model, let the billing code help, and ask"
             "\nhow many charts it takes to know the effect of smoking to within 0.4:"
         )
-        helped = "--assist", "billed"
-        run(select, "--margin", "smoker=0.4", "--labels", "round1.csv", "--robust", *helped, "-o", "assisted.csv")
-        review("assisted.csv")
-        run(fit, "--labels", "round1.csv", "--labels", "assisted.csv", *helped)
+        helped = *model, "--assist", "billed"
+        run(
+            select, *helped, "--margin", "smoker=0.4", "--labels", "round1.csv", "--robust", "--blind", "-o", "more.csv"
+        )
+        review("more.csv")
+        run(fit, *helped, "--labels", "round1.csv", "--labels", "more.csv")
     say(f"\nThe true coefficients were {', '.join(f'{value:g}' for value in _TRUTH.values())}.")
     say("Those files were temporary. Run the same commands on a table of your own.")

@@ -4,42 +4,65 @@ import json
 from pathlib import Path
 from typing import Any
 
-from cvxbmal.cli.options import Options, opened
+from cvxbmal.cli import results
+from cvxbmal.cli.options import Options, Work, check_destinations, opened
+from cvxbmal.cli.pages import write_report
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
-from cvxbmal.core.errors import InputError, counted
+from cvxbmal.core.errors import InputError
 from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL
-from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.estimation.inference import Inference, infer
 from cvxbmal.study.evaluation import Bootstrap, run_bootstrap
+from cvxbmal.tables.batches.predicted import require_writable, write_predictions
 
 
-def fit(table: Path, penalize: bool, as_json: bool, **options: Any) -> None:
+def fit(
+    table: Path, penalize: bool, output: Path | None, report: Path | None, force: bool, as_json: bool, **options: Any
+) -> None:
     """Fit the model to the labelled rows of TABLE."""
+    check_destinations(output, report, [table, *options["labels"]], force)
+    if output is not None:
+        require_writable(output)
     with opened(table, Options(**options)) as work:
         if not work.sample.rounds:
             raise InputError(
                 "No row has a response: pass --labels, or name the response on the left of ~ in --formula."
             )
-        inference = infer(work.sample, work.monitor, penalize, work.options.standardize)
-    found, gain = inference.fit, inference.estimate.gain
+        inference = infer(work.sample, work.monitor, penalize, work.standardize)
+        if output is not None:
+            write_predictions(output, inference.predictions.columns, inference.predictions.blocks(), force)
+        if report is not None:
+            write_report(report, "fit_report", (work, inference), force, "Run again without --report.")
     say_notes(work.notes)
     if as_json:
-        series = {"coefficients": found.coefficients, "standard_errors": found.standard_errors, **found.intervals()}
-        facts = {name: finite_or_none(values.to_dict()) for name, values in series.items()}
-        more = {"n": found.n, "weighted": found.weighted, "disagreement": found.disagreement}
-        say_json(facts | more | {"notes": [*work.notes, *found.notes]})
+        say_json(_facts(work, inference))
     else:
-        how = "weighted by how they were drawn, with sandwich errors" if found.weighted else "by maximum likelihood"
-        how += ", with sandwich errors" * (inference.estimate.influence is not None and not found.weighted)
-        how += ", with a ridge" * bool(work.options.ridge)
-        how = "weighted and assisted, with sandwich errors" if gain else how
-        say(f"Fitted the {work.sample.response.name} model to {counted(found.n, 'labelled row')}, {how}.\n\n{found!r}")
-        if gain:
-            say(f"\n{gain}")
-        if found.disagreement is not None and found.disagreement >= ALARM_LEVEL:
-            say(f"\nThe optimal rows show no sign of disagreeing with the random pilot (p = {found.disagreement:.2f}).")
-            say("That test can miss a wrong model, above all if the pilot is small.")
+        _say_fit(work, inference)
+        for path in filter(None, (output, report)):
+            say(f"Wrote {path}.")
     for note in inference.warnings:
         say(f"Warning: {note}", err=True)
+
+
+def _facts(work: Work, inference: Inference) -> dict[str, Any]:
+    found = inference.fit
+    names = {"estimate": "coefficients", "standard_error": "standard_errors", "p_value": "p_values"}
+    facts = {name: finite_or_none(values.to_dict()) for name, values in found.to_frame().rename(columns=names).items()}
+    more = {"n": found.n, "weighted": found.weighted, "disagreement": found.disagreement}
+    return facts | more | {"notes": [*work.notes, *found.notes]}
+
+
+def _say_fit(work: Work, inference: Inference) -> None:
+    found = inference.fit
+    say(f"{results.headline(work.sample, inference)}\n\n{found!r}")
+    if (ratios := results.ratios(work.sample, inference)) is not None:
+        say(f"\n{ratios.to_string(float_format='{:.4g}'.format)}")
+    if work.sample.is_about_table:
+        say(f"\n{results.scope(work.sample)}")
+    if inference.estimate.gain:
+        say(f"\n{inference.estimate.gain}")
+    if found.disagreement is not None and found.disagreement >= ALARM_LEVEL:
+        say(f"\nThe optimal rows show no sign of disagreeing with the random pilot (p = {found.disagreement:.2f}).")
+        say("That test can miss a wrong model, above all if the pilot is small.")
 
 
 def evaluate(

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,23 +17,38 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.progress import running
 from cvxbmal.study.sample.batch_files import with_batch_file
+from cvxbmal.study.sample.runs import matrix_of_runs
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.sample.settings import Settings
+from cvxbmal.study.sample.stored import about_changes, agreed, stored_in
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.request import Request
-from cvxbmal.study.selection.runs import matrix_of_runs
 from cvxbmal.study.selection.scoring import plan_before
+from cvxbmal.tables.batches.output import check_destination
+from cvxbmal.tables.batches.returned import BatchFile
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
+
+_MODEL_OPTIONS = ("formula", "exclude", "family", "link", "levels", "assist", "ridge")
+
+
+def is_given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) not in (None, ParameterSource.DEFAULT)
 
 
 def require_defaults(names: Iterable[str], complaint: str) -> None:
     """Refuse any of these options that was given, since it would have no effect."""
-    context = click.get_current_context()
-    for option in context.command.params:
-        if option.name in names and context.get_parameter_source(option.name) is not ParameterSource.DEFAULT:
+    for option in click.get_current_context().command.params:
+        if option.name in names and is_given(option.name):
             raise InputError(f"{option.opts[-1]} {complaint}")
+
+
+def check_destinations(output: Path | None, report: Path | None, inputs: list[Path], force: bool) -> None:
+    for path in filter(None, (output, report)):
+        check_destination(path, inputs, force)
+    if output is not None and report is not None and output.resolve() == report.resolve():
+        raise InputError(f"-o and --report both name {output}: give each its own file.")
 
 
 def criterion_of(text: str) -> str | float:
@@ -91,17 +106,27 @@ OPTION_NAMES = [field.name for field in fields(Options)]
 
 @dataclass(frozen=True)
 class Work:
-    """A table opened as a study, with its labels. `notes` gathers what the user must be told."""
+    """A table opened as a study, with its labels.
+
+    Attributes:
+        notes: Gathers what the user must be told.
+        was_robust: Whether a batch file says that its study is.
+    """
 
     table: Table
     sample: Sample
     options: Options
     monitor: Monitor
     notes: list[str]
+    was_robust: bool = False
 
     @property
     def criterion(self) -> str | float:
         return criterion_of(self.options.criterion)
+
+    @property
+    def standardize(self) -> bool:
+        return self.options.standardize and self.sample.settings.standardize
 
     @property
     def repeats(self) -> float:
@@ -122,7 +147,7 @@ class Work:
         return Request(
             criterion=self.criterion,
             target=options.target or None,
-            standardize=options.standardize,
+            standardize=self.standardize,
             repeats=self.repeats,
             existing=None if options.existing is None else self.runs(options.existing),
             **asked,
@@ -144,12 +169,27 @@ class Work:
         return plan if before is None else plan_before(self.sample, plan, before)
 
 
+def _settled(options: Options, stored: list[Settings]) -> tuple[Settings, list[str]]:
+    """Return the files' settings if the command gives no model, or else its own, with notes on what those change."""
+    settings = replace(options.settings(), standardize=options.standardize or not options.ridge)
+    if stored and not any(map(is_given, _MODEL_OPTIONS)):
+        settings = agreed(stored)
+        extras: dict[str, Any] = {
+            "about": options.about,
+            "keep_case": options.keep_case,
+            "standardize": options.standardize or not settings.ridge,
+        }
+        settings = replace(settings, **{name: value for name, value in extras.items() if is_given(name)})
+    return settings, about_changes(stored, settings)
+
+
 @contextlib.contextmanager
 def opened(path: Path, options: Options) -> Iterator[Work]:
     criterion_of(options.criterion)
     if options.header and options.no_header:
         raise InputError("--header and --no-header contradict each other: pass one of them.")
-    settings = options.settings()
+    files = [BatchFile.of(path) for path in options.labels]
+    settings, changes = _settled(options, stored := stored_in(files))
     with connected(options.scheduler), running(None, True) as monitor:
         table = open_table(
             path,
@@ -163,6 +203,7 @@ def opened(path: Path, options: Options) -> Iterator[Work]:
             monitor=monitor,
         )
         sample = Sample.of(table, settings, monitor)
-        for labels in options.labels:
-            sample = with_batch_file(sample, labels, options.decimal)
-        yield Work(table, sample, options, monitor, list(sample.notes))
+        sample = sample.noting(*changes)
+        for file in files:
+            sample = with_batch_file(sample, file, options.decimal)
+        yield Work(table, sample, options, monitor, list(sample.notes), any(each.robust for each in stored))

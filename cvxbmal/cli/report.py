@@ -1,12 +1,13 @@
-"""`--report`: one HTML page that needs no other file and runs no script."""
+"""`select --report`: a page that explains the choice."""
 
 from html import escape
 
 import numpy as np
+import pandas as pd
 
-from cvxbmal import __version__
 from cvxbmal.cli import charts
 from cvxbmal.cli.options import Work
+from cvxbmal.cli.pages import document, facts, html_table
 from cvxbmal.cli.summary import Line, headline, margin_table
 from cvxbmal.core.arrays import skipping
 from cvxbmal.study.selection.choosing import Choice
@@ -14,18 +15,6 @@ from cvxbmal.study.selection.forecasts import Growth, unassisted_errors
 from cvxbmal.study.selection.plan import Plan
 
 _MOST_COLUMNS = 24
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d252c; background: white; max-width: 58rem; margin: 2rem auto;
-       padding: 0 1rem; overflow-wrap: break-word }
-h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2.2rem } img { max-width: 100% }
-dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .3rem 1rem }
-dt { font-weight: 600 } dd, figure { margin: 0 } figcaption { font-weight: 600; font-size: .9rem }
-.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(13rem, 1fr)); gap: 1rem }
-.wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #dde2e6 }
-th:first-child, td:first-child { text-align: left; padding-left: 0 }
-.chosen { color: #b3401f } .pool, footer { color: #5c6872 } footer { margin-top: 2rem; font-size: .85rem }
-"""
 _MEANING = {
     "optimal": "The efficiency is a proof, not an estimate: no other batch of this size could beat this one by more. "
     "It assumes that the model is right, and for a model with a link, that the coefficients so far are.",
@@ -37,26 +26,18 @@ _MEANING = {
 
 
 def page(work: Work, choice: Choice, lines: list[Line]) -> str:
-    batch, title = choice.batch, escape(headline(work, choice.batch))
+    batch = choice.batch
     parts = [
-        f"<h1>{title}</h1><dl>",
-        *(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in lines),
-        f"</dl><p>{_MEANING[batch.kind]}</p>",
+        facts(lines),
+        f"<p>{_MEANING[batch.kind]}</p>",
         *(f"<p><b>Note.</b> {escape(note)}</p>" for note in work.notes),
         _margin_costs(choice) if choice.curve else "",
         _where(work, choice) if len(batch) and work.sample.matrix.predictors else "",
         "" if choice.plan is None or not len(batch) else _forecast(work, choice, choice.plan),
         f"<h2>The rows</h2><details><summary>{len(batch):,} row numbers, counted from 1</summary>",
-        f"<p>{', '.join(map(str, batch.indices + 1))}</p></details><footer>Made by cvxbmal {__version__}.</footer>",
+        f"<p>{', '.join(map(str, batch.indices + 1))}</p></details>",
     ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; """
-        f"""style-src 'unsafe-inline'"><title>{title}</title><style>{_STYLE}</style></head><body>\n"""
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    )
+    return document(headline(work, batch), parts)
 
 
 def _margin_costs(choice: Choice) -> str:
@@ -65,10 +46,7 @@ def _margin_costs(choice: Choice) -> str:
     unit, name = (margins[0], "margin") if np.ptp(margins) == 0 else (1.0, "margins, as a multiple of those asked for")
     points = [(unit * each.factor, each.cost) for each in choice.curve]
     image = charts.margin_costs(points, unit, name, "cost" if priced else "more labels")
-    return (
-        f'<h2>What other margins would cost</h2><img alt="Cost against margin" src="{image}">'
-        f"{table.to_html(index=False, border=0)}"
-    )
+    return f'<h2>What other margins would cost</h2><img alt="Cost against margin" src="{image}">{html_table(table)}'
 
 
 def _where(work: Work, choice: Choice) -> str:
@@ -97,20 +75,15 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
         **others,
         "A random batch": random,
     }
-    ratios = batch.standard_errors / random
-    rows = "".join(
-        f"<tr><td>{escape(name)}</td>{''.join(f'<td>{_number(each.iloc[j])}</td>' for each in columns.values())}"
-        f"<td>{_number(ratios.iloc[j], '.2f')}</td></tr>"
-        for j, name in enumerate(random.index)
+    shown = {"Term": random.index} | {title: each.map(_number).to_numpy() for title, each in columns.items()}
+    shown["Ratio"] = [_number(ratio, ".2f") for ratio in batch.standard_errors / random]
+    units = (
+        "Until there are responses, they are in units of the noise's standard deviation." if choice.is_unscaled else ""
     )
-    titles = "".join(f"<th>{title}</th>" for title in columns)
-    unscaled = plan.model.family.has_dispersion and not plan.model.theta.any() and choice.request.sd is None
-    units = "Until there are responses, they are in units of the noise's standard deviation." if unscaled else ""
     basis = "" if choice.curve or work.sample.response.name == "mean" else ", if the model holds"
     table = (
         f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled{basis}. "
-        f'{units}</p><div class="wide"><table><tr><th>Term</th>{titles}'
-        f"<th>Ratio</th></tr>{rows}</table></div>"
+        f"{units}</p>{html_table(pd.DataFrame(shown))}"
     )
     return table if batch.kind == "pilot" or choice.curve else table + _growth(work, choice, plan)
 

@@ -14,22 +14,21 @@ import numpy as np
 
 from cvxbmal.api import allowed_rows, efficiency_for
 from cvxbmal.cli import summary
-from cvxbmal.cli.options import Options, Work, opened
+from cvxbmal.cli.options import Options, Work, check_destinations, opened, require_defaults
+from cvxbmal.cli.pages import write_report
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.progress import seconds_of
-from cvxbmal.study.selection.batch import draw_of
-from cvxbmal.study.selection.choosing import Choice, choose
+from cvxbmal.study.selection.batch import require_csv, write_batch
+from cvxbmal.study.selection.choosing import choose
 from cvxbmal.study.selection.costs import costs_of
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.scoring import efficiency_of_runs
 from cvxbmal.study.selection.usage import usage_of
-from cvxbmal.tables.batches.layout import batch_bytes
-from cvxbmal.tables.batches.output import check_destination, write_whole
-from cvxbmal.tables.batches.returned import NoRowColumnError, read_batch
+from cvxbmal.tables.batches.returned import BatchFile, NoRowColumnError, read_batch
 
 
 def select(
@@ -45,6 +44,8 @@ def select(
     time_limit: float | None,
     seed: int,
     output: Path | None,
+    blind: bool,
+    hide: tuple[str, ...],
     report: Path | None,
     force: bool,
     as_json: bool,
@@ -56,15 +57,17 @@ def select(
     margins = _margins(margin)
     if robust and pilot:
         raise InputError("--robust and --pilot are two ways to draw: pass one of them.")
-    if output is not None and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
-        raise InputError(f"A batch is written as CSV, which spreadsheets open: pass -o {output.with_suffix('.csv')}.")
-    for path in filter(None, (output, report)):
-        check_destination(path, [table, *options["labels"], *filter(None, [options["existing"]])], force)
-    if output is not None and report is not None and output.resolve() == report.resolve():
-        raise InputError(f"-o and --report both name {output}: give each its own file.")
+    if output is None:
+        require_defaults(("blind", "hide"), "shapes the batch file: pass -o BATCH.csv too.")
+    else:
+        require_csv(output)
+    check_destinations(output, report, [table, *options["labels"], *filter(None, [options["existing"]])], force)
     with opened(table, Options(**options)) as work:
         sample = work.sample
-        kind = "pilot" if pilot else "robust" if robust else "optimal"
+        work.table.require_columns(hide)
+        kind = "pilot" if pilot else "robust" if robust or sample.settings.robust else "optimal"
+        if kind == "optimal" and work.was_robust and sample.response.name != "mean":
+            work.notes.append("The earlier batches were chosen with --robust, but this command leaves it out.")
         asked = {"margin": margins, "cost": costs_of(cost, sample), "sd": sd}
         request = work.request(n=n, kind=kind, uncertain=uncertain, exact=exact, seed=seed, **asked)
         plan = plan_for(sample, request, work.monitor)
@@ -77,12 +80,15 @@ def select(
         used = usage_of(bounds, batch.indices, choice.selection, None if choice.drawn is None else choice.drawn.binding)
         lines = summary.of_choice(work, choice, worth) + summary.of_limits(bounds, used)
         if output is not None and len(batch):
-            content = batch_bytes(
-                work.table, batch.indices, draw_of(batch), batch.probabilities, sample.response.column
-            )
-            write_whole(output, content, force)
+            write_batch(batch, output, blind, hide, force)
+            if shown := [repr(name) for name in sample.settings.assist if not (blind or name in hide)]:
+                work.notes.append(
+                    f"Whoever labels {output} will see {listing(shown, most=4)}, and may be swayed by it. "
+                    "--blind leaves that out, and shuffles the lines."
+                )
         if report is not None:
-            _write_report(report, work, choice, lines, force, output)
+            saved = f"The batch is in {output}." if output and len(batch) else "Run again without --report."
+            write_report(report, "report", (work, choice, lines), force, saved)
     say_notes(work.notes)
     if as_json:
         errors = finite_or_none(batch.standard_errors.to_dict())
@@ -93,8 +99,10 @@ def select(
         say_json(_facts(work, plan, batch.indices, batch.efficiency) | more)
         return
     say(summary.headline(work, batch) + "\n" + summary.aligned(lines))
+    if (forecast := summary.forecast_table(choice)) is not None:
+        say(f"\n{forecast.to_string(float_format='{:.3g}'.format, max_rows=40)}\n")
     if choice.curve:
-        say(f"\n{summary.margin_table(choice).to_string(index=False)}\n")
+        say(f"{summary.margin_table(choice).to_string(index=False)}\n")
     if not len(batch):
         say("There is nothing more to label, and no batch file was written.")
     elif output is None:
@@ -139,18 +147,6 @@ def _searching(work: Work, time_limit: float | None, exact: bool) -> Iterator[No
             signal.signal(signal.SIGINT, before)
 
 
-def _write_report(
-    path: Path, work: Work, choice: Choice, lines: list[summary.Line], force: bool, batch: Path | None
-) -> None:
-    try:
-        from cvxbmal.cli.report import page  # matplotlib is slow to import
-
-        write_whole(path, page(work, choice, lines).encode(errors="replace"), force)
-    except Exception as error:  # whatever a drawing library raises, the batch is safe and the user is told so
-        saved = f" The batch is in {batch}." if batch else " Run again without --report."
-        raise InputError(f"No report was written: {str(error).partition(chr(10))[0].rstrip('.')}.{saved}") from None
-
-
 def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any) -> None:
     """Certify the efficiency of any sample of TABLE's rows, on top of any other labelled rows."""
     with opened(table, Options(**options)) as work:
@@ -188,7 +184,7 @@ def _listed(work: Work, paths: tuple[Path, ...]) -> tuple[Ints, Floats]:
     once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, len(work.sample.matrix.names)))]
     for path in paths:
         try:
-            sections, notes = read_batch(path, work.table, work.sample.response.column, work.repeats > 1)
+            sections, notes = read_batch(BatchFile.of(path), work.table, work.sample.response.column, work.repeats > 1)
             work.notes.extend(notes)
         except NoRowColumnError as error:
             try:

@@ -51,7 +51,7 @@ def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     names, (criterion, _) = parameter_names(work, plan), parse_criterion(work.criterion)
     lines = [("Model", f"{work.sample.response.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
     if ridge := work.sample.matrix.ridge:
-        lines.append(("Ridge", f"{ridge:g} on each {'standardised ' * work.options.standardize}term"))
+        lines.append(("Ridge", f"{ridge:g} on each {'standardised ' * work.standardize}term"))
     if plan is not None and len(plan.used):
         lines.append(("Labelled", f"{counted(len(plan.used), 'row')} already"))
     if plan is not None and len(plan.X) > len(plan.used):
@@ -112,14 +112,22 @@ def _of_robust(work: Work, choice: Choice) -> list[Line]:
         if comparable and np.isfinite(ratio := typical_ratio(batch.standard_errors, choice.random_errors(len(batch)))):
             lines.append(("Forecast", f"standard errors about {ratio:.0%} of a random batch's (the median over terms)"))
     if choice.is_assisted:
-        named = listing([repr(name) for name in work.options.assist], most=4)
-        lines.append(("Assisted", f"by {named}: pass the same --assist to `fit`, or these rows may do worse"))
+        named = listing([repr(name) for name in work.sample.settings.assist], most=4)
+        lines.append(("Assisted", f"by {named}, which `fit` must use too, or these rows may do worse"))
     what = "variance" if search is None else "cost"
     return [
         *lines,
         ("Efficiency", f"at least {at_least(batch.efficiency or 0.0)} of the best possible chances (certified)"),
         ("", f"That is of the forecast {what}, given what is known so far. `fit` will weight the rows."),
     ]
+
+
+def forecast_table(choice: Choice) -> pd.DataFrame | None:
+    """Return each term's forecast, if there are coefficients and a dispersion to make one from."""
+    batch = choice.batch
+    if choice.is_unscaled or not len(batch) or not np.isfinite(batch.standard_errors).any():
+        return None
+    return pd.DataFrame({"forecast std. error": batch.standard_errors, "margin": batch.margins})
 
 
 def margin_table(choice: Choice) -> pd.DataFrame:

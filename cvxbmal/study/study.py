@@ -1,8 +1,10 @@
 """`Study`: a table and a formula, through rounds of labelling, to a fit."""
 
 import copy
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,16 +21,19 @@ from cvxbmal.progress import running
 from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.inference import infer
 from cvxbmal.study.fitting.targets import Target
+from cvxbmal.study.sample.batch_files import with_batch_file
+from cvxbmal.study.sample.runs import matrix_of_runs
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.sample.settings import Settings
-from cvxbmal.study.sample.sources import table_from
+from cvxbmal.study.sample.sources import is_path, table_from
+from cvxbmal.study.sample.stored import about_changes, agreed, stored_in
 from cvxbmal.study.selection.batch import Batch, draw_of, table_behind
 from cvxbmal.study.selection.choosing import choose
 from cvxbmal.study.selection.costs import costs_of
 from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.request import Request
-from cvxbmal.study.selection.runs import matrix_of_runs
 from cvxbmal.tables.batches.layout import GIVEN
+from cvxbmal.tables.batches.returned import BatchFile
 from cvxbmal.tables.table import Table
 
 
@@ -75,6 +80,23 @@ class Study:
             self._sample = Sample.of(table_from(table, monitor), settings, monitor)
         announce(self.notes)
 
+    @classmethod
+    def resume(cls, table: Any, paths: Any, *, progress: bool | Report = False) -> "Study":
+        """Return the study that these batch files were chosen for, with their labels. If it was robust, it stays so."""
+        files = [BatchFile.of(Path(path)) for path in ([paths] if is_path(paths) else paths)]
+        if not (stored := stored_in(files)):
+            raise InputError(
+                "No batch file here holds its study's settings: make the Study yourself, and label it with each."
+            )
+        study, settings = cls.__new__(cls), agreed(stored)
+        with running(None, progress) as monitor:
+            sample = Sample.of(table_from(table, monitor, keep_case=settings.keep_case), settings, monitor)
+        for file in files:
+            sample = with_batch_file(sample, file)
+        study._sample = sample  # noqa: SLF001
+        announce(study.notes)
+        return study
+
     @property
     def notes(self) -> tuple[str, ...]:
         return self._sample.notes
@@ -97,7 +119,7 @@ class Study:
         n: int | None = None,
         criterion: str | float = "D",
         *,
-        robust: bool = False,
+        robust: bool | None = None,
         margin: float | Mapping[str, float] | None = None,
         cost: str | ArrayLike | None = None,
         sd: float | None = None,
@@ -105,7 +127,7 @@ class Study:
         coefficients: ArrayLike | Mapping[str, float] | pd.DataFrame | None = None,
         uncertain: bool = False,
         constraints: Constraints = (),
-        standardize: bool = True,
+        standardize: bool | None = None,
         repeats: ArrayLike = 1,
         existing: Any = None,
         exact: bool = False,
@@ -121,6 +143,7 @@ class Study:
             n: Leave it out for the best batch of any size within a budget, or to give a margin.
             criterion: "D", "A", "E", "I", or Kiefer's p.
             robust: Draw at random with optimised probabilities, which is safe when the model is only roughly right.
+                It is the default only in a robust study that was resumed.
             margin: Choose the cheapest batch after which each 95% interval is forecast to reach no further than this
                 from its estimate. It is one number for every target term, or a mapping from terms to theirs.
             cost: The column that "cheapest" sums, or a cost for each row. By default every label costs 1.
@@ -131,6 +154,7 @@ class Study:
             uncertain: The same, with guesses drawn from the uncertainty of the fit so far.
             constraints: Limits on the new rows, with an entry for each row of the table.
             standardize: Whether named terms are judged, and any ridge applied, as if they were scaled to variance 1.
+                They are, unless the study was resumed from files that say otherwise.
             repeats: The most times that a row may be used, in all rounds: a number, one for each row, or `math.inf`.
             existing: Runs already made, as a table of the predictors' values or the path of one.
             exact: Search until the batch is proved best, or until `time_limit` seconds have passed.
@@ -139,10 +163,10 @@ class Study:
         runs, notes = (None, []) if existing is None else matrix_of_runs(existing, sample)
         request = Request(
             n,
-            "robust" if robust else "optimal",
+            "robust" if (sample.settings.robust if robust is None else robust) else "optimal",
             criterion,
             target=target,
-            standardize=standardize,
+            standardize=self._standardize(standardize),
             coefficients=coefficients,
             uncertain=uncertain,
             constraints=constraints,
@@ -159,35 +183,45 @@ class Study:
         announce(notes := [*notes, *choice.batch.notes])
         return replace(choice.batch, notes=(*notes, *choice.about_size))
 
-    def label(self, batch: Batch | ArrayLike, responses: Any) -> "Study":
+    def label(self, batch: "Batch | ArrayLike | os.PathLike[str]", responses: Any = None) -> "Study":
         """Return the study with these responses, one for each of `batch.indices` in order. A blank is unlabelled.
 
         A Series is matched by its index, or refused. In place of a batch, plain positions may be given. They are
-        not taken to be random.
+        not taken to be random. Or give just the path of a batch file that has been filled in.
         """
-        sample = self._sample
+        sample, labelled = self._sample, copy.copy(self)
+        if is_path(batch) != (responses is None):
+            raise InputError("label takes a batch and its responses, or else only the path of a filled batch file.")
+        if isinstance(batch, str | os.PathLike):
+            file = BatchFile.of(Path(batch))
+            stored = [replace(each, standardize=sample.settings.standardize) for each in stored_in([file])]
+            labelled._sample = with_batch_file(sample.noting(*about_changes(stored, sample.settings)), file)  # noqa: SLF001
+            announce(labelled.notes[len(self.notes) :])
+            return labelled
         if isinstance(batch, Batch):
             _require_same_table(batch, sample)
             rows, draw, chances = batch.indices, draw_of(batch), batch.probabilities
         else:
             row_indices(batch, "batch", len(sample.matrix.pool))
             rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
-        labelled = copy.copy(self)
         labelled._sample = sample.with_labels(  # noqa: SLF001
             draw, rows, chances, _in_order(responses, rows, sample.matrix.pool.traits.labels)
         )
         return labelled
 
-    def fit(self, *, penalize: bool = False, standardize: bool = True) -> Fit:
+    def fit(self, *, penalize: bool = False, standardize: bool | None = None) -> Fit:
         """Fit the labelled rows by maximum likelihood, weighted if their chances were unequal or a batch was robust.
 
         `penalize` adds a weak prior, which gives finite estimates where the predictors separate the responses.
         `standardize` is whether any ridge is on the standardised terms, as in `select`.
         """
         with running() as monitor:
-            found = infer(self._sample, monitor, penalize, standardize)
+            found = infer(self._sample, monitor, penalize, self._standardize(standardize))
         announce(found.warnings)
         return found.fit
+
+    def _standardize(self, given: bool | None) -> bool:
+        return self._sample.settings.standardize if given is None else given
 
     def __repr__(self) -> str:
         matrix = self._sample.matrix

@@ -17,6 +17,7 @@ from cvxbmal.study.estimation.estimator import augmented
 from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.influence import influence_of, is_nearly_constant
 from cvxbmal.study.estimation.intervals import Uncertainty
+from cvxbmal.study.estimation.predictions import Predictions
 from cvxbmal.study.estimation.variance import Influence, uncertainty_of
 from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.likelihood import NoEstimateError, estimate
@@ -54,13 +55,15 @@ class Inference:
 
     fit: Fit
     estimate: Estimate
+    predictions: Predictions
     warnings: tuple[str, ...]
 
 
 def infer(
-    sample: Sample, monitor: Monitor, penalised: bool = False, standardize: bool = True, by_chances: bool = False
+    whole: Sample, monitor: Monitor, penalised: bool = False, standardize: bool = True, by_chances: bool = False
 ) -> Inference:
     """With `by_chances`, the labels are weighted as they would be after a robust batch."""
+    sample = whole.as_drawn()
     if not sample.rounds:
         raise InputError("No row has a response yet: label a batch first.")
     if penalised and not sample.response.family().is_local:
@@ -73,10 +76,11 @@ def infer(
     p_value = _disagreement(sample, design, found)
     warnings = [
         *notes.about_estimate(found, penalised, p_value),
+        *notes.about_growth(whole, sample),
         *notes.about_design(sample, design),
         *notes.about_categories(sample),
         *nonresponse.about_blanks(sample, design),
-        *nonresponse.about_skipped(sample),
+        *nonresponse.about_skipped(whole),
     ]
     if ridge := sample.matrix.ridge:
         warnings.insert(0, notes.about_ridge(found, ridge, standardize, result.influence is not None))
@@ -87,9 +91,12 @@ def infer(
             warnings.append(f"The assisting columns were not used, since {helped}.")
     if found.penalty is None:
         warnings += notes.about_few_events(sample, design, found)
-    names, covariance, theta = model.names, result.uncertainty.covariance, result.model.theta
+    if model.family.n_shares:
+        result = replace(result, model=replace(result.model, theta=np.clip(result.model.theta.round(15), 0, 1)))
+    names, covariance = model.names, result.uncertainty.covariance
+    predictions = Predictions(whole, result.model, result.uncertainty)
     fit = Fit(
-        coefficients=pd.Series(np.clip(theta.round(15), 0, 1) if model.family.n_shares else theta, names),
+        coefficients=pd.Series(result.model.theta, names),
         standard_errors=pd.Series(np.sqrt(covariance.diagonal()), names),
         covariance=pd.DataFrame(covariance, names, names),
         n=int(np.count_nonzero(design.weights)),
@@ -97,8 +104,9 @@ def infer(
         disagreement=p_value,
         notes=(*warnings, *filter(None, [result.gain])),
         _uncertainty=result.uncertainty,
+        _predictions=predictions,
     )
-    return Inference(fit, result, tuple(warnings))
+    return Inference(fit, result, predictions, tuple(warnings))
 
 
 def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInformation) -> Estimate:

@@ -77,6 +77,16 @@ def about_design(sample: Sample, design: Design) -> Iterator[str]:
             )
 
 
+def about_growth(whole: Sample, fitted: Sample) -> Iterator[str]:
+    if whole.growth is not None:
+        kept = (
+            f"the fit is about the {fitted.matrix.n_usable:,} earlier rows"
+            if fitted is not whole
+            else "the fit says nothing of those that have no label"
+        )
+        yield f"{whole.growth} Its new rows had no chance of being chosen, so {kept}. The next batch will cover them."
+
+
 def about_categories(sample: Sample) -> Iterator[str]:
     response, (codes, seen) = sample.response, sample.coded
     if response.name != "ordinal" and len(seen) > 1 and response.levels is None:

@@ -52,28 +52,43 @@ def target_of(
         raise InputError("Criterion I sets its own target, the table's predictions: use criterion A with a target.")
     S = model.family.parameter_map(matrix.standardiser)
     if callable(target):
-        try:
-            return _jacobian(lambda at: target(_Coefficients(at, model.names)), model.theta, S)
-        except (KeyError, IndexError, AttributeError) as error:
-            raise InputError(f"target asks for {error}, but the coefficients are {listing(model.names, 20)}.") from None
+        return _jacobian(by_name(target, model.names, "target"), model.theta, S)
     wanted = wanted_parameters(matrix, model, target)
     if criterion == "I" or (criterion == "D" and len(wanted) == len(S)):
         return None
     return (S if standardize else np.eye(len(S)))[wanted]
 
 
-def _jacobian(function: Function, theta: Floats, S: Floats) -> Floats:
-    """Return the Jacobian. Rows that are dependent but for its error are made exactly so, for the rank test."""
+def by_name(function: Callable[[pd.Series], Any], names: list[str], what: str) -> Callable[[Floats], Any]:
+    """Return a user's function of the Series of coefficients, as one of an array. Messages call it `what`."""
+
+    def call(theta: Floats) -> Any:
+        try:
+            return function(_Coefficients(theta, names))
+        except (KeyError, IndexError, AttributeError) as error:
+            raise InputError(f"{what} asks for {error}, but the coefficients are {listing(names, 20)}.") from None
+
+    return call
+
+
+def gradients(function: Function, theta: Floats, what: str) -> tuple[Floats, Floats]:
+    """Return the Jacobian, and each entry's relative error."""
     with np.errstate(all="ignore"):
-        count = finite_array(function(theta), "target at the coefficients").size
+        count = finite_array(function(theta), f"{what} at the coefficients").size
 
     def value(i: int, at: Floats) -> Any:
         return np.ravel(function(at))[i]
 
     found = [[derivative(partial(value, i), theta, j) for j in range(len(theta))] for i in range(count)]
-    G = finite_array([[each.values[0] for each in row] for row in found], "The derivative of target")
+    G = finite_array([[each.values[0] for each in row] for row in found], f"The derivative of {what}")
     errors = np.array([[each.error for each in row] for row in found])
     G[errors > ROUGH] = 0.0  # a derivative of 0 has no relative accuracy
+    return G, errors
+
+
+def _jacobian(function: Function, theta: Floats, S: Floats) -> Floats:
+    """Return the Jacobian. Rows that are dependent but for its error are made exactly so, for the rank test."""
+    G, errors = gradients(function, theta, "target")
     scaled = np.linalg.solve(S.T, G.T).T.astype(np.float64)
     lengths = column_norms(scaled.T)
     left, singular, _ = np.linalg.svd(unit_rows(scaled), full_matrices=False)

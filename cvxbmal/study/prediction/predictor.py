@@ -155,7 +155,7 @@ def predictor_of(sample: Sample, design: Design, model: Model) -> Predictor | st
     if reason := _shortfall(labelled):
         return reason
     key = b"".join(part.astype(np.float32).tobytes() for part in (labelled.weights, model.theta))
-    key += labelled.rows.tobytes() + labelled.y.tobytes()
+    key += labelled.rows.tobytes() + labelled.y.tobytes() + str(matrix.n_usable).encode()
     if key not in assistant.learnt:
         for old in list(assistant.learnt)[:-8]:
             assistant.learnt.pop(old, None)

@@ -1,7 +1,6 @@
 """Taking the responses of a batch file into a study."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -11,14 +10,14 @@ from cvxbmal.study.sample.responses import Response
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.batches.labels import read_labels
 from cvxbmal.tables.batches.layout import GIVEN, RESPONSE, STAMP, Draw
-from cvxbmal.tables.batches.returned import Section, read_batch
+from cvxbmal.tables.batches.returned import BatchFile, Section, read_batch
 
 
-def with_batch_file(sample: Sample, path: Path, decimal: str | None = None) -> Sample:
+def with_batch_file(sample: Sample, file: BatchFile, decimal: str | None = None) -> Sample:
     """Return the sample with the file's labels, and with notes on how they were read."""
     assert sample.table is not None
-    response = sample.response
-    sections, notes = read_batch(path, sample.table, response.column)
+    response, path = sample.response, file.path
+    sections, notes = read_batch(file, sample.table, response.column)
     for section in sections:
         for name, cells in _answers(section, response, path, notes).items():
             where, rows = f"column {name!r} of {path}", section.rows
@@ -67,7 +66,7 @@ def _responses(
     return np.array(labels, dtype=object), notes
 
 
-def _answers(section: Section, response: Response, path: Path, notes: list[str]) -> dict[str, list[str]]:
+def _answers(section: Section, response: Response, path: str, notes: list[str]) -> dict[str, list[str]]:
     """Return the columns of responses: those of that name, or else the only added one that could be."""
     if section.named:
         return section.named

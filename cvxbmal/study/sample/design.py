@@ -65,7 +65,8 @@ def is_weighted(sample: Sample, then_optimal: int = 0) -> bool:
         return False
     if any(each.draw.kind == "robust" for each in sample.rounds):
         return True
-    uneven = any(each.is_random and not each.is_even for each in sample.rounds)
+    drawn = [each for each in sample.rounds if each.is_random]
+    uneven = not all(each.is_even for each in drawn) or len({each.draw.n_rows for each in drawn} - {None}) > 1
     return uneven and not then_optimal and not any(each.draw.kind == "optimal" for each in sample.rounds)
 
 
@@ -86,7 +87,8 @@ def weighted(sample: Sample, guess: Guess) -> Design:
                 weights[new] = chance[new] = 1.0
             continue
         before = Design(weights[old].copy(), rounds=tuple(guesses))
-        chances = guess(replace(sample, rounds=sample.rounds[:t]), before, each)
+        chances = guess(replace(sample, rounds=sample.rounds[:t]).first(each.draw.n_rows), before, each)
+        chances = partial(_within, each.draw.n_rows or len(sample.matrix.pool), chances)
         q = chances(rows, X, chance)
         trust = _trust(before.weights, q[:stop], chance[:stop], each)
         guesses.append(chances if trust == 1 else partial(_scaled, trust, chances))
@@ -110,6 +112,11 @@ def _trust(weights: Floats, q: Floats, P: Floats, drawn: Round) -> float:
     factors = min(most, 1.0) / 2.0 ** np.arange(8)
     squares = np.array([np.square(_updated(weights, each * q, P, drawn)).sum() for each in factors])
     return float(factors[np.argmax(squares <= _WORTH_SCALING * squares.min())])
+
+
+def _within(n_rows: int, chances: Chances, rows: Ints, X: Floats, P: Floats) -> Floats:
+    """Rows that were added to the table later had no chance."""
+    return chances(rows, X, P) * (rows < n_rows)
 
 
 def _scaled(factor: float, chances: Chances, rows: Ints, X: Floats, P: Floats) -> Floats:

@@ -10,8 +10,9 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.study.matrix.formula import by_group, parse
+from cvxbmal.study.matrix.formula import by_group, factors_in, parse
 from cvxbmal.study.matrix.model_matrix import ModelMatrix, model_matrix_of
+from cvxbmal.study.matrix.safety import require_safe
 from cvxbmal.study.sample.assistant import Assistant
 from cvxbmal.study.sample.responses import Response, Values, checked_levels
 from cvxbmal.study.sample.rounds import Blanks, Round, joined, with_round
@@ -43,6 +44,8 @@ class Sample:
     @staticmethod
     def of(table: Table, settings: Settings, monitor: Monitor) -> "Sample":
         formula = parse(settings.formula, table, settings.exclude)
+        for factor in () if settings.source is None else filter(None, [formula.transform, *factors_in(formula.terms)]):
+            require_safe(factor, str(settings.source))
         formula = by_group(formula, settings.formula is None) if settings.family == "mean" else formula
         response = Response(
             settings.family,
@@ -103,6 +106,29 @@ class Sample:
     @cached_property
     def unavailable(self) -> Ints:
         return np.union1d(self.matrix.missing, self.labelled.rows)
+
+    @cached_property
+    def _rows_when_drawn(self) -> int:
+        """The most rows that the table had when any batch was chosen."""
+        sizes = [each.draw.n_rows for each in self.rounds if each.draw != GIVEN]
+        return max((size or len(self.matrix.pool) for size in sizes), default=len(self.matrix.pool))
+
+    @property
+    def growth(self) -> str | None:
+        """A sentence on the rows that have been added since the last batch, if any have."""
+        then, now = self._rows_when_drawn, len(self.matrix.pool)
+        return f"The table has grown from {then:,} to {now:,} rows since the last batch." if then < now else None
+
+    def first(self, n_rows: int | None) -> "Sample":
+        """Return the sample as if the table ended after so many rows, unless a later one has a label."""
+        if n_rows is None or n_rows >= len(self.matrix.pool) or self.labelled.rows.max(initial=-1) >= n_rows:
+            return self
+        missing = np.union1d(self.matrix.missing, np.arange(n_rows, len(self.matrix.pool)))
+        return replace(self, matrix=replace(self.matrix, missing=missing))
+
+    def as_drawn(self) -> "Sample":
+        """Return the sample without the rows that came too late to have any chance."""
+        return self.first(self._rows_when_drawn)
 
     @property
     def is_about_table(self) -> bool:

@@ -18,6 +18,9 @@ class Settings:
 
     Attributes:
         keep_case: Whether categories that differ only by case are different.
+        standardize: Whether any ridge is on the standardised terms, unless a call says otherwise.
+        robust: Whether batches are robust, unless a call says otherwise.
+        source: The batch file that they came from, if they did. Its formula is then not trusted.
     """
 
     formula: str | None = None
@@ -29,6 +32,9 @@ class Settings:
     ridge: float = 0.0
     about: str = "population"
     keep_case: bool = False
+    standardize: bool = True
+    robust: bool = False
+    source: str | None = None
 
     @staticmethod
     def of(

@@ -1,13 +1,31 @@
 """`Batch`: the public result of choosing."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import contextlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.errors import floor_to
-from cvxbmal.tables.batches.layout import Draw
+from cvxbmal.core.errors import InputError, floor_to
+from cvxbmal.study.sample.settings import Settings
+from cvxbmal.study.sample.stored import entries_of
+from cvxbmal.tables.batches.layout import Draw, batch_bytes
+from cvxbmal.tables.batches.output import check_destination, write_whole
+from cvxbmal.tables.batches.returned import BatchFile
+from cvxbmal.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The study that a batch was chosen for, with its response's column, and the number of the round."""
+
+    table: Table | None
+    settings: Settings
+    response: str | None
+    number: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,9 +55,25 @@ class Batch:
     notes: tuple[str, ...]
     cost: float
     margins: pd.Series
-    _number: int
-    _table: Any = field(compare=False)
+    _origin: Origin
     _repeats: bool = False
+
+    def save(self, path: str | os.PathLike[str], *, blind: bool = False, hide: str | Sequence[str] = ()) -> None:
+        """Write the batch file, which `Study.label`, `Study.resume` and the command read once it is filled in.
+
+        It replaces no file but a batch that no one has begun to fill in.
+
+        Args:
+            blind: Put its lines in random order, and leave out the assisting columns.
+            hide: More columns to leave out.
+        """
+        if not len(self):
+            raise InputError("The batch is empty, so there is nothing to save: check len(batch) first.")
+        require_csv(path := Path(path))
+        if path.is_file() and not _is_unfilled(path):
+            raise InputError(f"{path} already exists and may hold labels: choose another name, or delete it first.")
+        check_destination(path, [], force=True)
+        write_batch(self, path, blind, [hide] if isinstance(hide, str) else list(hide or ()), force=True)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -50,8 +84,31 @@ class Batch:
 
 
 def draw_of(batch: Batch) -> Draw:
-    return Draw(batch.kind, batch._number, len(batch), batch._repeats)
+    table = batch._origin.table
+    return Draw(batch.kind, batch._origin.number, len(batch), batch._repeats, None if table is None else len(table))
 
 
-def table_behind(batch: Batch) -> Any:
-    return batch._table
+def table_behind(batch: Batch) -> Table | None:
+    return batch._origin.table
+
+
+def write_batch(batch: Batch, path: Path, blind: bool, hide: Sequence[str], force: bool) -> None:
+    origin, table = batch._origin, batch._origin.table
+    assert table is not None
+    table.require_columns(hide)
+    hidden, settings = {*hide, *(origin.settings.assist if blind else ())}, entries_of(origin.settings)
+    content = batch_bytes(
+        table, batch.indices, draw_of(batch), batch.probabilities, origin.response, settings, hidden, blind
+    )
+    write_whole(path, content, force)
+
+
+def require_csv(path: Path) -> None:
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
+        raise InputError(f"A batch is written as CSV, which spreadsheets open: name it {path.with_suffix('.csv')}.")
+
+
+def _is_unfilled(path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return BatchFile.of(path).is_unfilled
+    return False

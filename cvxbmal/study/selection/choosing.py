@@ -21,7 +21,7 @@ from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.fitting.model import known_names
 from cvxbmal.study.sample.design import is_weighted
 from cvxbmal.study.sample.sample import Sample
-from cvxbmal.study.selection.batch import Batch
+from cvxbmal.study.selection.batch import Batch, Origin
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.random.drawing import RandomBatch, RobustDraw, pilot
 from cvxbmal.study.selection.random.margins import MarginSearch, Purchase
@@ -45,6 +45,12 @@ class Choice:
     @property
     def is_assisted(self) -> bool:
         return self.drawn is not None and self.drawn.is_assisted
+
+    @property
+    def is_unscaled(self) -> bool:
+        """Whether its forecasts are in units of a standard deviation that nothing has given yet."""
+        model = None if self.plan is None else self.plan.model
+        return model is not None and model.family.has_dispersion and not model.theta.any() and self.request.sd is None
 
     def random_errors(self, n: float) -> pd.Series:
         """Return the forecast for n rows drawn uniformly at random in the batch's place, with no assistant."""
@@ -124,8 +130,22 @@ def _batch(sample: Sample, request: Request, limits: Limits, rows: Ints, errors:
     spare = max(len(sample.labelled.rows) + len(rows) - len(errors), 1)
     freedom = spare if sample.response.family().has_dispersion else np.inf
     margins = pd.Series(reaches(errors.to_numpy(), errors.to_numpy() ** 2, freedom, None)[0], errors.index)
-    number = _next_round(sample)
-    return Batch(frozen(rows), request.kind, None, errors, None, tuple(notes), cost, margins, number, sample.table)
+    robust = request.kind == "robust" or any(each.draw.kind == "robust" for each in sample.rounds)
+    settings = replace(
+        sample.settings,
+        robust=robust or sample.settings.robust,
+        standardize=request.standardize or not sample.matrix.ridge,
+    )
+    origin = Origin(sample.table, settings, sample.response.column, _next_round(sample))
+    return Batch(
+        frozen(rows), request.kind, None, errors, None, (*notes, *_about_growth(sample)), cost, margins, origin
+    )
+
+
+def _about_growth(sample: Sample) -> list[str]:
+    if (grown := sample.growth) is None:
+        return []
+    return [f"{grown} This batch is chosen from its new rows too."]
 
 
 def _pilot(sample: Sample, plan: Plan | None, request: Request, limits: Limits) -> Choice:
@@ -190,7 +210,8 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
     if sample.matrix.ridge:
         raise InputError("An interval under a ridge leaves out its bias, so a margin would mislead: leave out one.")
     margins = margins_of(request.margin, request.target, plan)
-    if (fit := _fit_so_far(sample, plan)) is not None and list(fit.coefficients.index) == plan.model.names:
+    fit = _fit_so_far(sample, plan) if sample.growth is None else None
+    if fit is not None and list(fit.coefficients.index) == plan.model.names:
         reach = fit.intervals().sub(fit.coefficients, axis=0).abs().max(axis=1)
         if all(reach.iloc[j] <= margin for j, margin in margins.items()):
             notes = ["The labels so far meet the margins already, so the batch is empty."]

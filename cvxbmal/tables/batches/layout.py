@@ -1,10 +1,12 @@
 """The batch file: chosen rows, with a blank column for their responses. docs/batch-file.md is its format."""
 
+import contextlib
 import csv
 import io
+import json
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -14,44 +16,98 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.tables.reading.cells import folded, numbers, trimmed
 from cvxbmal.tables.table import Table
 
-ROW, STAMP, RESPONSE = "row", "cvxbmal", "response"
+ROW, STUDY, STAMP, RESPONSE = "row", "cvxbmal study", "cvxbmal", "response"
+
+Entries = dict[str, list[str]]
+"""The values of each of a study's settings, as text."""
 
 _STAMP = re.compile(r"v1 (pilot|optimal|robust) round=(\d{1,9}) size=([1-9]\d{0,14})(?: p=(\d(?:\.\d+)?(?:e-\d+)?))?")
 _REPEATS_STAMP = re.compile(r"v2 optimal round=(\d{1,9}) size=([1-9]\d{0,14}) use=([1-9]\d{0,14})")
+_WORD = r"[\w.+-]+"
+_ENTRY = re.compile(rf'\b(\w+)=({_WORD}|"(?:[^"\\]|\\.)*")')
+# Excel cuts a longer cell short.
+_LONGEST_CELL = 32_000
 _FORMULA_START = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
 class Draw:
-    """How a batch was chosen: its kind, its place among the rounds, its size, and whether rows may repeat."""
+    """How a batch was chosen: its kind, its place among the rounds, its size, and whether rows may repeat.
+
+    Attributes:
+        n_rows: How many rows the table had then, if that is known.
+    """
 
     kind: str
     number: int
     size: int
     repeats: bool = False
+    n_rows: int | None = field(default=None, compare=False)
 
 
 GIVEN = Draw("given", 0, 0)
 
 
-def batch_bytes(table: Table, rows: Ints, draw: Draw, probabilities: Floats | None, response: str | None) -> bytes:
+def batch_bytes(
+    table: Table,
+    rows: Ints,
+    draw: Draw,
+    probabilities: Floats | None,
+    response: str | None,
+    settings: Entries,
+    hidden: Collection[str] = (),
+    shuffled: bool = False,
+) -> bytes:
     """Return the content of the batch file for these rows of the table, counted from 0."""
     columns = {ROW: [str(row + 1) for row in rows]}
     for name, cells in table.cells(rows).items():
-        if name != response:
+        if name != response and name not in hidden:
             spelled = numbers(trimmed(as_arrow(cells)), table.decimal).is_valid().to_pylist()
             columns[copy_header(name, table)] = [
-                c if number else _inert(c) for c, number in zip(cells, spelled, strict=True)
+                c if number else inert(c) for c, number in zip(cells, spelled, strict=True)
             ]
+    study = _study_cell({"rows": [str(len(table))]} | settings)
+    if len(study) <= _LONGEST_CELL:
+        columns[STUDY] = [study] * len(rows)
     stamp = f"v1 {draw.kind} round={draw.number} size={draw.size}"
     columns[STAMP] = [stamp] * len(rows) if probabilities is None else [f"{stamp} p={p:.10g}" for p in probabilities]
-    if draw.repeats:  # any other batch stays in the older format, which more versions can read
+    if draw.repeats:  # any other batch keeps the older stamp, which more versions can read
         columns[STAMP] = [f"v2 optimal round={draw.number} size={draw.size} use={use}" for use in uses_of(rows)]
     columns[response_header(response)] = [""] * len(rows)
-    stream = io.StringIO()
-    csv.writer(stream).writerows([list(columns), *zip(*columns.values(), strict=True)])
-    text = stream.getvalue()
+    lines = list(zip(*columns.values(), strict=True))
+    if shuffled:
+        lines = [lines[j] for j in np.random.default_rng([draw.number, *rows[:100]]).permutation(len(lines))]
+    csv.writer(stream := io.StringIO()).writerows([list(columns), *lines])
+    return encoded(stream.getvalue())
+
+
+def encoded(text: str) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
+
+
+def _study_cell(entries: Entries) -> str:
+    def spelt(value: str) -> str:
+        return value if re.fullmatch(_WORD, value) else json.dumps(value, ensure_ascii=False)
+
+    return " ".join(["v3", *(f"{name}={spelt(value)}" for name, values in entries.items() for value in values)])
+
+
+def read_study_cell(text: str, path: str) -> tuple[int, Entries] | None:
+    """Return the size of the table, and the settings. Return None if the cell holds none."""
+    if not (version := re.match(r"\s*v(\d+)\s", text)):
+        return None
+    if version[1] != "3":
+        raise InputError(f"{path} is in batch format {version[1]}, which is newer: upgrade cvxbmal.")
+    entries: Entries = {}
+    with contextlib.suppress(ValueError, KeyError):
+        for name, value in _ENTRY.findall(text):
+            entries.setdefault(name, []).append(json.loads(value) if value[0] == '"' else value)
+        if not _ENTRY.sub("", text[version.end() :]).strip() and 0 < (n_rows := int(entries.pop("rows")[0])) < 2**62:
+            return n_rows, entries
+    raise InputError(
+        f"In {path}, a {STUDY!r} cell has been changed to {text[:200]!r}. It records the study's settings: restore it "
+        "from another line, or delete that column and give the model yourself."
+    )
 
 
 def uses_of(rows: Ints) -> Ints:
@@ -83,12 +139,12 @@ def as_arrow(cells: Sequence[str]) -> pa.ChunkedArray:
 
 
 def response_header(response: str | None) -> str:
-    return RESPONSE if response is None or folded(response) in (ROW, STAMP) else _inert(response)
+    return RESPONSE if response is None or folded(response) in (ROW, STUDY, STAMP) else inert(response)
 
 
 def _renamed(name: str, table: Table) -> str:
     """Return the name under which a column of the table appears, clear of the batch file's own."""
-    if folded(name) in (ROW, STAMP, RESPONSE):
+    if folded(name) in (ROW, STUDY, STAMP, RESPONSE):
         name += " (table)"
         while name in table.columns:
             name += "_"
@@ -96,9 +152,9 @@ def _renamed(name: str, table: Table) -> str:
 
 
 def copy_header(name: str, table: Table) -> str:
-    return _inert(_renamed(name, table))
+    return inert(_renamed(name, table))
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """Keep a spreadsheet from running the text as a formula."""
     return "'" + text if text.lstrip().startswith(_FORMULA_START) or text.startswith(("\t", "\r")) else text

@@ -4,8 +4,9 @@ import contextlib
 import os
 import stat
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from cvxbmal.core.errors import InputError
 
@@ -18,6 +19,8 @@ def check_destination(path: Path, inputs: Iterable[Path], force: bool) -> None:
         exists = path.resolve().exists() or path.exists()
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"Cannot write {path}: {getattr(error, 'strerror', error)}. Choose another name.") from None
+    if any(source.is_dir() and source.resolve() in path.resolve().parents for source in inputs):
+        raise InputError(f"{path} is inside an input, and would become a part of it: choose another folder.")
     if exists:
         if any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is an input, and inputs are never written to: choose another name.")
@@ -30,14 +33,20 @@ def check_destination(path: Path, inputs: Iterable[Path], force: bool) -> None:
 
 
 def write_whole(path: Path, content: bytes, force: bool) -> None:
-    """Write beside the destination, then move into place."""
+    with whole_file(path, force) as file:
+        file.write(content)
+
+
+@contextlib.contextmanager
+def whole_file(path: Path, force: bool) -> Iterator[BinaryIO]:
+    """Yield a file beside the destination, and move it into place if all goes well."""
     final = path.resolve()
     partial = final.with_name(f".cvxbmal-{uuid.uuid4().hex}.tmp")
     try:
         old = final.stat() if final.exists() else None
         # It is private until it has the mode of the file that it replaces.
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if old is not None:

@@ -1,7 +1,8 @@
 """Reading a batch back, after whatever a spreadsheet and its user did to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -15,10 +16,13 @@ from cvxbmal.tables.batches.layout import (
     RESPONSE,
     ROW,
     STAMP,
+    STUDY,
     Draw,
+    Entries,
     as_arrow,
     copy_header,
     read_stamp,
+    read_study_cell,
     response_header,
 )
 from cvxbmal.tables.files import opened, read_contents, table_from
@@ -61,25 +65,63 @@ class Section:
     marks: str
 
 
+@dataclass(frozen=True)
+class BatchFile:
+    """The lines of a batch file from its first header on, before they are matched to any table."""
+
+    path: str
+    records: list[Record]
+    separator: str
+    notes: list[str]
+
+    @staticmethod
+    def of(path: Path) -> "BatchFile":
+        with opened(path) as file:
+            records, separator, notes = _records(file)
+        first = next((j for j, record in enumerate(records) if _is_header(record, first=True)), None)
+        if first is None:
+            raise NoRowColumnError(
+                f"{path} has no {ROW!r} column: it must list row numbers of the table, counted from 1."
+            )
+        skipped = skip_notes(first, "line", f"above the header of {path}")
+        return BatchFile(str(path), records[first:], separator, [*file.notes, *notes, *skipped])
+
+    @cached_property
+    def parts(self) -> list[list[Record]]:
+        """Each header, with the lines below it."""
+        records = self.records
+        starts = [0, *(j for j in range(1, len(records)) if _is_header(records[j], first=False))]
+        return [records[start:stop] for start, stop in pairwise([*starts, len(records)])]
+
+    @property
+    def is_unfilled(self) -> bool:
+        """Whether it is laid out as it was written, with nothing after its stamps."""
+        top, *lines = self.records
+        return top.cells[-2:-1] == [STAMP] and not any("".join(line.cells[len(top.cells) - 1 :]) for line in lines)
+
+    @property
+    def settings(self) -> list[Entries]:
+        """Those of each study that its lines name."""
+        cells: dict[str, None] = {}
+        for top, *lines in self.parts:
+            for j in (j for j, name in enumerate(top.cells) if _key(name) == STUDY):
+                cells |= dict.fromkeys(line.cells[j] for line in lines if j < len(line.cells))
+        return [found[1] for cell in cells if (found := read_study_cell(cell, self.path))]
+
+
 def read_batch(
-    path: Path, table: Table, response: str | None, repeats: bool = False
+    file: BatchFile, table: Table, response: str | None, repeats: bool = False
 ) -> tuple[list[Section], list[str]]:
     """Return the sections of a batch file, having checked the cells that it copies; and notes.
 
     With `repeats`, a row may be listed twice though no stamp says so.
     """
-    with opened(path) as file:
-        records, separator, notes = _records(file)
-    first = next((j for j, record in enumerate(records) if _is_header(record, first=True)), None)
-    if first is None:
-        raise NoRowColumnError(f"{path} has no {ROW!r} column: it must list row numbers of the table, counted from 1.")
-    notes = [*file.notes, *notes, *skip_notes(first, "line", f"above the header of {path}")]
-    starts = [first, *(j for j in range(first + 1, len(records)) if _is_header(records[j], first=False))]
-    if len(starts) > 1:
-        notes.append(f"{path} repeats its header, so it was read as {len(starts)} batches.")
-    reader, sections = _SectionReader(str(path), table, response, separator, repeats), []
-    for start, stop in pairwise([*starts, len(records)]):
-        section, assumed = reader.section(records[start], records[start + 1 : stop])
+    path, notes = file.path, list(file.notes)
+    if len(file.parts) > 1:
+        notes.append(f"{path} repeats its header, so it was read as {len(file.parts)} batches.")
+    reader, sections = _SectionReader(path, table, response, file.separator, repeats), []
+    for top, *lines in file.parts:
+        section, assumed = reader.section(top, lines)
         notes += assumed
         if section is not None:
             sections.append(section)
@@ -126,11 +168,12 @@ class _Header:
     Attributes:
         copies: The name here of each of the table's columns that it has.
         answers: The columns that have the name of the response.
-        added: The rest, but for those of the row's number and the stamp.
+        added: The rest, but for those of the row's number, the settings and the stamp.
     """
 
     names: list[str]
     row: str
+    study: str | None
     stamp: str | None
     copies: dict[str, str]
     answers: list[str]
@@ -143,12 +186,12 @@ class _Header:
         titles = {name: copy_header(name, table) for name in table.columns if name != response}
         # Exact names are claimed first, so that a predictor Y is not taken for the response y.
         copies = {name: free.pop(title) or title for name, title in titles.items() if title in free}
-        wanted = dict.fromkeys([ROW, STAMP, RESPONSE, response_header(response)])
-        row, stamp, *answers = [_claim(free, name) for name in wanted]
+        wanted = dict.fromkeys([ROW, STUDY, STAMP, RESPONSE, response_header(response)])
+        row, study, stamp, *answers = [_claim(free, name) for name in wanted]
         for name, title in titles.items():
             if name not in copies and (found := _claim(free, title)):
                 copies[name] = found
-        return _Header(names, row or ROW, stamp, copies, list(filter(None, answers)), list(free))
+        return _Header(names, row or ROW, study, stamp, copies, list(filter(None, answers)), list(free))
 
 
 @dataclass(frozen=True)
@@ -173,6 +216,10 @@ class _SectionReader:
         stamps = [read_stamp(text, row, self.path) for text, row in zip(texts, rows, strict=True)]
         self._require_once(rows, stamps)
         draws, chances, uses = zip(*stamps, strict=True)
+        studies = columns[header.study] if header.study else []
+        sizes = {cell: found[0] for cell in set(studies) if (found := read_study_cell(cell, self.path))}
+        if sizes:
+            draws = tuple(replace(draw, n_rows=sizes.get(cell)) for draw, cell in zip(draws, studies, strict=True))
         named = {name: columns[name] for name in header.answers}
         added = {name: columns[name] for name in header.added if any(map(str.strip, columns[name]))}
         marks = self._marks([cell for name in header.copies.values() for cell in columns[name]])

@@ -24,6 +24,8 @@ _RANGE_Z = 1.645
 _REFINEMENTS = 2
 # However few labels are added, an assistant is learnt afresh, which moves a variance by about this share.
 _RELEARNING = 0.05
+# Even a variance that is known moves by this share, with the luck of the draw.
+_LUCK = 0.012
 # One quarter, and a little for the correction for leverage.
 _LARGEST_SHARE_VARIANCE = 0.253
 _CURVE = (2.0, 1.5, 1.25, 0.8, 2 / 3, 0.5)
@@ -40,7 +42,7 @@ class Outlook:
         z: How many of those are allowed for.
         spreads: For shares only, each one's p (1 − p).
         ceiling: The most that may be allowed, as a factor. A share's variance is largest at one half.
-        inflation: What the fit's correction for leverage will multiply it by, if the scales do not include that.
+        inflation: A further factor, for the correction for leverage or for the luck of the draw.
     """
 
     scales: Floats
@@ -131,6 +133,7 @@ class Forecast:
             doubt=np.hypot(errors / final * np.sqrt(1 - share), _RELEARNING * (calibration.estimate.gain is not None)),
             freedom=np.broadcast_to(now.freedom, len(now.covariance))[self.terms] / share,
             ceiling=np.maximum(ceiling, 1.0) ** (1 - share),
+            inflation=1 + _LUCK,
         )
 
     def _assumed(self, found: Optimum | None) -> Outlook:
