@@ -7,12 +7,13 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-package
 	$(BIN)/cvxbmal demo
 
+# Each core runs tests already, so BLAS gets one thread. The tests of threading ask for their own.
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 # The solver's tests again, on another of OpenBLAS's kernels, whose last digits differ.
 test-kernel: $(VENV)/.has-dev
-	OPENBLAS_CORETYPE=$$($(BIN)/python .ci/other_kernel.py) $(BIN)/pytest --numprocesses auto --maxprocesses 4 \
+	OPENBLAS_NUM_THREADS=1 OPENBLAS_CORETYPE=$$($(BIN)/python .ci/other_kernel.py) $(BIN)/pytest --numprocesses auto --maxprocesses 4 \
 		tests/core tests/solvers tests/test_api.py tests/test_constraints.py
 
 # The tests on the oldest version of each dependency that pyproject.toml allows.

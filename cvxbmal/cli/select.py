@@ -60,7 +60,7 @@ def select(
     if output is None:
         require_defaults(("blind", "hide"), "shapes the batch file: pass -o BATCH.csv too.")
     else:
-        require_csv(output)
+        require_csv(output, "pass -o")
     check_destinations(output, report, [table, *options["labels"], *filter(None, [options["existing"]])], force)
     with opened(table, Options(**options)) as work:
         sample = work.sample

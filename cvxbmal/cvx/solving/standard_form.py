@@ -1,20 +1,19 @@
 """From the recognised parts of a CVXPY problem to the engine's, whose weights run from 0 and sum to n."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy
 
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InfeasibleError
 from cvxbmal.core.feasible.named import NamedConstraint
 from cvxbmal.core.linalg.information import triangular_root
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pools.partitions import Combine, Result
-from cvxbmal.core.pools.pool import Pool, Traits
+from cvxbmal.core.pools.mapped import PaddedPool
+from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import pool_root
 from cvxbmal.core.problem import Problem
 from cvxbmal.cvx.reading.feasible import ROUNDING, Feasible
@@ -68,7 +67,7 @@ def standard_form(criterion: CompoundCriterion, feasible: Feasible, monitor: Mon
             pool = Pool(pool.take(np.arange(size)) / np.sqrt(feasible.unit)[:, None, None])
         if moments.scale != scale:
             G = (component.target if G is None else G) * math.sqrt(scale / moments.scale)
-        pools.append(_Padded(pool, extra) if padded_sum else pool)
+        pools.append(PaddedPool(pool, extra) if padded_sum else pool)
         part = Problem.of(pools[-1], 1, criterion.p, G, moments.prior / (moments.scale * step))
         if np.any(lower):
             held = pool_root(pool, monitor, np.broadcast_to(lower / step, size))
@@ -103,31 +102,3 @@ def _greatest_total(feasible: Feasible) -> float:
     if found.infeasible:
         raise InfeasibleError
     return math.inf if found.x is None else feasible.floor + 1.01 * (float(found.x.sum()) - feasible.floor)
-
-
-class _Padded(Pool):
-    """A pool followed by rows of zeros."""
-
-    def __init__(self, source: Pool, extra: int) -> None:
-        self._source, self.traits = source, Traits(source.traits.precision, source.traits.error)
-        self._shape = (len(source) + extra, *source.shape[1:])
-
-    def scan(
-        self,
-        visit: Callable[[range, Floats], Result],
-        step: int = 1,
-        combine: Combine[Result] | None = None,
-        width: int = 0,
-    ) -> Iterator[Result]:
-        yield from self._source.scan(visit, step, combine, width)
-        rows = range(len(self._source), len(self))
-        yield visit(rows, np.zeros((len(rows), *self.shape[1:])))
-
-    def confirm(self, indices: Ints, factors: Floats | None) -> None:
-        real = indices < len(self._source)
-        self._source.confirm(indices[real], None if factors is None else factors[real])
-
-    def _read(self, rows: Any) -> Floats:
-        factors, real = np.zeros((len(rows), *self.shape[1:])), rows < len(self._source)
-        factors[real] = self._source.take(rows[real])
-        return factors

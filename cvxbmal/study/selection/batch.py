@@ -103,9 +103,9 @@ def write_batch(batch: Batch, path: Path, blind: bool, hide: Sequence[str], forc
     write_whole(path, content, force)
 
 
-def require_csv(path: Path) -> None:
+def require_csv(path: Path, remedy: str = "name it") -> None:
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".gz", ".tsv"):
-        raise InputError(f"A batch is written as CSV, which spreadsheets open: name it {path.with_suffix('.csv')}.")
+        raise InputError(f"A batch is written as CSV, which spreadsheets open: {remedy} {path.with_suffix('.csv')}.")
 
 
 def _is_unfilled(path: Path) -> bool:

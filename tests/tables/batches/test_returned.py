@@ -65,7 +65,9 @@ def test_added_columns_are_not_taken_for_the_response(run, batch):
 
 
 def test_pasted_batches_remarks_and_other_sheets(run, batch):
-    text = batch[:10].to_csv(index=False) + batch[10:].iloc[:, [0, 5, 4, 3, 2, 1]].assign(note="ok").to_csv(index=False)
+    text = batch[:10].to_csv(index=False) + batch[10:].iloc[:, [0, 6, 5, 4, 3, 2, 1]].assign(note="ok").to_csv(
+        index=False
+    )
     Path("b.csv").write_text(f"Round 1\n{text}Read by AB\n")
     assert slope(run, *FIT)[:2] == (0.021, 24)
     Path("b.csv").write_text(batch.to_csv(index=False) + ",,,,,24\n")
