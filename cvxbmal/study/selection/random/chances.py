@@ -60,6 +60,7 @@ class Optimum:
         value: The aim's variance, or its cost.
         bound: No chances have a smaller value, even with no reserve and no thinning.
         multipliers: Those of the aim's variances.
+        thinning_loss: What the efficiency would fall short by with no reserve.
     """
 
     q: Floats
@@ -67,6 +68,7 @@ class Optimum:
     bound: float
     multipliers: Floats
     draw: BalancedDraw | None = None
+    thinning_loss: float = 0.0
 
     @property
     def efficiency(self) -> float:
@@ -206,7 +208,7 @@ class ChanceProblem:
             use, needed = balance.A @ draw.chances, draw.reserve * (1 - 1e-6)
             short = (needed > 0) & ((use + needed > balance.upper) | ((use - needed < balance.lower) & ~is_safe))
             if not short.any():
-                return replace(found, bound=unreserved.bound, draw=draw)
+                return replace(found, bound=unreserved.bound, draw=draw, thinning_loss=1 - unreserved.efficiency)
             reserve = np.where(short, np.maximum(draw.reserve, 1.05 * reserve), reserve)
             found = solve(reserve)
         raise self._conflict(short, reserve)

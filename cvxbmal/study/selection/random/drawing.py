@@ -32,7 +32,7 @@ from cvxbmal.study.selection.request import Request
 # in the scan, so it gets more to choose among.
 _LEAST_CANDIDATES, _CANDIDATES_PER_ROW, _MORE_IF_ASSISTED = 50_000, 16, 3
 # If thinning costs more than this share of the efficiency, there are more candidates.
-_THINNING_LOSS = 1e-3
+_THINNING_LOSS, _ASSISTED_LOSS = 1e-3, 0.02
 # Limits that cannot be met on so many candidates are taken to conflict.
 _MOST_TRIED = 1_000_000
 _NOTABLE_RESERVE = 0.05
@@ -146,7 +146,8 @@ class RobustDraw:
         boosts = boosts_for(self.limits, request.cost if self.margins else None)
         thinning = Thinning(self.sample, scores, math.prod(plan.pool.shape[1:]), boosts, plan.table.monitor)
         count = _count(request.n or 0) * (1 if self._ratio is None else _MORE_IF_ASSISTED)
-        problem, optimum, (left, search) = _on_enough(thinning, count, partial(self._solve, scores), rng)
+        most_loss = _THINNING_LOSS if self._ratio is None else _ASSISTED_LOSS
+        problem, optimum, (left, search) = _on_enough(thinning, count, partial(self._solve, scores), rng, most_loss)
 
         whitened = problem.candidates.X @ plan.matrix.whitener
         batch = _drawn(problem, optimum, _neighbours(whitened, int(len(whitened) / problem.size(optimum.q)), rng), rng)
@@ -237,6 +238,7 @@ def _on_enough(
     count: int,
     solve: Callable[[Candidates], tuple[ChanceProblem, Optimum, Found]],
     rng: np.random.Generator,
+    most_loss: float = 0.0,
 ) -> tuple[ChanceProblem, Optimum, Found]:
     """Solve on ever more candidates, until thinning no longer stands in the way of the best chances."""
     while True:
@@ -246,11 +248,11 @@ def _on_enough(
         except InfeasibleError:
             if candidates.is_whole or count > _MOST_TRIED:
                 raise
-        else:
-            capped = (optimum.q >= candidates.chances) & (candidates.chances < 1)
-            if optimum.efficiency >= 1 - _THINNING_LOSS or capped.sum() <= 0.02 * problem.size(optimum.q):
-                return problem, optimum, more
-        count *= 8
+            count *= 8
+            continue
+        if optimum.thinning_loss <= most_loss or candidates.is_whole or count > _MOST_TRIED:
+            return problem, optimum, more
+        count = max(3 * count, _count(problem.size(optimum.q)))
 
 
 def _neighbours(whitened: Floats, leaf: int, rng: np.random.Generator) -> Ints:
