@@ -69,7 +69,8 @@ def _where(work: Work, choice: Choice) -> str:
 def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     batch, n = choice.batch, len(choice.batch)
     random = choice.random_errors(n)
-    others = {"A robust batch, unassisted": unassisted_errors(work.sample, choice, plan)} if choice.is_assisted else {}
+    compared = choice.is_assisted and not choice.curve
+    others = {"A robust batch, unassisted": unassisted_errors(work.sample, choice, plan)} if compared else {}
     columns = {
         "This batch, assisted" if others else "This batch": batch.standard_errors,
         **others,

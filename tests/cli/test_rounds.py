@@ -82,6 +82,34 @@ def test_bad_batches_are_refused_by_row(run, change, message):
     assert re.search(message, run("fit", *MODEL, "--labels", "1.csv", "--labels", "2.csv", status=2).err)
 
 
+@pytest.mark.parametrize(
+    ("content", "weights"),
+    [
+        (
+            b"row,x,site,cvxbmal,y\r\n1,1,a,v1 robust round=1 size=4 p=0.6292640138,\r\n"
+            b"4,4,b,v1 robust round=1 size=4 p=0.3791953988,\r\n6,7,b,v1 robust round=1 size=4 p=0.4584248835,\r\n"
+            b"7,8,a,v1 robust round=1 size=4 p=0.5505118404,\r\n",
+            1 / np.array([0.6292640138, 0.3791953988, 0.4584248835, 0.5505118404]),
+        ),
+        (
+            b"row,x,site,cvxbmal,y\r\n1,1,a,v2 optimal round=1 size=4 use=1,\r\n"
+            b"1,1,a,v2 optimal round=1 size=4 use=2,\r\n"
+            b"8,9,b,v2 optimal round=1 size=4 use=1,\r\n8,9,b,v2 optimal round=1 size=4 use=2,\r\n",
+            np.ones(4),
+        ),
+    ],
+    ids=["format 1", "format 2"],
+)
+@pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
+def test_files_that_the_releases_wrote_open_in_python(tmp_path, content, weights):
+    """These bytes are what each release's `select -o` wrote. They must never be edited to make this test pass."""
+    y = [2, 3, 7, 5]
+    (path := tmp_path / "b.csv").write_bytes(content.replace(b",\r", b",%d\r") % tuple(y))
+    table = pd.DataFrame({"x": [1, 2, 3, 4, 5, 7, 8, 9], "site": list("abababab")})
+    fit = bm.Study(table, "y ~ 1").label(path).fit()
+    assert (fit.n, fit.coefficients.item()) == (4, pytest.approx(np.average(y, weights=weights)))
+
+
 def test_format_2_as_released_still_loads(run):
     """These lines are stored user data. They must never be edited to make this test pass."""
     Path("old.csv").write_text("x\n1\n2\n3\n")

@@ -55,7 +55,7 @@ def _is_allowed(node: ast.AST) -> bool:
         return not node.attr.startswith("_") if base == "contr" else node.attr in _METHODS
     if isinstance(node, ast.BinOp) and not _reads_a_column(node):
         return _is_modest(node)
-    return isinstance(node, _NODES) and not (isinstance(node, ast.keyword) and node.arg in (None, "out"))
+    return isinstance(node, _NODES) and not (isinstance(node, ast.keyword) and node.arg in (None, "out", "inplace"))
 
 
 def _is_modest(node: ast.BinOp) -> bool:

@@ -24,7 +24,7 @@ def typical_ratio(errors: pd.Series, random: pd.Series) -> float:
 def unassisted_errors(sample: Sample, choice: Choice, plan: Plan) -> pd.Series:
     unassisted = replace(sample, assistant=None)
     return choose(
-        unassisted, plan, replace(choice.request, n=len(choice.batch), margin=None, constraints=choice.limits)
+        unassisted, plan, replace(choice.request, n=len(choice.batch), constraints=choice.limits)
     ).batch.standard_errors
 
 

@@ -31,7 +31,10 @@ def write_predictions(path: Path, names: list[str], blocks: Iterable[tuple[range
     schema = pa.schema([(name, pa.float64() if j else pa.int64()) for j, name in enumerate(names)])
     with whole_file(path, force) as file:
         if path.suffix.lower() in _PARQUET:
-            writer = pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False)
+            # Row numbers pack into almost nothing, and predictions would hardly compress.
+            packing = {ROW: "DELTA_BINARY_PACKED"}
+            options = {"use_dictionary": False, "compression": "none", "write_statistics": [ROW]}
+            writer = pyarrow.parquet.ParquetWriter(file, schema, column_encoding=packing, **options)
         else:
             csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(inert, names))
             file.write(encoded(header.getvalue()))
