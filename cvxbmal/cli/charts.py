@@ -102,7 +102,7 @@ def margin_costs(points: Sequence[tuple[float, float]], asked: float, across: st
         figure = Figure((6.4, 3.2), layout="constrained")
         ax = figure.subplots()
         ax.plot(*zip(*points, strict=True), "o-", color=POOL)
-        ax.plot(asked, dict(points)[asked], "o", color=CHOSEN, markersize=9, label="this batch")
+        ax.plot(asked, dict(points).get(asked, np.nan), "o", color=CHOSEN, markersize=9, label="this batch")
         ax.set(xlabel=across, ylabel=up)
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
         ax.set_ylim(bottom=0)

@@ -69,7 +69,7 @@ def _where(work: Work, choice: Choice) -> str:
 def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     batch, n = choice.batch, len(choice.batch)
     random = choice.random_errors(n)
-    compared = choice.is_assisted and not choice.curve
+    compared = choice.is_assisted and not choice.search
     others = {"A robust batch, unassisted": unassisted_errors(work.sample, choice, plan)} if compared else {}
     columns = {
         "This batch, assisted" if others else "This batch": batch.standard_errors,
@@ -81,12 +81,12 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     units = (
         "Until there are responses, they are in units of the noise's standard deviation." if choice.is_unscaled else ""
     )
-    basis = "" if choice.curve or work.sample.response.name == "mean" else ", if the model holds"
+    basis = "" if choice.search or work.sample.response.name == "mean" else ", if the model holds"
     table = (
         f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled{basis}. "
         f"{units}</p>{html_table(pd.DataFrame(shown))}"
     )
-    return table if batch.kind == "pilot" or choice.curve else table + _growth(work, choice, plan)
+    return table if batch.kind == "pilot" or choice.search else table + _growth(work, choice, plan)
 
 
 def _growth(work: Work, choice: Choice, plan: Plan) -> str:

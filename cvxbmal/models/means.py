@@ -8,6 +8,9 @@ import numpy as np
 from cvxbmal.core.arrays import Floats
 from cvxbmal.models.family import Family
 
+YES = "yes"
+"""The one category whose share needs no name."""
+
 # A few labels that all agree do not show that a category cannot occur.
 _LEAST_CHANCE = 0.01
 
@@ -67,7 +70,7 @@ class Means(Family):
         return np.kron(np.eye(self._width), T).astype(np.float64)
 
     def parameters(self, terms: Sequence[str], levels: Sequence[str]) -> list[tuple[str, int]]:
-        if self._width == 1:
+        if list(levels) in ([], [YES]):
             return super().parameters(terms, levels)
         alone = len(terms) == 1 and "[" not in terms[0]
         return [(level if alone else f"{level}: {term}", j) for level in levels for j, term in enumerate(terms)]

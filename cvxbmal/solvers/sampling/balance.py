@@ -95,6 +95,13 @@ class Balance:
         sizes = (scipy.sparse.diags_array(1 / priced.mean(axis=1)) @ priced).max(axis=0).toarray().ravel()
         return sizes / np.median(sizes[sizes > 0])
 
+    @cached_property
+    def made_up(self) -> Any:
+        """The rows of A whose sums the cheap rows make up. A size with no upper limit is left to go where it will."""
+        return (
+            scipy.sparse.diags_array(np.append(1.0 * np.isfinite(self.upper[0]), np.ones(len(self.upper) - 1))) @ self.A
+        )
+
     def _dear_sets(self, undecided: Bools) -> Iterator[Bools]:
         """Yield ever fewer of the dearest rows."""
         threshold = 1.0
@@ -104,7 +111,7 @@ class Balance:
 
     def _share_made_up(self, chances: Floats, dear: Bools, deviations: Floats) -> float:
         """Return how much of the dear rows' deviations these chances can make up, besides all that of the counts."""
-        (weights, inverse, fixed), columns = self.correction(chances), self.A.T.tocsr()
+        (weights, inverse, fixed), columns = self.correction(chances), self.made_up.T.tocsr()
         sizes = abs(columns[dear]) @ np.abs(fixed).max(axis=1, initial=0)
         counting = is_indicator(self.A)
         if any(
@@ -112,7 +119,7 @@ class Balance:
             for part in (counting, ~counting)
         ):
             return 0.0
-        counts, totals = np.where(self.exact, self.A @ dear > 0, deviations) * counting, deviations * ~counting
+        counts, totals = np.where(self.exact, self.made_up @ dear > 0, deviations) * counting, deviations * ~counting
         effects = [(inverse * each)[:, each > 0] for each in (counts, totals)]
         movable, share = np.flatnonzero(chances), 1.0
         for rows in np.array_split(movable, 1 + len(movable) // _BLOCK_ROWS):
@@ -127,7 +134,7 @@ class Balance:
         Return also, as columns, the combinations of sums that these rows cannot change.
         """
         weights = np.minimum(chances, 1 - chances) / np.maximum(self._dearness, 1.0)
-        gram, units = _correlations((self.A * weights @ self.A.T).toarray())
+        gram, units = _correlations((self.made_up * weights @ self.made_up.T).toarray())
         values, vectors = np.linalg.eigh(gram)
         seen, vectors = values > 1e-10, units[:, None] * vectors
         return weights, vectors[:, seen] / values[seen] @ vectors[:, seen].T, vectors[:, ~seen]
@@ -157,7 +164,9 @@ class BalancedDraw:
         if self.dear.any():
             weights, inverse, _ = self.balance.correction(x * (is_undecided(x) & ~self.dear))
             x[self.dear] = cube(x * self.dear, order, A[exact], A[~exact], rng)[self.dear]
-            x += weights * (inverse @ (np.where(is_indicator(A), 1.0, self.share) * (A @ (self.chances - x))) @ A)
+            x += weights * (
+                inverse @ (np.where(is_indicator(A), 1.0, self.share) * (A @ (self.chances - x))) @ self.balance.made_up
+            )
         return cube(x, order, A[exact], A[~exact], rng)
 
 

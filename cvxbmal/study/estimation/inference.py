@@ -69,7 +69,10 @@ def infer(
     if penalised and not sample.response.family().is_local:
         raise InputError(f"A penalty is the remedy for separation, which a {sample.response.name} model cannot have.")
     design = design_of(sample, monitor, by_chances)
-    model, found = estimate(sample, design.weights, penalised, standardize)
+    try:
+        model, found = estimate(sample, design.weights, penalised, standardize)
+    except NoEstimateError as error:
+        raise error if whole.growth is None else error.after(whole.growth) from None
     if np.isnan(model.dispersion):
         raise NoEstimateError(f"{len(design.weights)} rows leave no residuals to measure error by", "label more.")
     result = _unassisted(sample, design, found, TableInformation(sample.matrix, model, monitor, standardize))

@@ -46,7 +46,7 @@ def _possible_residuals(family: Family, y: Floats, mean: Floats, predicted: Floa
     residuals, errors = ((y - each[:, 0]) / deviation for each in (mean, predicted))
     sizes = deviation * max(_typical_size(errors), float(residuals.std()))
     if is_nearly_constant(y):
-        sizes = np.maximum(sizes, _typical_size(y) or 1.0)
+        sizes = np.maximum(sizes, _typical_size(y) or abs(y[0]) or 1.0)
     return sizes[:, None, None], np.ones((len(y), 1)), np.abs(y - predicted[:, 0]) > sizes / 2
 
 

@@ -20,6 +20,7 @@ from cvxbmal.tables.dtypes import as_text
 # With fewer events than this, no interval on a link's scale covers reliably. Amounts need more, to show their size.
 _LEAST_EVENTS, _LEAST_AMOUNTS = 5, 10
 _LEAST_FOR_SPREAD = 3
+MAY_NOT_COVER = "the intervals may not cover as often as they claim"
 # With more labels than this, the degrees of freedom allow well enough for skewed amounts.
 _MOST_FOR_SKEW = 50
 
@@ -61,6 +62,11 @@ def about_design(sample: Sample, design: Design) -> Iterator[str]:
             "Some labelled rows were not drawn at random here. The means stand for the table only if those rows are "
             "typical of their groups."
         )
+    elif sample.is_about_table and not (design.is_random or design.is_weighted):
+        yield (
+            "These rows were not all drawn at random, so the intervals hold the table's own value only if the model is "
+            "right. If it is only roughly right, they can miss by far: robust batches are safe."
+        )
     drawn, total = [each for each in sample.rounds if each.is_random], sample.matrix.n_usable
     if not design.is_weighted and not all(each.is_even for each in drawn):
         yield (
@@ -68,7 +74,7 @@ def about_design(sample: Sample, design: Design) -> Iterator[str]:
             "and stands for the table only if the model holds. Put the quota's column in the model, or use robust "
             "batches."
         )
-    elif design.is_random and drawn and not absent:
+    elif design.is_random and drawn and not absent and len({each.draw.n_rows for each in drawn}) == 1:
         reach = max(count + 4 * error for count, error in (each.rows_stood_for() for each in drawn))
         if reach + len(sample.labelled.rows) < 0.98 * total:
             yield (
@@ -130,7 +136,7 @@ def _groups(sample: Sample, used: Bools) -> list[tuple[str, Bools]]:
 
 def _remedy(n: int, found: int, wanted: float) -> str:
     more = _round(math.ceil(n * (wanted / max(found, 1) - 1)))
-    return f"the intervals may not cover as often as they claim. At this rate, about {more} more labels are needed."
+    return f"{MAY_NOT_COVER}. At this rate, about {more} more labels are needed."
 
 
 def _events(family: str, values: Floats, everywhere: Floats) -> int:

@@ -86,7 +86,8 @@ def missed_errors(influence: Influence) -> tuple[Floats, Floats]:
 
     # The real disagreements are counted in two ways: by number, and by their variance in units of a typical error.
     shares = (likelihoods * sizes).sum(axis=1)
-    number = influence.disagrees @ shares / np.maximum(np.square(shares).sum(axis=0), TINY)
+    felt = 16 * influence.errors**2 > np.square(influence.possible).max(axis=1)  # it may concern other parameters
+    number = influence.disagrees @ (shares * felt) / np.maximum(np.square(shares).sum(axis=0), TINY)
     worth = squared_weights @ influence.errors**2 / total / typical
     count = _MADE_UP * np.maximum(1 - np.maximum(number, worth) / _PLENTY, 0.0)
     count *= np.minimum((worth + 1) / (number + 1), 1.0)  # where real ones are many and small, so are these

@@ -25,7 +25,10 @@ class NoEstimateError(InputError):
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}: {remedy}")
-        self.cause = cause
+        self.cause, self.remedy = cause, remedy
+
+    def after(self, sentence: str) -> "NoEstimateError":
+        return NoEstimateError(f"{sentence} {self.cause}", self.remedy)
 
 
 def estimate(
@@ -96,7 +99,7 @@ def _require_identified(matrix: ModelMatrix, X: Floats) -> None:
     if len(kept) < X.shape[1]:
         lost = listing([repr(name) for j, name in enumerate(matrix.names) if j not in kept], most=4)
         raise NoEstimateError(
-            f"The {counted(len(X), 'labelled row')} say nothing about {lost}",
+            f"The {counted(len(X), 'labelled row')} say{'s' * (len(X) == 1)} nothing about {lost}",
             "label another batch, which will cover what is missing, or drop that from the model.",
         )
 

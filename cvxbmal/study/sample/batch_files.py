@@ -37,6 +37,13 @@ def with_batch_file(sample: Sample, file: BatchFile, decimal: str | None = None)
             f"{path} does not record how {counted(given, 'row')} came to be chosen (in a {STAMP!r} column), "
             "so they do not count as a random sample."
         )
+    if (then := max(draw.n_rows or 0 for section in sections for draw in section.draws)) > (
+        now := len(sample.matrix.pool)
+    ):
+        notes.append(
+            f"The table had {then:,} rows when {path} was chosen, and has {now:,} now. The fit is about "
+            "those that are left."
+        )
     listed = {key for each in sections for key in _keys(each.draws, each.rows, each.uses)}
     held = {key for each in sample.rounds for key in _keys([each.draw] * len(each.rows), each.rows, each.uses)}
     blank, others = len(listed - held), [repr(name) for each in sections for name in each.added]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.models.family import Family
+from cvxbmal.models.means import YES
 from cvxbmal.models.named import BINARY_LINKS, NUMERIC, family_named
 from cvxbmal.study.matrix.factors import Factor
 from cvxbmal.study.matrix.functions import Categories
@@ -145,12 +146,12 @@ class Response:
         """The names are of the categories whose shares are wanted: none for an amount, and one for yes and no."""
         if self.levels is not None:
             codes, names = pd.Index(self.levels, object).get_indexer(values), list(map(as_text, self.levels))
-            return codes.astype(np.float64), names[len(names) == 2 :]
+            return codes.astype(np.float64), [YES] if len(names) == 2 else names
         codes, distinct = pd.factorize(values)
         answers = distinct if distinct.dtype.kind == "f" else np.array([*map(_answer, distinct)], dtype=object)
         if distinct.dtype.kind == "f" or all(isinstance(each, float) for each in answers):
             y = self._numbers(answers[codes], rows)
-            return y, ["yes"] * bool(np.isin(y, (0, 1)).all())
+            return y, [YES] * bool(np.isin(y, (0, 1)).all())
         is_word = np.array([isinstance(each, str) for each in distinct])[codes]
         if is_word.mean() < 0.5:
             raise InputError(

@@ -17,6 +17,7 @@ from cvxbmal.core.results import Selection, frozen, solution_of
 from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.inference import infer
 from cvxbmal.study.estimation.intervals import reaches
+from cvxbmal.study.estimation.notes import MAY_NOT_COVER
 from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.fitting.model import known_names
 from cvxbmal.study.sample.design import is_weighted
@@ -50,7 +51,13 @@ class Choice:
     def is_unscaled(self) -> bool:
         """Whether its forecasts are in units of a standard deviation that nothing has given yet."""
         model = None if self.plan is None else self.plan.model
-        return model is not None and model.family.has_dispersion and not model.theta.any() and self.request.sd is None
+        return (
+            model is not None
+            and model.family.has_dispersion
+            and not model.theta.any()
+            and model.dispersion == 1
+            and self.request.sd is None
+        )
 
     def random_errors(self, n: float) -> pd.Series:
         """Return the forecast for n rows drawn uniformly at random in the batch's place, with no assistant."""
@@ -65,7 +72,9 @@ class Choice:
     def curve(self) -> list[Purchase]:
         """What wider and narrower margins would take, with this batch among them."""
         own = Purchase(1.0, len(self.batch), self.batch.cost if self.request.cost is not None else len(self.batch))
-        return [] if self.search is None else sorted([own, *self.search.curve()], key=lambda each: -each.factor)
+        if self.search is None:
+            return []
+        return sorted([own] * (self.search.answer[1].z >= 0) + self.search.curve(), key=lambda each: -each.factor)
 
     @cached_property
     def about_size(self) -> list[str]:
@@ -73,10 +82,12 @@ class Choice:
         if self.search is None or (sizes := self.search.sizes()) is None:
             return []
         n = len(self.batch)
-        high = f"to {max(sizes[1], n):,.0f} more labels" if np.isfinite(sizes[1]) else "more labels upwards"
+        high = (
+            f"to {max(sizes[1], n):,.0f} more labels" if np.isfinite(sizes[1]) else "more labels, with no upper limit"
+        )
         hope = "at least four studies in five are forecast to meet the margins"
         if self.search.answer[1].z <= 0:
-            hope = "expect to need another round, or to find that the margins cannot be reached"
+            hope = "expect to need another round, or to learn that the margins cannot be reached"
         return [f"Given the pilot's uncertainty, the need is from {min(sizes[0], n):,.0f} {high}. With {n:,}, {hope}."]
 
     def worth(self) -> float | None:
@@ -215,6 +226,7 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
         reach = fit.intervals().sub(fit.coefficients, axis=0).abs().max(axis=1)
         if all(reach.iloc[j] <= margin for j, margin in margins.items()):
             notes = ["The labels so far meet the margins already, so the batch is empty."]
+            notes += [note for note in fit.notes if MAY_NOT_COVER in note]
             batch = _batch(sample, request, limits, np.arange(0), fit.standard_errors, notes)
             return Choice(
                 replace(batch, efficiency=1.0, probabilities=np.zeros(0), margins=reach), request, plan, Limits()
@@ -222,7 +234,7 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
         if not sample.n_unlabelled:
             j = max(margins, key=lambda j: reach.iloc[j] / margins[j])
             raise InputError(
-                f"A margin of {margins[j]:g} on {reach.index[j]!r} cannot be reached. The best that can is "
+                f"A margin of {margins[j]:g} on {reach.index[j]!r} cannot be reached. The best is "
                 f"{reach.iloc[j]:.3g}, since every row is labelled. If only this table matters, pass about='table'."
             )
     require_rows(sample, 1)

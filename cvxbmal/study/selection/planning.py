@@ -24,6 +24,7 @@ from cvxbmal.study.selection.request import Request
 
 # So many guesses are drawn, in mirrored pairs. More cost time in proportion, and change the batch little.
 _DRAWS = 40
+_LEAST_SPARE = 5
 
 
 def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
@@ -73,10 +74,12 @@ def _before_labels(sample: Sample, request: Request, model: Model | None) -> tup
     """Return the model with what must be assumed of it while no label says otherwise, and notes on that."""
     blank, name, sd = blank_model(sample), sample.response.name, request.sd
     if sd is not None and not blank.family.has_dispersion:
-        raise InputError(f"A {name} model's variance follows from its coefficients: leave out sd.")
+        raise InputError(f"The {name} family's variance follows from its coefficients: leave out sd.")
     if model is None and request.margin is not None:
         if name not in BINARY_LINKS:
-            raise InputError(f"A margin for a {name} model needs coefficients: label a pilot first, or give a guess.")
+            raise InputError(
+                f"A margin for the {name} family needs coefficients: label a pilot first, or give a guess."
+            )
         return blank, [
             "Nothing is labelled yet, so every row's chance of yes is taken to be about one half. That is the best "
             "case, so expect to need another round."
@@ -85,16 +88,34 @@ def _before_labels(sample: Sample, request: Request, model: Model | None) -> tup
         return model, []
     if len(sample.labelled.rows) > len(sample.matrix.names) and model.theta.any():
         return model, ["The labels so far give the standard deviation, so sd was not used."] * (sd is not None)
+    if (
+        sample.rounds
+        and request.margin is not None
+        and not blank.family.n_shares
+        and sd is None
+        and (variance := _residual_variance(sample))
+    ):
+        return replace(model, dispersion=variance), []
     if sd is not None:
         family = Means() if name == "mean" and sample.response.levels is None else model.family
         return replace(model, family=family, dispersion=sd**2), []
     if request.margin is not None and name != "mean":
-        raise InputError("A margin needs the residual standard deviation: give a guess as sd, or label a pilot first.")
+        raise InputError(
+            "A margin needs the residual standard deviation: give a guess as sd, or label more rows first."
+        )
     note = (
         "Nothing is labelled yet, so the response is taken to be a share of one half, which needs the most labels. For "
         "an amount, give its standard deviation as sd."
     )
     return model, [note] * (request.margin is not None and not sample.rounds)
+
+
+def _residual_variance(sample: Sample) -> float:
+    """Return the dispersion, roughly, from labels that cannot identify every coefficient, or 0 if they are too few."""
+    y = np.log(sample.coded[0]) if sample.response.name == "gamma" else sample.coded[0]
+    X = sample.labelled.X @ sample.matrix.whitener
+    theta, _, rank, _ = np.linalg.lstsq(X, y, 1e-9)
+    return float(np.square(y - X @ theta).sum() / (len(y) - rank)) if len(y) >= rank + _LEAST_SPARE else 0.0
 
 
 def _given(sample: Sample, coefficients: Any, where: str = "coefficients") -> Model:

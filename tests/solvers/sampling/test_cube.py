@@ -31,7 +31,7 @@ def test_chances_and_limits_are_kept(kind, whole):
     A, chances = np.vstack([np.ones(N), *limits(kind, rng, N)]), rng.uniform(0.05, 0.7, N)
     chances[1:3] = 0, 1
     chances[3:] *= 1 + whole * (round(chances.sum()) - chances.sum()) / chances[3:].sum()
-    balance = Balance.of(A, np.full(len(A), -np.inf), np.full(len(A), np.inf))
+    balance = Balance.of(A, np.full(len(A), -np.inf), np.full(len(A), 1e9))
     draw = balance.prepared(chances)
     samples = np.array([draw(rng.permutation(N), rng) for _ in range(draws)])
 

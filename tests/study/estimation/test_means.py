@@ -34,12 +34,26 @@ def test_one_mean_for_each_group_that_occurs_in_order(lazy):
         (["pass", "fail", "pass", "pass"], ["pass", "fail"], {"mean": 0.25}),
         (["yes", "no", "unsure", "no"], None, {"no": 0.5, "unsure": 0.25, "yes": 0.25}),
         ([1, 3, 3, 3], [1, 2, 3], {"1": 0.25, "2": 0.0, "3": 0.75}),
+        (["wrong"] * 4, None, {"wrong": 1.0}),
         ([1, 3, 3, 3], None, {"mean": 2.5}),
     ],
 )
 def test_what_the_responses_are(answers, levels, shares):
     study = bm.Study(TABLE, "y ~ 1", "mean", levels=levels)
     assert study.label(study.pilot(40), answers * 10).fit().coefficients.to_dict() == pytest.approx(shares)
+
+
+def test_a_category_that_no_label_has_may_still_occur():
+    study = bm.Study(TABLE, "y ~ 1", "mean", levels=["no", "unsure", "yes"])
+    ends = study.label(study.pilot(100), ["yes", "no"] * 50).fit().intervals().loc["unsure"]
+    assert 3 / 100 < ends["upper"] < 5 / 100  # the rule of three
+
+
+def test_equal_amounts_get_an_error_in_their_own_units():
+    study = bm.Study(TABLE, "y ~ 1", "mean")
+    small, large = (study.label(study.pilot(50), np.full(50, value)).fit() for value in (5e-9, 5e9))
+    assert large.standard_errors.item() == pytest.approx(1e18 * small.standard_errors.item())
+    assert "may not cover" in large.notes[0]
 
 
 def test_a_word_among_numbers_is_refused():

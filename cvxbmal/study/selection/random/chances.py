@@ -169,9 +169,9 @@ class ChanceProblem:
         return self._u * (self.total(q) > 0)
 
     @property
-    def is_open(self) -> Bools:
-        """Which candidates the limits allow any chance."""
-        return self._even(np.zeros(len(self.balance.lower))) > 0
+    def widest(self) -> Floats:
+        """The evenest chances, with no reserve. If n is free, they are as large as the limits allow."""
+        return self._even(np.zeros(len(self.balance.lower)))
 
     def evenest(self) -> Optimum:
         """Return the chances that are as near to equal as the limits allow."""
@@ -281,9 +281,9 @@ class ChanceProblem:
         asked = f"{limits.listed(culprits)}{f', with {size}' * bool(blamed[0])}"
         for j in culprits[reserve[own][culprits] > 0].tolist():
             miss = amount(float(f"{reserve[own][j]:.3g}"))
+            exact = "Only quotas on two groupings can be met exactly. " * bool(is_indicator(self.balance.A)[own][j])
             return InfeasibleError(
-                f"These limits cannot all hold in every random draw: {asked}. Only quotas on two groupings can be met "
-                f"exactly, and a draw could miss {limits.names[j]} by {miss}. Loosen it by that much, or choose an "
-                "optimal batch."
+                f"These limits cannot all hold in every random draw: {asked}. {exact}The last rows drawn could miss "
+                f"{limits.names[j]} by {miss}. Loosen it by that much, or choose an optimal batch."
             )
         return InfeasibleError(f"No batch can meet these limits together: {asked}. Loosen one of them.")

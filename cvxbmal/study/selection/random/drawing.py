@@ -222,6 +222,7 @@ class RobustDraw:
         for forecast, outlook in itertools.chain(
             pairs, [] if search is None else [(search.forecast, search.answer[1])]
         ):
+            outlook = replace(outlook, z=max(outlook.z, 0.0))  # a hope is no forecast
             variances = outlook.variances(forecast.drawn(optimum.q))
             known = np.isfinite(variances)
             errors[forecast.terms] = np.sqrt(variances)
@@ -274,6 +275,6 @@ def _drawn(problem: ChanceProblem, optimum: Optimum, order: Ints, rng: np.random
     for j in np.flatnonzero((reserve > _NOTABLE_RESERVE * most) & (limits.use(rows) + 2 * reserve > most))[:1]:
         notes.append(
             f"So that every draw keeps {limits.names[j]} within {amount(most[j])}, the chances leave up to "
-            f"{reserve[j] / most[j]:.0%} of it in reserve."
+            f"{reserve[j] / most[j]:.0%} of it in reserve. A larger budget in one batch wastes less."
         )
     return RandomBatch(rows, optimum.q[chosen], notes, optimum.draw.binding[1 : 1 + len(limits)])

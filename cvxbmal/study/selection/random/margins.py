@@ -22,6 +22,7 @@ _SUCCESS = 0.8
 # The range of n is for so many standard errors either way.
 _RANGE_Z = 1.645
 _REFINEMENTS = 2
+_LEAST_ROWS = 5
 # However few labels are added, an assistant is learnt afresh, which moves a variance by about this share.
 _RELEARNING = 0.05
 # Even a variance that is known moves by this share, with the luck of the draw.
@@ -205,36 +206,42 @@ class MarginSearch:
         return [Purchase(k, problem.size(found[k].q), problem.spend(found[k].q)) for k in found]
 
     @cached_property
-    def _covered(self) -> Floats:
-        return self.forecast.covered(self.forecast.problem.is_open.astype(np.float64))
+    def _largest(self) -> Optimum:
+        return Optimum(self.forecast.problem.widest, 0.0, 0.0, np.ones(len(self.margins)))
+
+    @cached_property
+    def _most_drawn(self) -> Floats:
+        """What the draws would add to each variance if it rested on `_LEAST_ROWS` rows. A fit needs about that many."""
+        V, stands_for = self.forecast.V, self.forecast.problem.stands_for(self._largest.q)
+        shares = V / np.maximum(V @ stands_for, TINY)[:, None]
+        return V @ stands_for * np.maximum(1 / np.maximum(shares**2 @ stands_for, TINY) / _LEAST_ROWS - 1, 0.01)
 
     def _aim(self, outlook: Outlook, factor: float) -> Aim:
         """Rows that the limits rule out leave the others more influence. If those are all, no margin can be met."""
-        most, covered = outlook.most(factor * self.margins), self._covered
+        covered = self.forecast.covered(self._largest.q)
         if not covered.all():
             raise OutOfReachError(1.0 * (covered == 0), "")
-        return Aim(
-            self.forecast.V * (outlook.scales / most / covered**2)[:, None], outlook.census / most, np.ones(len(most))
-        )
+        scales = outlook.scales / covered**2
+        most = np.minimum(outlook.most(factor * self.margins), scales * self._most_drawn + outlook.census)
+        return Aim(self.forecast.V * (scales / most)[:, None], outlook.census / most, np.ones(len(most)))
 
     def _cheapest(self, factor: float, z: float | None = None) -> tuple[Optimum, Outlook]:
         """The outlook depends a little on the chances, so each is found from the other. z is cautious if None."""
-        forecast, outlook = self.forecast, replace(self.forecast.outlook(), z=z or 0.0)
-        found = self._first_guess(outlook, factor)
-        for step in range(_REFINEMENTS):
-            found = forecast.problem.relaxed(self._aim(outlook, factor)) if step else found
-            weights = found.multipliers * outlook.scales / outlook.most(factor * self.margins)
-            outlook = forecast.outlook(found, weights)
-            outlook = self._cautious(outlook, found, factor) if z is None else replace(outlook, z=z)
-        return forecast.problem.best(self._aim(outlook, factor)), outlook
+        forecast, problem = self.forecast, self.forecast.problem
 
-    def _first_guess(self, outlook: Outlook, factor: float) -> Optimum:
-        """Return the cheapest chances for a first outlook, which has no doubt in it. Failing that, label every row."""
+        def near(found: Optimum, weights: Floats | None) -> Outlook:
+            outlook = forecast.outlook(found, weights)
+            return self._cautious(outlook, found, factor) if z is None else replace(outlook, z=z)
+
         try:
-            return self.forecast.problem.relaxed(self._aim(outlook, factor))
-        except OutOfReachError:
-            problem = self.forecast.problem
-            return Optimum(problem.candidates.chances * problem.is_open, 0.0, 0.0, np.ones(len(self.margins)))
+            outlook = replace(forecast.outlook(), z=z or 0.0)
+            for _ in range(_REFINEMENTS):
+                found = problem.relaxed(self._aim(outlook, factor))
+                outlook = near(found, found.multipliers * outlook.scales / outlook.most(factor * self.margins))
+            return problem.best(self._aim(outlook, factor)), outlook
+        except OutOfReachError:  # if any batch will do, it is nearly the largest, whose outlook is the kindest
+            outlook = near(self._largest, None)
+            return problem.best(self._aim(outlook, factor)), outlook
 
     def _cautious(self, outlook: Outlook, found: Optimum, factor: float) -> Outlook:
         """Return the outlook whose z gives the chance `_SUCCESS` that independent margins are all met."""
@@ -261,19 +268,22 @@ class MarginSearch:
             except InfeasibleError as nearer:
                 low, error = middle, nearer
         j, limits = (int(error.multipliers.argmax()), error.limits) if isinstance(error, OutOfReachError) else (0, "")
-        if limits:
-            reason, remedy = f"the limits allow no better: {limits}", "loosen them"
-        else:
-            reason = "even a fit to every row that can be labelled is uncertain about the population behind the table"
+        hopeful = self.forecast.outlook(self._largest)
+        reasons, remedy = [f"the limits allow no better ({limits})"] * bool(limits), "loosen them"
+        if not limits or np.any(hopeful.census >= hopeful.most(self.margins)):
+            reasons.append(
+                "even a fit to every row that can be labelled is uncertain about the population behind the table"
+            )
             remedy = "if only this table matters, pass about='table' (--about table)"
+        reason = ", and ".join(reasons)
         start = f"A margin of {self.margins[j]:g} on {self.names[j]!r} cannot be reached."
         if high == math.inf:
-            return InfeasibleError(f"{start} None can, since the limits leave no chance to the rows that bear on it.")
+            return InfeasibleError(
+                f"{start} Nor can any, since the limits allow too few of the rows that bear on it: loosen them."
+            )
         others = "" if np.ptp(self.margins) == 0 else ", with the other margins widened in proportion"
         best = _rounded_up(high * self.margins[j])
-        return InfeasibleError(
-            f"{start} The best that can is {best}{others}, since {reason}. Ask for that, or {remedy}."
-        )
+        return InfeasibleError(f"{start} The best is {best}{others}, since {reason}. Ask for that, or {remedy}.")
 
 
 def _rounded_up(number: float) -> str:

@@ -21,6 +21,7 @@ def margins_of(margin: Any, target: Target, plan: Plan) -> dict[int, float]:
         raise InputError("margin names no term: give one number for them all, or a number for each by name.")
     if callable(target):
         raise InputError("A margin is for coefficients, and cannot be for a function of them: name the terms instead.")
+    aside = "" if len(plan.used) else " For an amount, give sd."
     found: dict[int, float] = {}
     for name, size in sorted(given.items(), key=lambda pair: (pair[0] is not None, pair[0] in plan.model.names)):
         what = "margin" if name is None else f"The margin on {name!r}"
@@ -28,8 +29,8 @@ def margins_of(margin: Any, target: Target, plan: Plan) -> dict[int, float]:
             raise InputError(f"{what} must be a number above 0, in the coefficient's own units, not {size!r}.")
         if not isinstance(name, str | None):
             raise InputError(f"margin must map the names of terms to numbers, but has the key {name!r}.")
-        if plan.model.family.n_shares and len(plan.used) and float(size) >= 1:
-            raise InputError(f"{what} is {size:g}, but a share lies between 0 and 1: for 5 points, write 0.05.")
+        if plan.model.family.n_shares and float(size) >= 1:
+            raise InputError(f"{what} is {size:g}, but a share lies between 0 and 1: for 5 points, write 0.05.{aside}")
         found |= dict.fromkeys(
             wanted_parameters(plan.matrix, plan.model, target if name is None else name), float(size)
         )

@@ -78,7 +78,7 @@ def test_a_margin_out_of_reach_gets_the_best_that_is_not(limits):
     study = bm.Study(TABLE, "ok ~ version", "mean")
     with pytest.raises(ValueError, match="total cost at most 200" if limits else "about='table'") as error:
         study.select(margin=0.01, constraints=limits)
-    best = float(str(error.value).split("that can is ")[1].split(",")[0])
+    best = float(str(error.value).split("The best is ")[1].split(",")[0])
     assert study.select(margin=best, constraints=limits).margins.max() <= best
     with pytest.raises(ValueError, match="cannot be reached"):
         study.select(margin=0.98 * best, constraints=limits)
@@ -106,6 +106,20 @@ def test_a_margin_out_of_reach_gets_the_best_that_is_not(limits):
 def test_bad_requests(family, options, message):
     with pytest.raises(ValueError, match=message):
         bm.Study(TABLE, "y ~ version", family).select(**options)
+
+
+def test_a_loose_margin_is_not_refused_and_still_reaches_every_group():
+    study = bm.Study(TABLE, "ok ~ version", "mean")
+    assert study.select(margin=0.4, constraints=bm.quota(TABLE["version"], at_most=10)).margins.max() <= 0.4
+    assert TABLE["version"][study.select(margin=0.9).indices].value_counts().min() >= 4
+
+
+@pytest.mark.parametrize(("family", "y"), [("linear", Y), ("gamma", np.exp(Y / 3)), ("poisson", 3 * OK)])
+def test_a_group_that_the_pilot_missed_gets_its_rows(family, y):
+    table = TABLE.assign(rare=TABLE.index % 100 == 0)
+    study = bm.Study(table, "y ~ rare", family)
+    study = labelled(study, study.pilot(40, constraints=bm.quota(table["rare"], at_most={True: 0})), y)
+    assert table["rare"][study.select(margin=2, robust=True).indices].sum() >= 3
 
 
 def test_the_commands(run):
