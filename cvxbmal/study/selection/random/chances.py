@@ -7,7 +7,7 @@ so for u = 1 / (f (1 − P)) rows of the table. In π, that is an `Allocation`.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,7 @@ class ChanceProblem:
         had: P.
         n: The batch's size, if it is fixed.
         cost: Of each candidate, if they differ.
+        unthinned: Whether q may pass a candidate's own chance. That shows what the whole table allows, but has no draw.
     """
 
     candidates: Candidates
@@ -90,6 +91,7 @@ class ChanceProblem:
     limits: Limits
     n: int | None
     cost: Floats | None
+    unthinned: bool = False
     # What was found before: multipliers to start from, by their number, and the evenest chances, by their reserve.
     _starts: dict[int, Floats] = field(default_factory=dict, init=False)
     _even_chances: dict[bytes, Floats] = field(default_factory=dict, init=False)
@@ -97,6 +99,10 @@ class ChanceProblem:
     @cached_property
     def _P(self) -> Floats:
         return np.minimum(self.had, _MOST_HAD)
+
+    @cached_property
+    def _caps(self) -> Floats:
+        return np.ones(len(self.candidates)) if self.unthinned else self.candidates.chances
 
     @cached_property
     def _u(self) -> Floats:
@@ -114,10 +120,8 @@ class ChanceProblem:
 
     @cached_property
     def _sides(self) -> tuple[Floats, Floats]:
-        limits = self.limits
-        return np.append(self.n or 1, limits.lower * limits.scale), np.append(
-            self.n or np.inf, limits.upper * limits.scale
-        )
+        lower, upper = (side * self.limits.scale for side in (self.limits.lower, self.limits.upper))
+        return np.append(self.n or 1, lower), np.append(self.n or np.inf, upper)
 
     @cached_property
     def _affordable(self) -> Bools:
@@ -138,16 +142,13 @@ class ChanceProblem:
 
     @cached_property
     def balance(self) -> Balance:
+        """Costs are held like a budget, if there is none, so that the batch costs what is forecast."""
         A, (lower, upper) = self._limit_rows * self._affordable, self._sides
-        if (
-            self.cost is not None and is_indicator(A.tocsr()).all()
-        ):  # held too, so that the batch costs what is forecast
-            A, lower, upper = (
-                scipy.sparse.vstack([A, self.cost[None]]),
-                np.append(lower, -np.inf),
-                np.append(upper, np.inf),
-            )
-        return Balance.of(A, lower, upper)
+        if self.cost is None or not is_indicator(A.tocsr()).all():
+            return Balance.of(A, lower, upper)
+        return Balance.of(
+            scipy.sparse.vstack([A, self.cost[None]]), np.append(lower, -np.inf), np.append(upper, np.inf)
+        )
 
     def total(self, q: Floats) -> Floats:
         """Return π."""
@@ -178,25 +179,20 @@ class ChanceProblem:
         return self._with_reserve(lambda reserve: Optimum(self._even(reserve), 0.0, 0.0, np.zeros(0)))
 
     def best(self, aim: Aim) -> Optimum:
-        return self._with_reserve(lambda reserve: self.relaxed(aim, reserve))
+        return self.relaxed(aim) if self.unthinned else self._with_reserve(partial(self.relaxed, aim))
 
     def relaxed(self, aim: Aim, reserve: Floats | None = None) -> Optimum:
         """Return the best chances whose mean use of each limit leaves this reserve. They keep to the floor."""
         reserve = np.zeros(len(self.balance.lower)) if reserve is None else reserve
-        f, even = self.candidates.chances, self._even(reserve)
-        if self.n is None:
-            found = self._solved(aim, 0 * even, even > 0, reserve)
-            thrift = (
-                np.sqrt(self.spend(found.q) / self.size(found.q) / np.maximum(self.cost, TINY))
-                if self.cost is not None
-                else 1.0
-            )
-            floor = UNIFORM_SHARE * np.minimum(even, self.size(found.q) / (1 / f).sum() * np.minimum(thrift, 1.0))
-            if np.all(found.q >= floor):
-                return found
-        else:
-            floor = UNIFORM_SHARE * np.minimum(even, self.n / (1 / f).sum())
-        return self._solved(aim, floor, even > 0, reserve)
+        even, n_rows = self._even(reserve), self.size(np.ones(len(self.candidates)))
+        if self.n is not None:
+            return self._solved(aim, UNIFORM_SHARE * np.minimum(even, self.n / n_rows), even > 0, reserve)
+        # The floor depends on the size, which is first found without it. A dear row's is lower.
+        found = self._solved(aim, 0 * even, even > 0, reserve)
+        size, costs = self.size(found.q), 1.0 if self.cost is None else np.maximum(self.cost, TINY)
+        discounts = np.sqrt(np.minimum(self.spend(found.q) / size / costs, 1.0))
+        floor = UNIFORM_SHARE * np.minimum(even, size / n_rows * discounts)
+        return found if np.all(found.q >= floor) else self._solved(aim, floor, even > 0, reserve)
 
     def _with_reserve(self, solve: Callable[[Floats], Optimum]) -> Optimum:
         """Raise the reserve until the chances leave all that their draw needs."""
@@ -222,7 +218,7 @@ class ChanceProblem:
         f, key = self.candidates.chances, reserve.tobytes()
         typical = (self.n or 1) / (1 / f).sum()
         if not len(self.limits) and (self.n is None or typical <= f.min()):
-            return f if self.n is None else np.full(len(f), typical)
+            return self._caps if self.n is None else np.full(len(f), typical)
         if key not in self._even_chances:
             # A small P keeps the sum finite where q must be 0.
             shifted = replace(self, had=np.full(len(f), 1e-3 * typical))
@@ -243,7 +239,7 @@ class ChanceProblem:
         return Allocation(none, cost, V, most, *box, -float(cost @ P))
 
     def _solved(self, aim: Aim, floor: Floats, is_open: Bools, reserve: Floats) -> Optimum:
-        problem = self._allocation(aim, floor, self.candidates.chances * is_open, reserve)
+        problem = self._allocation(aim, floor, self._caps * is_open, reserve)
         if (crossed := problem.lower > problem.upper).any():
             raise self._conflict(crossed, reserve)
         J = len(problem.most)
@@ -257,7 +253,7 @@ class ChanceProblem:
         if not self.candidates.is_whole:
             bound = self._allocation(aim, floor, is_open.astype(np.float64), reserve).bound(found.multipliers)
         value = found.value if found.value > 1e-9 * abs(problem.offset) else 0.0  # a census leaves only rounding error
-        q = np.where(found.x >= problem.cap, self.candidates.chances * is_open, (found.x - self._P) / (1 - self._P))
+        q = np.where(found.x >= problem.cap, self._caps * is_open, (found.x - self._P) / (1 - self._P))
         return Optimum(np.maximum(q, 0.0), value, bound, found.multipliers[:J] if J else np.ones(1))
 
     def _failure(self, problem: Allocation, found: Allotment, reserve: Floats) -> InputError:

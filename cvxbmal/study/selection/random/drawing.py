@@ -23,7 +23,7 @@ from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.random.candidates import Candidates, Thinning, boosts_for
-from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
+from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum
 from cvxbmal.study.selection.random.margins import Forecast, MarginSearch
 from cvxbmal.study.selection.random.variances import Calibration, share_left
 from cvxbmal.study.selection.request import Request
@@ -99,14 +99,9 @@ class RobustDraw:
     @cached_property
     def _terms(self) -> Ints:
         """The coefficients whose variances are the aim, if it is calibrated."""
-        every = np.arange(len(self.plan.model.theta))
-        return (
-            np.array(list(self.margins))
-            if self.margins
-            else every
-            if self.plan.G is None
-            else every[self.plan.G.any(axis=0)]
-        )
+        if self.margins:
+            return np.array(list(self.margins))
+        return np.arange(len(self.plan.model.theta)) if self.plan.G is None else np.flatnonzero(self.plan.G.any(axis=0))
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -181,19 +176,15 @@ class RobustDraw:
         forecast = self._forecast(problem, self._terms, left, self._inverse)
         if not self.margins:
             outlook = forecast.outlook()
-            return (
-                problem,
-                problem.best(Aim(outlook.scales[None] @ forecast.V, outlook.census.sum()[None])),
-                (left, None),
-            )
-        search = MarginSearch(
-            forecast, np.array(list(self.margins.values())), [self.plan.model.names[j] for j in self._terms]
-        )
-        try:
-            return problem, search.answer[0], (left, search)
-        except OutOfReachError as error:
-            is_final = candidates.is_whole or len(candidates) > _MOST_TRIED
-            raise search.out_of_reach(error) if is_final else error from None
+            aim = Aim(outlook.scales[None] @ forecast.V, outlook.census.sum()[None])
+            return problem, problem.best(aim), (left, None)
+        names = [self.plan.model.names[j] for j in self._terms]
+        search = MarginSearch(forecast, np.array(list(self.margins.values())), names)
+        if not candidates.is_whole:  # more candidates cannot mend what the whole table does not allow
+            replace(search, forecast=replace(forecast, problem=replace(problem, unthinned=True))).require_reachable()
+        if candidates.is_whole or len(candidates) > _MOST_TRIED:
+            search.require_reachable()
+        return problem, search.answer[0], (left, search)
 
     def _forecast(self, problem: ChanceProblem, terms: Ints, left: Floats, inverse: Floats) -> Forecast:
         model, table = self.plan.model, self.plan.table
@@ -215,13 +206,9 @@ class RobustDraw:
         """Return each coefficient's standard error and margin. They are found a few at a time, to hold little."""
         errors, margins = np.full((2, len(inverse)), np.inf)
         pieces = np.array_split(np.arange(len(inverse)), 1 + len(inverse) // 64) if np.isfinite(inverse).all() else []
-        pairs = (
-            (each, each.outlook(optimum))
-            for each in (self._forecast(problem, terms, left, inverse) for terms in pieces)
-        )
-        for forecast, outlook in itertools.chain(
-            pairs, [] if search is None else [(search.forecast, search.answer[1])]
-        ):
+        outlooks = ((each := self._forecast(problem, terms, left, inverse), each.outlook(optimum)) for terms in pieces)
+        asked = [] if search is None else [(search.forecast, search.answer[1])]
+        for forecast, outlook in itertools.chain(outlooks, asked):
             outlook = replace(outlook, z=max(outlook.z, 0.0))  # a hope is no forecast
             variances = outlook.variances(forecast.drawn(optimum.q))
             known = np.isfinite(variances)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
-from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.core.errors import InfeasibleError, InputError
 from cvxbmal.study.estimation.intervals import reaches
 from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
 from cvxbmal.study.selection.random.variances import Calibration
@@ -257,7 +257,13 @@ class MarginSearch:
 
         return replace(outlook, z=scipy.optimize.brentq(excess, 0.0, 6.0, xtol=1e-3))
 
-    def out_of_reach(self, error: InfeasibleError) -> InfeasibleError:
+    def require_reachable(self) -> None:
+        try:
+            _ = self.answer
+        except OutOfReachError as error:
+            raise self._out_of_reach(error) from None
+
+    def _out_of_reach(self, error: InfeasibleError) -> InputError:
         """Return the error that gives the best margins that can be reached, and why no better can."""
         low, high = 1.0, math.inf
         while high > 1.003 * low and low < 1e12:
@@ -278,12 +284,12 @@ class MarginSearch:
         reason = ", and ".join(reasons)
         start = f"A margin of {self.margins[j]:g} on {self.names[j]!r} cannot be reached."
         if high == math.inf:
-            return InfeasibleError(
+            return InputError(
                 f"{start} Nor can any, since the limits allow too few of the rows that bear on it: loosen them."
             )
         others = "" if np.ptp(self.margins) == 0 else ", with the other margins widened in proportion"
         best = _rounded_up(high * self.margins[j])
-        return InfeasibleError(f"{start} The best is {best}{others}, since {reason}. Ask for that, or {remedy}.")
+        return InputError(f"{start} The best is {best}{others}, since {reason}. Ask for that, or {remedy}.")
 
 
 def _rounded_up(number: float) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import cvxbmal as bm
+from cvxbmal.study.selection.random import drawing
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
 
@@ -106,6 +107,17 @@ def test_a_margin_out_of_reach_gets_the_best_that_is_not(limits):
 def test_bad_requests(family, options, message):
     with pytest.raises(ValueError, match=message):
         bm.Study(TABLE, "y ~ version", family).select(**options)
+
+
+def test_a_thinned_table_knows_what_the_whole_of_it_could_reach(monkeypatch):
+    study, messages = bm.Study(TABLE, "ok ~ 1", "mean"), []
+    for candidates in (N, 500):
+        monkeypatch.setattr(drawing, "_LEAST_CANDIDATES", candidates)
+        assert len(study.select(margin=0.02)) == pytest.approx(1.96**2 / 4 / 0.02**2, rel=0.02)
+        with pytest.raises(ValueError, match="cannot be reached") as error:
+            study.select(margin=0.001)
+        messages.append(float(str(error.value).split("The best is ")[1].split(",")[0]))
+    assert messages == pytest.approx([1.96 * 0.5 / N**0.5] * 2, rel=0.05)
 
 
 def test_a_loose_margin_is_not_refused_and_still_reaches_every_group():
