@@ -19,7 +19,8 @@ def with_batch_file(sample: Sample, file: BatchFile, decimal: str | None = None)
     response, path = sample.response, file.path
     sections, notes = read_batch(file, sample.table, response.column)
     for section in sections:
-        for name, cells in _answers(section, response, path, notes).items():
+        for name, cells in _answers(section, response, path).items():
+            notes += [] if section.named else [f"The responses in {path} were taken from its column {name!r}."]
             where, rows = f"column {name!r} of {path}", section.rows
             responses, assumed = _responses(cells, section, response, decimal, where)
             notes += assumed
@@ -73,7 +74,7 @@ def _responses(
     return np.array(labels, dtype=object), notes
 
 
-def _answers(section: Section, response: Response, path: str, notes: list[str]) -> dict[str, list[str]]:
+def _answers(section: Section, response: Response, path: str) -> dict[str, list[str]]:
     """Return the columns of responses: those of that name, or else the only added one that could be."""
     if section.named:
         return section.named
@@ -95,5 +96,4 @@ def _answers(section: Section, response: Response, path: str, notes: list[str]) 
             f"{path} has no column {RESPONSE!r}, and any of {names} could hold the responses: "
             "name the one on the left of ~ in --formula."
         )
-    notes.append(f"The responses in {path} were taken from its column {next(iter(found))!r}.")
     return found

@@ -1,7 +1,6 @@
 """What a `margin` asks of each coefficient."""
 
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,12 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.study.fitting.targets import Target, wanted_parameters
 from cvxbmal.study.selection.plan import Plan
 
-Margin = float | Mapping[str | None, float] | None
-"""One number, or one for each term. In a mapping, None stands for every target term that is not named."""
-
 
 def margins_of(margin: Any, target: Target, plan: Plan) -> dict[int, float]:
-    """Return the margin of each coefficient that has one, by its place in the model."""
+    """Return the margin of each coefficient that has one, by its place in the model.
+
+    `margin` is one number, or a mapping from terms, in which None stands for every target term that is not named.
+    """
     given = dict(margin.items()) if hasattr(margin, "items") else {None: margin}
     if not given:
         raise InputError("margin names no term: give one number for them all, or a number for each by name.")
