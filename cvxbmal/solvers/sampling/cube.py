@@ -5,6 +5,7 @@ Every step decides a row, in a direction that changes no sum. The flight takes s
 once, which also spreads the sample evenly. The landing decides the few rows that are left.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,18 @@ def cube(chances: Floats, order: Ints, counts: Any, totals: Any, rng: np.random.
     grouping = is_indicator(totals)
     groups = scipy.sparse.vstack([counts, totals[grouping] != 0]).astype(np.float64)
     cells = np.random.default_rng(0).random(groups.shape[0]) @ groups
-    undecided = _fly(x, order[np.argsort(cells[order], kind="stable")], cells, totals[~grouping].toarray(), rng)
-    sums = scipy.sparse.vstack([counts, totals], format="csc")[:, undecided]
-    x[undecided] = _land(x[undecided], counts @ x, sums if np.prod(sums.shape) > _MOST_DENSE else dense(sums), rng)
+    order, sums = order[np.argsort(cells[order], kind="stable")], scipy.sparse.vstack([counts, totals], format="csc")
+
+    def landed(parts: Floats, rows: Ints) -> Bools:
+        block = sums[:, rows]
+        return _land(parts, counts @ chances, block if np.prod(block.shape) > _MOST_DENSE else dense(block), rng) > 0.5
+
+    if grouping.all():
+        order = order[is_undecided(x[order])]
+        x[order] = _systematic(x[order], _edges(cells[order]), lambda parts, places: landed(parts, order[places]), rng)
+    else:
+        undecided = _fly(x, order, cells, totals[~grouping].toarray(), rng)
+        x[undecided] = landed(x[undecided], undecided)
     return x > 0.5
 
 
@@ -49,12 +59,35 @@ def is_undecided(x: Floats) -> Bools:
     return (x > _DECIDED) & (x < 1 - _DECIDED)
 
 
+def _edges(cells: Floats) -> Ints:
+    """Return where each run of equal cells starts, and where the last ends."""
+    return np.flatnonzero(np.diff(cells, prepend=np.nan, append=np.nan) != 0)
+
+
+def _systematic(x: Floats, edges: Ints, land: Callable[[Floats, Ints], Bools], rng: np.random.Generator) -> Bools:
+    """Lay each cell's chances end to end, and take the rows under marks that are 1 apart.
+
+    Where no total tells a cell's rows apart, this spreads the sample more evenly than the flight. Whether the fraction
+    left over in a cell gets a mark is for the landing to say. The first mark is then still uniform between 0 and 1.
+    """
+    drawn, starts = np.zeros(len(x), dtype=bool), edges[:-1]
+    if not len(x):
+        return drawn
+    fractions, wholes = np.modf(np.add.reduceat(x, starts))
+    extra, luck = land(fractions.copy(), starts), rng.random(len(starts))
+    sizes, ends = (wholes + extra).astype(np.intp), np.cumsum(x)
+    firsts = (ends - x)[starts] + np.where(extra, fractions * luck, fractions + (1 - fractions) * luck)
+    marks = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    drawn[np.searchsorted(ends, marks).clip(np.repeat(starts, sizes), np.repeat(edges[1:] - 1, sizes))] = True
+    return drawn
+
+
 def _fly(x: Floats, order: Ints, cells: Floats, totals: Floats, rng: np.random.Generator) -> Ints:
     """Walk x in place, within windows of neighbours in one cell, until no cell fills a window. Return who is left."""
     width = len(totals) + 2
     while True:
         order = order[is_undecided(x[order])]
-        edges = np.flatnonzero(np.diff(cells[order], prepend=np.nan, append=np.nan) != 0)
+        edges = _edges(cells[order])
         starts, stops = (np.repeat(each, np.diff(edges)) for each in (edges[:-1], edges[1:]))
         places = np.arange(len(order))
         firsts = places[((places - starts) % width == 0) & (places + width <= stops)]

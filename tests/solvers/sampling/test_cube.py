@@ -58,4 +58,4 @@ def test_neighbours_are_seldom_drawn_together():
     rng = np.random.default_rng(0)
     draw = Balance.of(np.ones((1, 4000)), np.zeros(1), np.full(1, np.inf)).prepared(np.full(4000, 0.05))
     by_tenth = np.array([draw(np.arange(4000), rng).reshape(10, -1).sum(axis=1) for _ in range(20)])
-    assert by_tenth.var() < 0.1 * 20
+    assert np.all(by_tenth == 20)
