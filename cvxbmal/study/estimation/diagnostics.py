@@ -35,8 +35,9 @@ def rows_for_skewness(found: Maximum) -> float:
     """Return how many rows the normal approximation needs, by Cochran's rule: 25 times the squared skewness."""
     rows = found.factors[:, 0]
     residuals = np.vecdot(found.scores, rows) / np.maximum(np.vecdot(rows, rows), TINY)
-    residuals /= np.sqrt(np.mean(residuals**2)) or 1.0
-    return float(25 * np.mean(residuals**3) ** 2)
+    size = float(np.sqrt(np.mean(residuals**2)))
+    is_exact = size <= 1e-10 * np.abs(found.theta).max()  # what is left is rounding error
+    return 0.0 if is_exact else float(25 * np.mean((residuals / size) ** 3) ** 2)
 
 
 def disagreement(found: Maximum, pilot: Bools) -> float | None:

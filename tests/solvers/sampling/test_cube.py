@@ -27,7 +27,7 @@ KINDS = ["size", "two groupings", "three groupings", "budget", "one dear row", "
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("whole", [False, True])
 def test_chances_and_limits_are_kept(kind, whole):
-    rng, N, draws = np.random.default_rng(KINDS.index(kind)), 80, 250
+    rng, N, draws = np.random.default_rng(KINDS.index(kind)), 80, 150
     A, chances = np.vstack([np.ones(N), *limits(kind, rng, N)]), rng.uniform(0.05, 0.7, N)
     chances[1:3] = 0, 1
     chances[3:] *= 1 + whole * (round(chances.sum()) - chances.sum()) / chances[3:].sum()

@@ -70,7 +70,7 @@ def test_pasted_batches_remarks_and_other_sheets(run, batch):
     )
     Path("b.csv").write_text(f"Round 1\n{text}Read by AB\n")
     assert slope(run, *FIT)[:2] == (0.021, 24)
-    Path("b.csv").write_text(batch.to_csv(index=False) + ",,,,,24\n")
+    Path("b.csv").write_text(batch.to_csv(index=False) + ",,,,,,24\n")
     assert "Line 26 of b.csv has no row number" in run(*FIT, status=2).err
     with pd.ExcelWriter("b.xlsx") as book:
         pd.DataFrame({"How": ["Fill in y"]}).to_excel(book, sheet_name="Help")
