@@ -69,6 +69,11 @@ class Allocation:
         """Return Vᵀλ and Aᵀμ."""
         return y[: len(self.most)] @ self.V, y[len(self.most) :] @ self.A
 
+    def coefficients(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the Lagrangian's a and b."""
+        a, b = self.charges(y)
+        return self.variance + a, self.cost + b
+
     def minimiser(self, a: Floats, b: Floats, barrier: float = 0.0) -> Floats:
         """Return the x that minimises a / x + b x − barrier · log x, row by row."""
         b = np.maximum(b, 0.0)
@@ -77,13 +82,11 @@ class Allocation:
         return np.maximum(np.fmin(x, self.cap, out=x), self.floor, out=x)
 
     def threshold_form(self, y: Floats) -> Floats:
-        a, b = self.charges(y)
-        return self.minimiser(self.variance + a, self.cost + b)
+        return self.minimiser(*self.coefficients(y))
 
     def bound(self, y: Floats) -> float:
         """Return the dual function: no x that meets the constraints has a smaller value."""
-        a, b = self.charges(y)
-        return self._least(self.variance + a, self.cost + b, y)[0] + self.offset
+        return self._least(*self.coefficients(y), y)[0] + self.offset
 
     def refutes(self, y: Floats) -> bool:
         """Whether the constraints, summed with these multipliers, are broken by every x (Farkas)."""

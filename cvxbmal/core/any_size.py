@@ -45,9 +45,9 @@ def padded(problem: Problem, n: int) -> Problem:
 
 def _padded_limits(limits: Limits, n_rows: int, n: int) -> Limits:
     """They are plain constraints, since the groups of a quota do not hold the blank."""
-    constraints, start = [], 0
-    for part in limits.parts:
-        own, blank = slice(start, start := start + part.shape[0]), np.zeros((part.shape[0], 1))
+    constraints = []
+    for part, own in zip(limits.parts, limits.spans, strict=True):
+        blank = np.zeros((part.shape[0], 1))
         A = scipy.sparse.hstack([part, blank]) if scipy.sparse.issparse(part) else np.hstack([part, blank])
         lower, upper = (side[own] * limits.scale[own] for side in (limits.lower, limits.upper))
         constraints.append(scipy.optimize.LinearConstraint(A, lower, upper))

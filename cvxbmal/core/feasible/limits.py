@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -68,11 +69,16 @@ class Limits:
         return len(self.names)
 
     @property
+    def spans(self) -> list[slice]:
+        """The limits that each of the `parts` holds."""
+        ends = np.cumsum([0, *(part.shape[0] for part in self.parts)]).tolist()
+        return [slice(start, stop) for start, stop in pairwise(ends)]
+
+    @property
     def budgets(self) -> list[int]:
         """Which `parts` are one sum of costs, with a most that it may come to."""
-        ends = np.cumsum([part.shape[0] for part in self.parts], dtype=np.intp)
         singles = (
-            j for j, part in enumerate(self.parts) if part.shape[0] == 1 and np.isfinite(self.upper[ends[j] - 1])
+            j for j, own in enumerate(self.spans) if len(self.upper[own]) == 1 and np.isfinite(self.upper[own][0])
         )
         return [j for j in singles if self.parts[j].min() >= 0 and not getattr(self.sources[j], "splits", False)]
 
@@ -99,15 +105,18 @@ class Limits:
         return np.concatenate([np.zeros(0), *(np.ravel(part[:, indices].sum(axis=1)) for part in self.parts)])
 
     def broken(self, indices: Ints) -> Bools:
-        used = self.use(indices) / self.scale
+        return self.outside(self.use(indices) / self.scale)
+
+    def outside(self, used: Floats, which: Ints | slice = slice(None)) -> Bools:
+        """Return whether each scaled use breaks its limit, by more than rounding error."""
         margin = EXACT * np.maximum(np.abs(used), 1.0)
-        return (used < self.lower - margin) | (used > self.upper + margin)
+        return (used < self.lower[which] - margin) | (used > self.upper[which] + margin)
 
     def beyond_reach(self) -> Ints:
         """Return the rows that alone would break a limit with no negative coefficient, such as a budget."""
-        found, start = [np.arange(0)], 0
-        for part in self.parts:
-            upper = (self.upper * self.scale)[start : (start := start + part.shape[0])]
+        found = [np.arange(0)]
+        for part, own in zip(self.parts, self.spans, strict=True):
+            upper = (self.upper * self.scale)[own]
             if part.shape[0] == 1 and part.min() >= 0 and part.max() > upper[0] > 0:
                 found.append(np.flatnonzero(dense(part)[0] > upper[0] * (1 + EXACT)))
         return np.unique(np.concatenate(found))
@@ -123,10 +132,9 @@ class Limits:
         If every group of a quota binds, their counts fix n, and a constant can be moved between their
         multipliers and the threshold. The price is then the least that each multiplier can be made.
         """
-        signed, (low, high), start = multipliers / self.scale, self.active(used), 0
+        signed, (low, high) = multipliers / self.scale, self.active(used)
         prices = np.abs(signed)
-        for source, part in zip(self.sources, self.parts, strict=True):
-            rows = slice(start, start := start + part.shape[0])
+        for source, rows in zip(self.sources, self.spans, strict=True):
             if getattr(source, "splits", False) and np.all(low[rows] | high[rows]):
                 own = signed[rows]
                 least, most = (-own[~low[rows]]).max(initial=-np.inf), (-own[~high[rows]]).min(initial=np.inf)

@@ -137,8 +137,7 @@ class Allocating:
 
     def _duals(self, solved: Allocation, y: Floats) -> dict[int, Any]:
         """What is left of the Lagrangian's gradient in a row is borne by the bound that holds the row."""
-        a, b = solved.charges(y)
-        a, b = a + solved.variance, b + solved.cost
+        a, b = solved.coefficients(y)
         x = solved.minimiser(a, b)
         force = a * reciprocal(x) ** 2 - b
         down, up = np.minimum(force, 0.0) * (x <= solved.floor), np.maximum(force, 0.0) * (x >= self._cap)

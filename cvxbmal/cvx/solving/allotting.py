@@ -97,8 +97,7 @@ def _loss(capped: Allocation, y: Floats, is_open: Any) -> float:
     """Return how far the dual function falls when the supplied caps are taken away."""
     if not is_open.any():
         return 0.0
-    a, b = capped.charges(y)
-    a, b = a + capped.variance, b + capped.cost
+    a, b = capped.coefficients(y)
     terms = np.abs(capped.cost) + np.abs(y[len(capped.most) :]) @ abs(capped.A)
     if np.any(is_open & (b < -FEASIBLE * terms)):
         return np.inf

@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.feasible.limits import EXACT
 from cvxbmal.core.linalg.information import flat, sensitivity, times
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
@@ -73,6 +72,5 @@ def _fitting(problem: Problem, batch: Ints, rows: Ints) -> Ints:
     limits, fits = problem.limits, np.bincount(batch, minlength=len(problem.pool))[rows] < problem.caps[rows]
     A = scipy.sparse.coo_array(limits.of_rows(rows))
     used = (limits.use(batch) / limits.scale)[A.col] + A.data
-    margin = EXACT * np.maximum(np.abs(used), 1.0)
-    fits[A.row[(used > limits.upper[A.col] + margin) | (used < limits.lower[A.col] - margin)]] = False
+    fits[A.row[limits.outside(used, A.col)]] = False
     return rows[fits]

@@ -27,13 +27,15 @@ class Balance:
     Attributes:
         A: Sparse rows, of which the first counts the whole sample. A row that only counts has entries of 1.
         lower: Rounded up, for a row that counts. `upper` is likewise rounded down.
-        exact: The rows that count, and fall into two laminar families.
+        counting: The rows that only count.
+        exact: Those of them that fall into two laminar families.
         span: The most rows that must be swapped at once, to change the sample and keep those counts.
     """
 
     A: Any
     lower: Floats
     upper: Floats
+    counting: Bools
     exact: Bools
     span: int
 
@@ -53,7 +55,7 @@ class Balance:
         families = _laminar_families(A, rows)
         exact = np.isin(np.arange(len(sizes)), [0, *families[0], *families[1]])
         span = min(len(each) + (not each or not A[each].sum(axis=0).all()) for each in families)
-        return Balance(A, lower, upper, exact, int(span))
+        return Balance(A, lower, upper, counting, exact, int(span))
 
     def prepared(self, chances: Floats) -> "BalancedDraw":
         """Return the draw of these chances that needs the least reserve."""
@@ -66,7 +68,7 @@ class Balance:
                 break
             ours = self._deviations(dear, False)
             if share := self._share_made_up(chances * cheap, dear, ours):
-                found = BalancedDraw(self, chances, dear, share, theirs + (1 - share) * ours * ~is_indicator(self.A))
+                found = BalancedDraw(self, chances, dear, share, theirs + (1 - share) * ours * ~self.counting)
                 best = min(best, found, key=lambda draw: (draw.reserve / np.maximum(reserve, TINY)).sum())
         return best
 
@@ -89,7 +91,7 @@ class Balance:
     @cached_property
     def _dearness(self) -> Floats:
         """Each row's largest coefficient in a limit that does more than count, over the median of those."""
-        priced = abs(self.A[~is_indicator(self.A)])
+        priced = abs(self.A[~self.counting])
         if not priced.shape[0]:
             return np.zeros(self.A.shape[1])
         sizes = (scipy.sparse.diags_array(1 / priced.mean(axis=1)) @ priced).max(axis=0).toarray().ravel()
@@ -113,7 +115,7 @@ class Balance:
         """Return how much of the dear rows' deviations these chances can make up, besides all that of the counts."""
         (weights, inverse, fixed), columns = self.correction(chances), self.made_up.T.tocsr()
         sizes = abs(columns[dear]) @ np.abs(fixed).max(axis=1, initial=0)
-        counting = is_indicator(self.A)
+        counting = self.counting
         if any(
             np.any(np.abs(columns[dear] @ (fixed * part[:, None])) > 1e-7 * sizes[:, None])
             for part in (counting, ~counting)
@@ -165,7 +167,9 @@ class BalancedDraw:
             weights, inverse, _ = self.balance.correction(x * (is_undecided(x) & ~self.dear))
             x[self.dear] = cube(x * self.dear, order, A[exact], A[~exact], rng)[self.dear]
             x += weights * (
-                inverse @ (np.where(is_indicator(A), 1.0, self.share) * (A @ (self.chances - x))) @ self.balance.made_up
+                inverse
+                @ (np.where(self.balance.counting, 1.0, self.share) * (A @ (self.chances - x)))
+                @ self.balance.made_up
             )
         return cube(x, order, A[exact], A[~exact], rng)
 

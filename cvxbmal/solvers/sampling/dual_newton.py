@@ -100,8 +100,7 @@ class _Point:
 
     @staticmethod
     def at(problem: Allocation, y: Floats, barrier: float) -> "_Point":
-        a, b = problem.charges(y)
-        return _Point(problem, y, problem.variance + a, problem.cost + b, barrier)
+        return _Point(problem, y, *problem.coefficients(y), barrier)
 
     @cached_property
     def x(self) -> Floats:

@@ -20,6 +20,7 @@ from cvxbmal.study.sample.settings import Settings
 from cvxbmal.tables.batches.labels import read_labels
 from cvxbmal.tables.batches.layout import GIVEN, Draw, uses_of
 from cvxbmal.tables.dtypes import is_numeric
+from cvxbmal.tables.reading.cells import SYMBOLS
 from cvxbmal.tables.table import Table, stacked
 
 
@@ -150,7 +151,7 @@ def _with_responses_in(table: Table, sample: Sample) -> Sample:
         sample = replace(sample, response=replace(response, levels=levels, keep_case=keep_case))
     rows = given.index.to_numpy(dtype=np.intp)
     is_text = len(rows) and not (response.is_categorical or is_numeric(given))
-    if is_text and given.astype(str).str.contains("[$€£¥%]").all():
+    if is_text and given.astype(str).str.contains(f"[{SYMBOLS}]").all():
         where = f"column {response.column!r}"
         given, notes = read_labels(list(map(str, given)), (rows + table.first_row).tolist(), table.decimal, "", where)
     return sample.noting(*notes).with_labels(GIVEN, rows, None, given)

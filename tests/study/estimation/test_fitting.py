@@ -13,18 +13,11 @@ from cvxbmal.models.likelihood import maximise
 from cvxbmal.models.named import family_named
 from cvxbmal.study.estimation.influence import influence_of
 from cvxbmal.study.estimation.variance import sandwich
+from tests.glms import GLMS
 from tests.patients import FORMULA, matrix, patients, responses
 
 TABLE = patients(600)
-X, LINKS = matrix(TABLE), sm.families.links
-GLMS = {
-    "linear": sm.families.Gaussian(),
-    "logistic": sm.families.Binomial(),
-    "probit": sm.families.Binomial(LINKS.Probit()),
-    "cloglog": sm.families.Binomial(LINKS.CLogLog()),
-    "poisson": sm.families.Poisson(),
-    "gamma": sm.families.Gamma(LINKS.Log()),
-}
+X = matrix(TABLE)
 
 
 def fitted(family, **options):

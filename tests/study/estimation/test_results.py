@@ -12,20 +12,13 @@ import statsmodels.api as sm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import cvxbmal as bm
+from tests.glms import GLMS
 from tests.patients import FORMULA, matrix, patients, responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
 
 TABLE, NEW = patients(600), patients(40, seed=5).set_axis(range(100, 140))
-X, LINKS = matrix(TABLE), sm.families.links
-GLMS = {
-    "linear": sm.families.Gaussian(),
-    "logistic": sm.families.Binomial(),
-    "probit": sm.families.Binomial(LINKS.Probit()),
-    "cloglog": sm.families.Binomial(LINKS.CLogLog()),
-    "poisson": sm.families.Poisson(),
-    "gamma": sm.families.Gamma(LINKS.Log()),
-}
+X = matrix(TABLE)
 
 
 def fitted(family, formula=FORMULA):

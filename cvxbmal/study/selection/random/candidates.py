@@ -66,12 +66,10 @@ class Thinning:
 
 def boosts_for(limits: Limits, cost: Floats | None) -> Floats | None:
     """Return a factor that favours cheap rows, and gives each group of a quota its share however small it is."""
-    prices, groups, start = [] if cost is None else [cost], np.zeros(len(limits)), 0
-    for j, part in enumerate(limits.parts):
-        own = slice(start, start := start + part.shape[0])
-        if j in limits.budgets:
-            prices.append(limits.coefficients(j))
-        elif part.min() >= 0:
+    budgets, groups = limits.budgets, np.zeros(len(limits))
+    prices = [*([] if cost is None else [cost]), *map(limits.coefficients, budgets)]
+    for j, (part, own) in enumerate(zip(limits.parts, limits.spans, strict=True)):
+        if j not in budgets and part.min() >= 0:
             needs = np.maximum(limits.lower[own] * limits.scale[own], 0.0)
             shares = 1 / len(needs) + needs / (needs.sum() or 1.0)
             groups[own] = shares * part.shape[1] / np.maximum(np.ravel(part.sum(axis=1)), 1e-9) * limits.scale[own]

@@ -277,7 +277,7 @@ class ChanceProblem:
         asked = f"{limits.listed(culprits)}{f', with {size}' * bool(blamed[0])}"
         for j in culprits[reserve[own][culprits] > 0].tolist():
             miss = amount(float(f"{reserve[own][j]:.3g}"))
-            exact = "Only quotas on two groupings can be met exactly. " * bool(is_indicator(self.balance.A)[own][j])
+            exact = "Only quotas on two groupings can be met exactly. " * bool(self.balance.counting[own][j])
             return InfeasibleError(
                 f"These limits cannot all hold in every random draw: {asked}. {exact}The last rows drawn could miss "
                 f"{limits.names[j]} by {miss}. Loosen it by that much, or choose an optimal batch."
