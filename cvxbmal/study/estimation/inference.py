@@ -112,25 +112,39 @@ def infer(
     return Inference(fit, result, predictions, tuple(warnings))
 
 
+def inference_so_far(sample: Sample, monitor: Monitor, by_chances: bool = False) -> Inference | None:
+    """Return None if there are no labels, or they give no estimate."""
+    try:
+        return infer(sample, monitor, by_chances=by_chances) if sample.rounds else None
+    except NoEstimateError:
+        return None
+
+
 def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInformation) -> Estimate:
     """Return the estimate with the model's own covariance, unless the design or the responses rule that out."""
     model, family, matrix = table.model, found.family, sample.matrix
     P, spare = family.parameter_map(matrix.whitener), np.count_nonzero(design.weights) - found.effective_parameters
+
+    def by_sandwich() -> Estimate:
+        X, spread = sample.labelled.X @ matrix.whitener, P @ np.linalg.inv(found.observed)
+        influence = influence_of(found, X, sample.coded[0], found.theta, spread, matrix.n_usable)
+        result = _by_influence(sample, model, influence, spare)
+        if family.has_dispersion or is_overdispersed(found):
+            return result
+        # A link's scale already allows for few events.
+        return replace(result, uncertainty=replace(result.uncertainty, freedom=np.inf))
+
+    ruled_out = design.is_weighted or is_overdispersed(found) or sample.response.name == "mean"
+    if ruled_out or (sample.is_about_table and (design.is_random or not sample.n_unlabelled)):
+        return by_sandwich()
     by_row = sample.is_about_table and not any(each.draw.repeats for each in sample.rounds)
     covariance = P @ (_less_census(found, table) if by_row else found.covariance()) @ P.T
     own = Estimate(model, Uncertainty(covariance, spare if family.has_dispersion else np.inf))
-    ruled_out = design.is_weighted or is_overdispersed(found) or sample.response.name == "mean"
-    ruled_out |= sample.is_about_table and (design.is_random or not sample.n_unlabelled)
-    if not (ruled_out or (family.has_dispersion and _is_spread_in_doubt(sample, design, found, P))):
+    if not (family.has_dispersion and _is_spread_in_doubt(sample, design, found, P)):
         return own
-    X, spread = sample.labelled.X @ matrix.whitener, P @ np.linalg.inv(found.observed)
-    result = _by_influence(
-        sample, model, influence_of(found, X, sample.coded[0], found.theta, spread, matrix.n_usable), spare
-    )
-    if not (family.has_dispersion or is_overdispersed(found)):  # a link's scale already allows for few events
-        return replace(result, uncertainty=replace(result.uncertainty, freedom=np.inf))
-    theirs, ours = (each.uncertainty.reaches(model.theta)[1] for each in (result, own))
-    return result if ruled_out or np.any(theirs > _CLEARLY_WIDER * ours) else own
+    other = by_sandwich()
+    theirs, ours = (each.uncertainty.reaches(model.theta)[1] for each in (other, own))
+    return other if np.any(theirs > _CLEARLY_WIDER * ours) else own
 
 
 def _is_spread_in_doubt(sample: Sample, design: Design, found: Maximum, P: Floats) -> bool:

@@ -1,6 +1,5 @@
 """The three ways to choose a batch: at random, optimally, and robustly."""
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +13,9 @@ from cvxbmal.core.errors import InputError, counted
 from cvxbmal.core.feasible.limits import Limits
 from cvxbmal.core.linalg.information import flat
 from cvxbmal.core.results import Selection, frozen, solution_of
-from cvxbmal.study.estimation.fit import Fit
-from cvxbmal.study.estimation.inference import infer
+from cvxbmal.study.estimation.inference import Inference, inference_so_far
 from cvxbmal.study.estimation.intervals import reaches
 from cvxbmal.study.estimation.notes import MAY_NOT_COVER
-from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.fitting.model import known_names
 from cvxbmal.study.sample.design import is_weighted
 from cvxbmal.study.sample.sample import Sample
@@ -191,8 +188,8 @@ def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Ch
             "Do not label these rows: `fit` would give them no weight. An earlier batch was robust, so the fit is "
             "weighted, and it cannot use an optimal batch chosen after that one. Choose a robust batch instead."
         )
-        fit = _fit_so_far(sample, plan)
-        errors = pd.Series(np.nan, plan.model.names) if fit is None else fit.standard_errors
+        found = inference_so_far(sample, plan.table.monitor)
+        errors = pd.Series(np.nan, plan.model.names) if found is None else found.fit.standard_errors
     else:
         errors = plan.standard_errors(flat(factors))
     batch = _batch(sample, request, limits, rows, errors, notes)
@@ -200,14 +197,21 @@ def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Ch
     return Choice(batch, request, plan, limits, None if is_ignored else factors, selection)
 
 
-def _robust(sample: Sample, plan: Plan, request: Request, limits: Limits, margins: dict[int, float]) -> Choice:
+def _robust(
+    sample: Sample,
+    plan: Plan,
+    request: Request,
+    limits: Limits,
+    margins: dict[int, float],
+    weighted_fit: Inference | None = None,
+) -> Choice:
     notes = list(plan.notes)
     if fixed := sum(len(each.rows) for each in sample.rounds if not each.is_random):
         notes.append(
             f"{counted(fixed, 'labelled row')} were not drawn at random. In a weighted fit each can stand for little "
             "more than itself, so standard errors will be wider than the model-based ones from all rows."
         )
-    drawn = RobustDraw(sample, plan, request, limits, margins)(_generator(sample, request, limits))
+    drawn = RobustDraw(sample, plan, request, limits, margins, weighted_fit)(_generator(sample, request, limits))
     batch = _batch(sample, request, limits, drawn.rows, drawn.errors, notes + drawn.notes)
     batch = replace(
         batch, efficiency=drawn.efficiency, probabilities=frozen(drawn.probabilities), margins=drawn.margins
@@ -221,8 +225,8 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
     if sample.matrix.ridge:
         raise InputError("An interval under a ridge leaves out its bias, so a margin would mislead: leave out one.")
     margins = margins_of(request.margin, request.target, plan)
-    fit = _fit_so_far(sample, plan) if sample.growth is None else None
-    if fit is not None and list(fit.coefficients.index) == plan.model.names:
+    found = inference_so_far(sample, plan.table.monitor) if sample.growth is None else None
+    if found is not None and list((fit := found.fit).coefficients.index) == plan.model.names:
         reach = fit.intervals().sub(fit.coefficients, axis=0).abs().max(axis=1)
         if all(reach.iloc[j] <= margin for j, margin in margins.items()):
             notes = ["The labels so far meet the margins already, so the batch is empty."]
@@ -238,13 +242,7 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
                 f"{reach.iloc[j]:.3g}, since every row is labelled. If only this table matters, pass about='table'."
             )
     require_rows(sample, 1)
-    return _robust(sample, plan, request, limits, margins)
-
-
-def _fit_so_far(sample: Sample, plan: Plan) -> Fit | None:
-    with contextlib.suppress(NoEstimateError):
-        return infer(sample, plan.table.monitor).fit if sample.rounds else None
-    return None
+    return _robust(sample, plan, request, limits, margins, found if is_weighted(sample) else None)
 
 
 def require_rows(sample: Sample, n: int) -> None:

@@ -15,6 +15,7 @@ from cvxbmal.core.arrays import Bools, Floats, Ints, skipping
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits, amount
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.estimation.inference import Inference, inference_so_far
 from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.targets import target_of
 from cvxbmal.study.prediction.importance import importance, squared_influence
@@ -23,7 +24,7 @@ from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.random.candidates import Candidates, Thinning, boosts_for
-from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum
+from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
 from cvxbmal.study.selection.random.margins import Forecast, MarginSearch
 from cvxbmal.study.selection.random.variances import Calibration, share_left
 from cvxbmal.study.selection.request import Request
@@ -80,13 +81,18 @@ def pilot(sample: Sample, request: Request, limits: Limits, rng: np.random.Gener
 
 @dataclass(frozen=True, eq=False)
 class RobustDraw:
-    """A draw with the chances that are best for a plan: for its criterion, or for `margins` on some coefficients."""
+    """A draw with the chances that are best for a plan: for its criterion, or for `margins` on some coefficients.
+
+    Attributes:
+        weighted_fit: That of the labels so far, if it has been made already.
+    """
 
     sample: Sample
     plan: Plan
     request: Request
     limits: Limits
     margins: dict[int, float]
+    weighted_fit: Inference | None = None
 
     @cached_property
     def _design(self) -> Design:
@@ -131,7 +137,12 @@ class RobustDraw:
 
     @cached_property
     def calibration(self) -> Calibration | None:
-        return Calibration.of(self.sample, self.plan, self._design, self._ratio) if self._is_calibrated else None
+        if not self._is_calibrated:
+            return None
+        found = self.weighted_fit or inference_so_far(self.sample, self.plan.table.monitor, by_chances=True)
+        if found is None:
+            return None
+        return Calibration.of(found.estimate, self.sample, self.plan, self._design, self._ratio)
 
     def __call__(self, rng: np.random.Generator) -> RandomBatch:
         plan, request = self.plan, self.request
@@ -180,11 +191,14 @@ class RobustDraw:
             return problem, problem.best(aim), (left, None)
         names = [self.plan.model.names[j] for j in self._terms]
         search = MarginSearch(forecast, np.array(list(self.margins.values())), names)
-        if not candidates.is_whole:  # more candidates cannot mend what the whole table does not allow
-            replace(search, forecast=replace(forecast, problem=replace(problem, unthinned=True))).require_reachable()
-        if candidates.is_whole or len(candidates) > _MOST_TRIED:
-            search.require_reachable()
-        return problem, search.answer[0], (left, search)
+        try:
+            return problem, search.answer[0], (left, search)
+        except OutOfReachError as error:
+            if not candidates.is_whole:  # more candidates cannot mend what the whole table does not allow
+                unthinned = replace(forecast, problem=replace(problem, unthinned=True))
+                replace(search, forecast=unthinned).require_reachable()
+            is_final = candidates.is_whole or len(candidates) > _MOST_TRIED
+            raise search.out_of_reach(error) if is_final else error from None
 
     def _forecast(self, problem: ChanceProblem, terms: Ints, left: Floats, inverse: Floats) -> Forecast:
         model, table = self.plan.model, self.plan.table

@@ -261,9 +261,9 @@ class MarginSearch:
         try:
             _ = self.answer
         except OutOfReachError as error:
-            raise self._out_of_reach(error) from None
+            raise self.out_of_reach(error) from None
 
-    def _out_of_reach(self, error: InfeasibleError) -> InputError:
+    def out_of_reach(self, error: InfeasibleError) -> InputError:
         """Return the error that gives the best margins that can be reached, and why no better can."""
         low, high = 1.0, math.inf
         while high > 1.003 * low and low < 1e12:

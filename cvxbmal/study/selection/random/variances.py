@@ -5,7 +5,6 @@ model says how v varies from row to row, and an assistant how much of it is left
 far then set each coefficient's scale, so that the forecast holds where the model does not.
 """
 
-import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,9 +12,8 @@ import numpy as np
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
 from cvxbmal.core.linalg.information import information, transform
-from cvxbmal.study.estimation.inference import Estimate, infer
+from cvxbmal.study.estimation.inference import Estimate
 from cvxbmal.study.estimation.variance import Influence, missed_errors
-from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.prediction.importance import squared_influence
 from cvxbmal.study.prediction.residuals import ResidualRatio
 from cvxbmal.study.sample.design import Design
@@ -53,17 +51,17 @@ class Calibration:
     left: Floats
 
     @staticmethod
-    def of(sample: Sample, plan: Plan, design: Design, ratio: ResidualRatio | None) -> "Calibration | None":
-        """Return None if the labels give no estimate."""
-        with contextlib.suppress(NoEstimateError):
-            found = infer(sample, plan.table.monitor, by_chances=True).estimate if sample.rounds else None
-            if found is not None and found.influence is not None and found.model.names == plan.model.names:
-                rows, X = sample.labelled.rows[design.weights > 0], sample.labelled.X[design.weights > 0]
-                P = plan.model.family.parameter_map(sample.matrix.whitener)
-                whitened = information(transform(plan.model.factors(X), P), found.influence.weights)
-                expected = squared_influence(plan.model, X, P @ np.linalg.pinv(whitened, hermitian=True) @ P.T)
-                return Calibration(found, found.influence, expected, share_left(ratio, rows, X))
-        return None
+    def of(
+        found: Estimate, sample: Sample, plan: Plan, design: Design, ratio: ResidualRatio | None
+    ) -> "Calibration | None":
+        """Return None if the weighted estimate is not of the plan's coefficients."""
+        if found.influence is None or found.model.names != plan.model.names:
+            return None
+        rows, X = sample.labelled.rows[design.weights > 0], sample.labelled.X[design.weights > 0]
+        P = plan.model.family.parameter_map(sample.matrix.whitener)
+        whitened = information(transform(plan.model.factors(X), P), found.influence.weights)
+        expected = squared_influence(plan.model, X, P @ np.linalg.pinv(whitened, hermitian=True) @ P.T)
+        return Calibration(found, found.influence, expected, share_left(ratio, rows, X))
 
     @cached_property
     def _missed(self) -> tuple[Floats, Floats]:
