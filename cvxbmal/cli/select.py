@@ -181,7 +181,7 @@ def score(table: Path, batches: tuple[Path, ...], as_json: bool, **options: Any)
 
 def _listed(work: Work, paths: tuple[Path, ...]) -> tuple[Ints, Floats]:
     """Return the sorted uses of the table's rows that the files list, and the model matrix of their other runs."""
-    once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, len(work.sample.matrix.names)))]
+    once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, work.sample.matrix.width))]
     for path in paths:
         try:
             sections, notes = read_batch(BatchFile.of(path), work.table, work.sample.response.column, work.repeats > 1)

@@ -19,11 +19,12 @@ from cvxbmal.models.links import Link
 class Cumulative(Categorical):
     link: Link
     n_levels: int
+    has_offset: bool = False
 
     def _cuts(self, theta: Floats, X: Floats) -> Floats:
         """Return θ_j − z·β, with shape (m, J − 1)."""
-        slopes = X.shape[1] - 1
-        return theta[slopes:] - (X[:, 1:] @ theta[:slopes])[:, None]
+        slopes = len(theta) - self.n_levels + 1
+        return theta[slopes:] - self.linear_predictor(theta[:slopes], X[:, 1:])[:, None]
 
     def _logs(self, cuts: Floats) -> tuple[Floats, Floats]:
         """Return log π_j for the J categories, and log f at their J + 1 edges."""
@@ -39,9 +40,10 @@ class Cumulative(Categorical):
         """The paper's x_j / √π_j, with the sign of its β block mended."""
         log_pi, log_f = self._logs(self._cuts(theta, X))
         upper, lower = np.exp(log_f[:, 1:] - log_pi / 2), np.exp(log_f[:, :-1] - log_pi / 2)
-        slopes, j = X.shape[1] - 1, np.arange(self.n_levels - 1)
+        Z, j = self.terms(X)[:, 1:], np.arange(self.n_levels - 1)
+        slopes = Z.shape[1]
         F = np.zeros((len(X), self.n_levels, len(theta)))
-        np.multiply((lower - upper)[:, :, None], X[:, None, 1:], out=F[:, :, :slopes])
+        np.multiply((lower - upper)[:, :, None], Z[:, None], out=F[:, :, :slopes])
         F[:, j, slopes + j], F[:, j + 1, slopes + j] = upper[:, :-1], -lower[:, 1:]
         return F
 
@@ -49,7 +51,7 @@ class Cumulative(Categorical):
         return np.exp(self._logs(self._cuts(theta, X))[0])
 
     def log_likelihood(self, theta: Floats, X: Floats, y: Floats) -> Floats:
-        if np.any(np.diff(theta[X.shape[1] - 1 :]) <= 0):
+        if np.any(np.diff(theta[1 - self.n_levels :]) <= 0):
             return np.full(len(y), -np.inf)
         return self._logs(self._cuts(theta, X))[0][np.arange(len(y)), y.astype(np.intp)]
 
@@ -59,7 +61,7 @@ class Cumulative(Categorical):
         edges = np.eye(self.n_levels + 1)[:, 1:-1]
         scores, bend = np.zeros((len(y), len(theta))), np.zeros((len(theta), len(theta)))
         for sign, edge in ((1, code + 1), (-1, code)):
-            gradient = np.hstack([-X[:, 1:], edges[edge]])
+            gradient = np.hstack([-self.terms(X)[:, 1:], edges[edge]])
             ratio = sign * np.exp(log_f[rows, edge] - log_pi[rows, code])
             scores += ratio[:, None] * gradient
             bend += gradient.T * (weights * ratio * slope[rows, edge]) @ gradient
@@ -67,7 +69,9 @@ class Cumulative(Categorical):
 
     def start(self, X: Floats, y: Floats, weights: Floats) -> Floats:
         shares = np.cumsum(np.bincount(y.astype(np.intp), weights, self.n_levels))[:-1] / weights.sum()
-        return np.concatenate([np.zeros(X.shape[1] - 1), self.link.quantile(shares)])
+        Z = self.terms(X)
+        absorbed = np.linalg.lstsq(Z, X[:, -1])[0] if self.has_offset else np.zeros(Z.shape[1])
+        return np.concatenate([-absorbed[1:], self.link.quantile(shares) + absorbed[0] * Z[0, 0]])
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
         below = np.exp(self.link.log_cdf(self._cuts(theta, X)))

@@ -1,6 +1,7 @@
 """What a model must supply to be designed for, fitted and simulated.
 
-X is the model matrix (m, k), θ the parameters, and y the responses: numbers, or codes 0, 1, ... of categories.
+X is the model matrix (m, k), θ the parameters, and y the responses: numbers, or codes 0, 1, ... of categories. If the
+family has an offset, that is one more column at the end of X.
 """
 
 from abc import ABC, abstractmethod
@@ -18,11 +19,20 @@ class Family(ABC):
         is_local: Whether the information depends on θ, so that a design needs a pilot or a guess.
         has_dispersion: Whether the information is known only up to a factor, estimated from residuals.
         n_shares: How many categories have their shares as the parameters.
+        has_offset: Whether the last column of X has no parameter, and is added to the linear predictor as it is.
     """
 
     is_local = True
     has_dispersion = False
     n_shares = 0
+    has_offset = False
+
+    def terms(self, X: Floats) -> Floats:
+        """Return the columns that have coefficients."""
+        return X[:, :-1] if self.has_offset else X
+
+    def linear_predictor(self, beta: Floats, X: Floats) -> Floats:
+        return X @ (np.append(beta, 1.0) if self.has_offset else beta)
 
     @abstractmethod
     def factors(self, theta: Floats, X: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Generalised linear models, whose likelihood depends on θ only through η = x·θ."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -17,7 +17,10 @@ _LEAST_OVERDISPERSION = 1.1
 _LEAST_MEAN = 0.02
 
 
-class _Glm(Family):
+@dataclass(frozen=True)
+class Glm(Family):
+    has_offset: bool = field(default=False, kw_only=True)
+
     @abstractmethod
     def _loss(self, eta: Floats, y: Floats) -> Floats:
         """Return minus the log likelihood."""
@@ -31,14 +34,14 @@ class _Glm(Family):
         """Return the η that gives this mean."""
 
     @abstractmethod
-    def _mean(self, eta: Floats) -> Floats:
+    def inverse_link(self, eta: Floats) -> Floats:
         """Return the mean at this η."""
 
     def mean(self, theta: Floats, X: Floats) -> Floats:
-        return self._mean(X @ theta)[:, None]
+        return self.inverse_link(self.linear_predictor(theta, X))[:, None]
 
     def score_map(self, theta: Floats, X: Floats) -> Floats:
-        return (self._score_per_unit(X @ theta)[:, None] * X)[:, None]
+        return (self._score_per_unit(self.linear_predictor(theta, X))[:, None] * self.terms(X))[:, None]
 
     def _score_per_unit(self, eta: Floats) -> Floats:
         """Return the derivative in y of the score for η. It is 1 under a canonical link."""
@@ -49,28 +52,31 @@ class _Glm(Family):
         return np.zeros_like(eta)
 
     def factors(self, theta: Floats, X: Floats) -> Floats:
-        return (X * np.exp(self._log_weight(X @ theta) / 2)[:, None] if self.is_local else X)[:, None]
+        if not self.is_local:
+            return self.terms(X)[:, None]
+        return (self.terms(X) * np.exp(self._log_weight(self.linear_predictor(theta, X)) / 2)[:, None])[:, None]
 
     def log_likelihood(self, theta: Floats, X: Floats, y: Floats) -> Floats:
-        return -self._loss(X @ theta, y)
+        return -self._loss(self.linear_predictor(theta, X), y)
 
     def derivatives(self, theta: Floats, X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        first, second = self._slopes(X @ theta, y)
+        (first, second), X = self._slopes(self.linear_predictor(theta, X), y), self.terms(X)
         return X * first[:, None], X.T * (weights * second) @ X
 
     def start(self, X: Floats, y: Floats, weights: Floats) -> Floats:
         level = self._link(np.full(len(y), np.average(y, weights=weights)))
+        level, X = level - X[:, -1] * self.has_offset, self.terms(X)
         return np.linalg.lstsq(X.T @ X, X.T @ level)[0].astype(np.float64)
 
     def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats, spare: float) -> float:
         """Pearson's estimate, on `spare` degrees of freedom."""
         if not self.has_dispersion:
             return 1.0
-        squares = np.average(self._slopes(X @ theta, y)[0] ** 2, weights=weights)
+        squares = np.average(self._slopes(self.linear_predictor(theta, X), y)[0] ** 2, weights=weights)
         return float(squares * len(y) / spare) if spare > 0 else np.nan
 
 
-class Linear(_Glm):
+class Linear(Glm):
     is_local, has_dispersion = False, True
 
     def _loss(self, eta: Floats, y: Floats) -> Floats:
@@ -82,15 +88,15 @@ class Linear(_Glm):
     def _link(self, mean: Floats) -> Floats:
         return mean
 
-    def _mean(self, eta: Floats) -> Floats:
+    def inverse_link(self, eta: Floats) -> Floats:
         return eta
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
-        return rng.normal(X @ theta, np.sqrt(dispersion))
+        return rng.normal(self.linear_predictor(theta, X), np.sqrt(dispersion))
 
 
 @dataclass(frozen=True)
-class Binary(_Glm):
+class Binary(Glm):
     link: Link
 
     def _log_weight(self, eta: Floats) -> Floats:
@@ -106,7 +112,7 @@ class Binary(_Glm):
     def _link(self, mean: Floats) -> Floats:
         return self.link.quantile(mean)
 
-    def _mean(self, eta: Floats) -> Floats:
+    def inverse_link(self, eta: Floats) -> Floats:
         return np.exp(self.link.log_cdf(eta))
 
     def _score_per_unit(self, eta: Floats) -> Floats:
@@ -116,10 +122,10 @@ class Binary(_Glm):
         return np.clip(np.hstack([1 - mean, mean]), 1e-6, 1 - 1e-6)
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
-        return (rng.random(len(X)) < np.exp(self.link.log_cdf(X @ theta))).astype(np.float64)
+        return (rng.random(len(X)) < np.exp(self.link.log_cdf(self.linear_predictor(theta, X)))).astype(np.float64)
 
 
-class Poisson(_Glm):
+class Poisson(Glm):
     def _log_weight(self, eta: Floats) -> Floats:
         return eta
 
@@ -132,21 +138,21 @@ class Poisson(_Glm):
     def _link(self, mean: Floats) -> Floats:
         return np.log(mean)
 
-    def _mean(self, eta: Floats) -> Floats:
+    def inverse_link(self, eta: Floats) -> Floats:
         return np.exp(eta)
 
     def deviation(self, mean: Floats) -> Floats:
         return np.sqrt(mean)
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
-        return rng.poisson(np.exp(X @ theta)).astype(np.float64)
+        return rng.poisson(np.exp(self.linear_predictor(theta, X))).astype(np.float64)
 
     def dispersion(self, theta: Floats, X: Floats, y: Floats, weights: Floats, spare: float) -> float:
         """Pearson's estimate where it is clearly above 1, and otherwise 1.
 
         A squared Pearson residual has variance 2 + 1/μ, so the test is against a χ² with that spread.
         """
-        mean, shares = np.maximum(np.exp(X @ theta), 1e-12), weights / weights.sum()
+        mean, shares = np.maximum(np.exp(self.linear_predictor(theta, X)), 1e-12), weights / weights.sum()
         if spare < 1:
             return 1.0
         found = float(shares @ ((y - mean) ** 2 / mean)) * len(y) / spare
@@ -155,7 +161,7 @@ class Poisson(_Glm):
         return found if clear else 1.0
 
 
-class Gamma(_Glm):
+class Gamma(Glm):
     """With the log link, under which the information does not depend on θ."""
 
     is_local, has_dispersion = False, True
@@ -169,7 +175,7 @@ class Gamma(_Glm):
     def _link(self, mean: Floats) -> Floats:
         return np.log(mean)
 
-    def _mean(self, eta: Floats) -> Floats:
+    def inverse_link(self, eta: Floats) -> Floats:
         return np.exp(eta)
 
     def _score_per_unit(self, eta: Floats) -> Floats:
@@ -179,4 +185,4 @@ class Gamma(_Glm):
         return mean
 
     def simulate(self, theta: Floats, X: Floats, dispersion: float, rng: np.random.Generator) -> Floats:
-        return rng.gamma(1 / dispersion, dispersion * np.exp(X @ theta))
+        return rng.gamma(1 / dispersion, dispersion * np.exp(self.linear_predictor(theta, X)))

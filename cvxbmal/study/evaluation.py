@@ -22,7 +22,7 @@ from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.fitting.targets import wanted_parameters
 from cvxbmal.study.sample.assistant import Assistant
-from cvxbmal.study.sample.responses import Response, checked_levels
+from cvxbmal.study.sample.responses import checked_levels
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.sample.settings import Settings
 from cvxbmal.study.sample.sources import table_from
@@ -138,7 +138,7 @@ def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tupl
     if sample.response.name == "mean" and len(levels) == 2:  # the second share says all that the first does
         sample = replace(sample, response=replace(sample.response, levels=listed))
     truth = infer(replace(sample, assistant=None), monitor).estimate.model
-    response = Response(sample.response.name, sample.response.link, listed, keep_case=keep_case)
+    response = replace(sample.response, levels=listed, column=None, transform=None, first_row=0, keep_case=keep_case)
     blank = Sample(
         sample.settings, None, replace(sample.matrix, pool=Pool(sample.labelled.X), missing=np.arange(0)), response
     )

@@ -35,7 +35,7 @@ def augmented(predictor: Predictor, found: Maximum) -> tuple[Model, Influence] |
     rows = skipping(np.random.default_rng(0).integers(edges[:-1], edges[1:]), matrix.missing)
     X = matrix.take(rows)
     predicted = predictor(rows, X, predictor.assistant.take(rows))
-    X, ours, missed = X @ matrix.whitener, labelled.X @ matrix.whitener, predictor.outcomes - predictor.held_out
+    X, ours, missed = matrix.whitened(X), matrix.whitened(labelled.X), predictor.outcomes - predictor.held_out
     # Everything is scaled as `found` is, with weights that average 1.
     weights, share, ridge = found.weights, n / size, np.zeros((p, p)) if found.penalty is None else found.penalty
     step_rows = max(1, _BLOCK_ENTRIES // (p * missed.shape[1]))

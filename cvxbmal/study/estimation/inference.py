@@ -126,7 +126,7 @@ def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInfo
     P, spare = family.parameter_map(matrix.whitener), np.count_nonzero(design.weights) - found.effective_parameters
 
     def by_sandwich() -> Estimate:
-        X, spread = sample.labelled.X @ matrix.whitener, P @ np.linalg.inv(found.observed)
+        X, spread = matrix.whitened(sample.labelled.X), P @ np.linalg.inv(found.observed)
         influence = influence_of(found, X, sample.coded[0], found.theta, spread, matrix.n_usable)
         result = _by_influence(sample, model, influence, spare)
         if family.has_dispersion or is_overdispersed(found):

@@ -11,6 +11,7 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, is_member
 from cvxbmal.core.errors import InputError
 from cvxbmal.models.family import Categorical
+from cvxbmal.models.glm import Glm
 from cvxbmal.study.estimation.intervals import Uncertainty
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.sample.runs import matrix_of_table
@@ -56,10 +57,10 @@ class Predictions:
         family, theta = self.model.family, self.model.theta
         if self.columns != list(_ENDS) or isinstance(family, Categorical):
             return np.clip(family.mean(theta, X).T, 0.0, 1.0)
-        if self.sample.response.name == "mean":
+        if not isinstance(family, Glm):  # it is a mean
             below, above = self.uncertainty.reaches(theta)
             return np.array([theta, theta - below, theta + above]) @ X.T
         # The interval is on the link's scale, and the link's inverse keeps its order.
-        eta, half = X @ theta, self.uncertainty.half_widths(X)
+        eta, half = family.linear_predictor(theta, X), self.uncertainty.half_widths(family.terms(X))
         with np.errstate(over="ignore"):
-            return np.array([family.mean(np.ones(1), each[:, None])[:, 0] for each in (eta, eta - half, eta + half)])
+            return np.array([family.inverse_link(each) for each in (eta, eta - half, eta + half)])

@@ -44,7 +44,7 @@ def estimate(
             if len(y) < matrix.n_usable
             else "check the column of responses.",
         )
-    X, parameters = data.X @ matrix.whitener, family.parameters(matrix.names, levels)
+    X, parameters = matrix.whitened(data.X), family.parameters(matrix.names, levels)
     P = family.parameter_map(matrix.whitener)
     if len(parameters) > (most := MOST_DIMENSIONS if matrix.ridge else MOST_PARAMETERS):
         raise InputError(f"The model has {len(parameters):,} parameters, and the limit is {most:,}: trim it.")
@@ -54,7 +54,7 @@ def estimate(
         root = scales[[column for _, column in parameters], None] * P
         penalty = root.T @ root
     else:
-        _require_identified(matrix, data.X[counts])
+        _require_identified(matrix, family.terms(data.X[counts]))
     found = maximise(family, X, y, weights / weights.mean(), penalty)
     if found is None:
         ways = ["label more rows"] * (len(y) < matrix.n_usable)

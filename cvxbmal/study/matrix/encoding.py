@@ -33,7 +33,7 @@ class Encoding:
             which are filled in several times faster without it.
         all_names: The name of each column of the matrix.
         spans: For each term, its columns.
-        kept: The columns that are wanted, if not all.
+        kept: The columns that are wanted, if not all in order.
     """
 
     terms: Sequence[Term]
@@ -84,7 +84,12 @@ class Encoding:
         """Return the columns of each term that has any, but for the intercept."""
         new = {old: j for j, old in enumerate(range(len(self.all_names)) if self.kept is None else self.kept)}
         found = {term: [new[j] for j in span if j in new] for term, span in zip(self.terms, self.spans, strict=True)}
-        return {term: columns for term, columns in found.items() if term and columns}
+        return {term: columns for term, columns in found.items() if term and columns and not term[0].is_offset}
+
+    @property
+    def offset(self) -> list[int]:
+        """The offset's place among all the columns, if there is one."""
+        return [span[0] for term, span in zip(self.terms, self.spans, strict=True) if term and term[0].is_offset]
 
     def empty_terms(self) -> list[str]:
         return [name_of(term) for term, span in zip(self.terms, self.spans, strict=True) if not span]
@@ -109,11 +114,13 @@ class Encoding:
             yield X if self.kept is None else X[:, self.kept], lacking
 
     def unchecked(self, frame: pd.DataFrame, moved: pd.DataFrame) -> Floats:
-        """Return all the columns for complete rows, with categories taken from `frame` and numbers from `moved`."""
+        """Return the matrix of complete rows, with categories taken from `frame` and numbers from `moved`."""
         if self.spec is None:
             sources = [self._source(term[0], moved, frame.index) for term in self.terms[1:]]
-            return self._filled(sources, slice(0, len(frame)))
-        return np.asarray(self._by_formulaic(self.spec, frame, moved), dtype=np.float64)
+            X = self._filled(sources, slice(0, len(frame)))
+        else:
+            X = np.asarray(self._by_formulaic(self.spec, frame, moved), dtype=np.float64)
+        return X if self.kept is None else X[:, self.kept]
 
     def _checked(self, X: Floats | None, rows: Any, frame: pd.DataFrame, lacking: Bools) -> Floats:
         if X is None:

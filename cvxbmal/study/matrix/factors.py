@@ -62,6 +62,10 @@ class Factor:
     def is_declared_category(self) -> bool:
         return self.code is not None and self.code.startswith("C(")
 
+    @property
+    def is_offset(self) -> bool:
+        return self.code is not None and self.code.startswith("_offset(")
+
     def is_logical(self, frame: pd.DataFrame) -> bool:
         if self.code is None:
             return frame[self.name].dtype.kind == "b"
@@ -135,6 +139,11 @@ class _Translator(ast.NodeTransformer):
                 self._local.add(inner.arg)
             elif isinstance(inner, ast.Name) and isinstance(inner.ctx, ast.Store):
                 self._local.add(inner.id)
+        body = node.body
+        if isinstance(body, ast.Call) and ast.unparse(body.func) == "offset" and self._columns is not None:
+            if len(body.args) != 1 or body.keywords:
+                raise InputError(f"{self._name} must have one argument, as in offset(log(years)): correct it.")
+            return ast.Expression(_call("_offset", self.visit(body.args[0])))
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:

@@ -10,7 +10,7 @@ import pandas as pd
 from cvxbmal.core.errors import InputError
 from cvxbmal.study.matrix.columns import doubt_about, stray_word, unfit_as_predictor, words
 from cvxbmal.study.matrix.factors import Factor
-from cvxbmal.study.matrix.terms import Expansion, Term, is_number
+from cvxbmal.study.matrix.terms import Expansion, Term, is_number, name_of
 from cvxbmal.tables.dates import holds_dates
 from cvxbmal.tables.table import Table
 
@@ -34,6 +34,10 @@ class Formula:
     notes: Sequence[str] = ()
     grouped: bool = False
 
+    @property
+    def has_offset(self) -> bool:
+        return any(factor.is_offset for factor in factors_in(self.terms))
+
 
 def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
     """A right-hand side that is absent, or a lone dot, is the default model."""
@@ -48,7 +52,7 @@ def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
     factor = None if left is None else expansion.response(left)
     response = None if factor is None else factor.columns[0]
     expansion.dotted = columns = [name for name in columns if name != response]
-    terms = _main_effects(columns) if re.search(r"(^|~)\s*\.\s*$", text) else expansion.terms(right)
+    terms = _main_effects(columns) if re.search(r"(^|~)\s*\.\s*$", text) else _with_one_offset(expansion.terms(right))
     used = columns_in(terms)
     table.require_columns(used)
     if response in used:
@@ -59,6 +63,26 @@ def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
     return Formula(
         response, transform, terms, frozenset(used) - expansion.named, _misspelt(response, table) + expansion.notes
     )
+
+
+def _with_one_offset(terms: list[Term]) -> list[Term]:
+    """Return the terms with their offsets added up."""
+    offsets = [term for term in terms if any(factor.is_offset for factor in term)]
+    for term in (term for term in offsets if len(term) > 1 or not term[0].columns):
+        raise InputError(
+            f"{name_of(term)} is no offset: that is a term of its own, with a column in it and any arithmetic inside, "
+            "as in offset(2 * log(years))."
+        )
+    if len(offsets) < 2:
+        return terms
+    parts = factors_in(offsets)
+    total = Factor(
+        " + ".join(each.name for each in parts),
+        f"_offset({', '.join(str(each.code) for each in parts)})",
+        tuple(columns_in(offsets)),
+        tuple(call for each in parts for call in each.calls),
+    )
+    return [(total,) if term == offsets[0] else term for term in terms if term not in offsets[1:]]
 
 
 def by_group(formula: Formula, overall: bool) -> Formula:

@@ -19,7 +19,8 @@ LEARNING = (*SCALINGS, "poly", "bs", "cr", "cs", "cc")
 SPELLINGS = {
     **dict.fromkeys(["factor", "as.factor", "ordered", "as.character"], "Write C(...)."),
     **dict.fromkeys(["as.numeric", "as.integer", "as.double"], "Write I(...)."),
-    **dict.fromkeys(["offset", "exposure"], "Offsets are not supported: give it a coefficient, as an ordinary term."),
+    "exposure": "Write offset(log(...)).",
+    "offset": "An offset is a whole term, on the right of ~: add it alone, as in y ~ x + offset(log(years)).",
     **dict.fromkeys(["s", "te", "ns", "rcs"], "For a spline, write bs(x, df=4) or cr(x, df=4)."),
     **dict.fromkeys(["TRUE", "T"], "Write True."),
     **dict.fromkeys(["FALSE", "F"], "Write False."),
@@ -56,7 +57,11 @@ def namespace() -> dict[str, Any]:
         return Categories(values, contrasts, levels, options)
 
     ours = {"C": declared, "exp10": lambda x: 10.0**x}  # formulaic's exp10 is the tenth power
-    return TRANSFORMS | ours | {"_bitwise": _bitwise, "_countable": _countable, "_real": _real, "_caret": _caret}
+    return (
+        TRANSFORMS
+        | ours
+        | {"_bitwise": _bitwise, "_countable": _countable, "_real": _real, "_caret": _caret, "_offset": _offset}
+    )
 
 
 def require_known(called: str, n_arguments: int, columns: Collection[str]) -> None:
@@ -94,6 +99,12 @@ def _countable(values: Any) -> Any:
 
 def _real(values: Any) -> Any:
     return values.astype(np.float64) if isinstance(values, pd.Series) and values.dtype.kind in "biu" else values
+
+
+def _offset(*parts: Any) -> Any:
+    if any(isinstance(each, Categories | dict) or np.asarray(each).dtype.kind not in "biuf" for each in parts):
+        raise ValueError("an offset must be one column of numbers")
+    return sum(np.asarray(each, dtype=np.float64) for each in parts)
 
 
 def _caret(left: pd.Series, right: pd.Series) -> pd.Series:

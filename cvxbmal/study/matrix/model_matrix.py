@@ -35,6 +35,8 @@ _CONSTANT = 1e-12
 class ModelMatrix:
     """A matrix with a row for each row of the table. Its columns are independent, unless there is a ridge.
 
+    Any offset is one more column at the end of each row. It has no name, and no part in the square matrices here.
+
     Attributes:
         missing: The sorted positions of the rows that lack a predictor. Their rows of the matrix are zero.
         root: Upper triangular R, with RᵀR the mean of x xᵀ over the other rows.
@@ -51,7 +53,11 @@ class ModelMatrix:
 
     @cached_property
     def names(self) -> list[str]:
-        return self.encoding.names
+        return self.encoding.names[: len(self.root)]
+
+    @property
+    def width(self) -> int:
+        return len(self.encoding.names)
 
     @property
     def n_usable(self) -> int:
@@ -72,6 +78,10 @@ class ModelMatrix:
             root = triangular_root(root, _WHITENING_RIDGE * np.diag(self.spreads))
             root = root * np.sign(root.diagonal())[:, None]
         return scipy.linalg.solve_triangular(root, np.eye(len(root)))
+
+    def whitened(self, X: Floats) -> Floats:
+        k = len(self.root)
+        return X @ self.whitener if X.shape[1] == k else np.hstack([X[:, :k] @ self.whitener, X[:, k:]])
 
     @cached_property
     def spreads(self) -> Floats:
@@ -125,7 +135,7 @@ def model_matrix_of(
     encoding = encoding.as_groups() if formula.grouped else encoding
     found = _held(encoding, frame, gaps, monitor) if whole else _streamed(encoding, table, rows, monitor)
     usable = len(table) - len(found.missing)
-    _require_rows(usable, len(encoding.names), ridge)
+    _require_rows(usable, len(encoding.names) - len(encoding.offset), ridge)
     notes += about_logicals(frame, terms) + rounded_codes(encoding.levels)
     if len(found.missing):
         notes.append(f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps)}).")
@@ -133,21 +143,37 @@ def model_matrix_of(
     if single := encoding.empty_terms():
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
 
-    root, sample = found.root, found.sample
-    if ridge or formula.grouped:
+    encoding, root, dropped = identified(encoding, found.root / np.sqrt(usable), rows, ridge, formula.grouped)
+    sample = found.sample
+    sample = sample if encoding.kept is None else Rows(sample.indices, sample.factors[:, :, encoding.kept])
+    pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
+    pool.traits = replace(pool.traits, root=None if encoding.offset else root * np.sqrt(usable), labels=table.labels)
+    return ModelMatrix(pool, found.missing, root, encoding, columns, ridge), notes + dropped
+
+
+def identified(
+    encoding: Encoding, root: Floats, rows: pd.DataFrame, ridge: float, grouped: bool
+) -> tuple[Encoding, Floats, list[str]]:
+    """Return the encoding without the columns that add nothing and with any offset last, its root, and notes.
+
+    `root` is that of the mean products of all the columns, and `rows` are some complete ones.
+    """
+    terms = [j for j in range(root.shape[1]) if j not in encoding.offset]
+    if not terms:
+        raise InputError("The formula has an offset and nothing to estimate: add an intercept or a term.")
+    if encoding.offset:
+        encoding, root = replace(encoding, kept=terms), triangular_root(root[:, terms])
+    if ridge or grouped:
         kept, dropped = _varying(encoding, root, "constant" if ridge else "no row is in that group")
     else:
-        kept, dropped = independent_terms(encoding, root / np.sqrt(usable), rows)
+        kept, dropped = independent_terms(encoding, root, rows)
     if not kept:
         raise InputError("Every term of the model is zero on this table: change the formula.")
-    if len(kept) < root.shape[1]:
-        encoding, root = replace(encoding, kept=kept), triangular_root(root[:, kept])
-        sample = Rows(sample.indices, sample.factors[:, :, kept])
-    pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
+    if len(kept) < len(encoding.all_names):
+        encoding = replace(encoding, kept=[terms[j] for j in kept] + encoding.offset)
+        root = triangular_root(root[:, kept])
     root = np.pad(root, ((0, len(kept) - len(root)), (0, 0)))
-    root = root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
-    pool.traits = replace(pool.traits, root=root, labels=table.labels)
-    return ModelMatrix(pool, found.missing, root / np.sqrt(usable), encoding, columns, ridge), notes + dropped
+    return encoding, root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None], dropped
 
 
 def _columns(table: Table, terms: Sequence[Term]) -> list[str]:
@@ -171,7 +197,8 @@ def _learnt(learner: Learner, frame: pd.DataFrame, coded: bool, ridge: float) ->
         learner.require_row_by_row(states)
     levels = learner.levels(states, frame)
     size = require_small(learner.terms, levels, MOST_DIMENSIONS if ridge else MOST_PARAMETERS)
-    _require_rows(len(rows) if learner.whole else len(table), size, ridge)
+    n_offsets = sum(factor.is_offset for factor in factors_in(learner.terms))
+    _require_rows(len(rows) if learner.whole else len(table), size - n_offsets, ridge)
     fits = size * len(table) <= _MOST_ENTRIES_IN_MEMORY
     if learner.whole and coded and not fits:
         replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)

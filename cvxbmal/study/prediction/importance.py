@@ -39,7 +39,7 @@ class TableInformation:
 
     @cached_property
     def pool(self) -> Pool:
-        plain = not self.model.family.is_local and len(self.model.theta) == len(self.matrix.names)
+        plain = not self.model.family.is_local and len(self.model.theta) == self.matrix.width
         return self.matrix.pool if plain else MappedPool(self.matrix.pool, self.model.factors)
 
     @cached_property

@@ -50,7 +50,7 @@ class Learners:
         self._range = outcomes.min(axis=0), outcomes.max(axis=0)
         self._average = np.average(outcomes, axis=0, weights=weights)
         self._own = self._fitted(rows.X, y, weights / weights.mean(), np.zeros(0))
-        both, self._ridges = np.hstack([rows.X, rows.Z]), list[Any]()
+        both, self._ridges = self._both(rows), list[Any]()
         for ridge in _RIDGES:
             theta = self._fitted(both, y, np.ones(len(y)), np.full(rows.Z.shape[1], ridge))
             if theta is None:
@@ -75,16 +75,22 @@ class Learners:
         steps, curves = self._forest(inputs), self._kernel(inputs * self._scale) @ self._dual
         return own, np.array([first, second, deviation * steps, deviation * curves])
 
+    def _both(self, rows: Examples) -> Floats:
+        """Return the terms, the assisting features, and any offset."""
+        k = rows.X.shape[1] - self._family.has_offset
+        return np.hstack([rows.X[:, :k], rows.Z, rows.X[:, k:]])
+
     def _fitted(self, X: Floats, y: Floats, weights: Floats, ridges: Floats) -> Floats | None:
-        family = self._family
-        names = family.parameters([""] * X.shape[1], [""] * len(self._average))
+        family, k = self._family, X.shape[1] - self._family.has_offset
+        names = family.parameters([""] * k, [""] * len(self._average))
         if len(names) > _MOST_PARAMETERS and len(ridges) and len(self._average) > 1:
             return None
         # The ridge is measured against the information that an average row has about the linear predictor.
         with np.errstate(all="ignore"):
-            start = family.start(np.ones((len(y), 1)), y, weights)
-            unit = float(np.square(family.factors(start, np.ones((1, 1)))).sum()) / max(1, len(start))
-            sizes = np.append(np.full(X.shape[1] - len(ridges), _OWN_RIDGE), ridges)
+            null = np.column_stack([np.ones(len(y)), X[:, k:]])
+            start = family.start(null, y, weights)
+            unit = float(np.square(family.factors(start, null.mean(axis=0)[None])).sum()) / max(1, len(start))
+            sizes = np.append(np.full(k - len(ridges), _OWN_RIDGE), ridges)
             sizes[0] *= bool(np.ptp(X[:, 0]))
             usable = np.isfinite(unit) and unit > 0
             found = maximise(family, X, y, weights, np.diag(unit * sizes[[j for _, j in names]])) if usable else None
@@ -98,7 +104,7 @@ class Learners:
             return np.clip(self._family.mean(theta, X), low - (high - low) / 4, high + (high - low) / 4)
 
     def _linear(self, rows: Examples) -> list[Floats]:
-        own, both = self._mean(self._own, rows.X), np.hstack([rows.X, rows.Z])
+        own, both = self._mean(self._own, rows.X), self._both(rows)
         return [own, *(own + both @ each if each.ndim == 2 else self._mean(each, both) for each in self._ridges)]
 
     def _deviation(self, mean: Floats) -> Floats:

@@ -87,8 +87,8 @@ class Predictor:
 
     def examples_of(self, X: Floats, frame: pd.DataFrame) -> Examples:
         Z, standard = self._features(frame), self.matrix.standardiser
-        own = (X - standard[0] * self.matrix.has_intercept) / standard.diagonal()
-        return Examples(X @ self.matrix.whitener, Z, np.hstack([own, Z[:, : self._features.n_plain]]))
+        own = (self.model.family.terms(X) - standard[0] * self.matrix.has_intercept) / standard.diagonal()
+        return Examples(self.matrix.whitened(X), Z, np.hstack([own, Z[:, : self._features.n_plain]]))
 
     def _blended(self, own: Floats, found: Floats) -> Floats:
         return (1 - self.shares[:N_RIDGES].sum()) * own + np.tensordot(self.shares, found, 1)

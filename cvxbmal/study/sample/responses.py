@@ -55,6 +55,14 @@ class Response:
     transform: Factor | None = None
     first_row: int = 0
     keep_case: bool = False
+    has_offset: bool = False
+
+    def __post_init__(self) -> None:
+        if self.has_offset and self.name in ("mean", "multinomial"):
+            remedy = (
+                "for a rate per unit of time, choose poisson" if self.name == "mean" else "make it an ordinary term"
+            )
+            raise InputError(f"The {self.name} family has no one linear predictor to add an offset to: {remedy}.")
 
     @property
     def is_categorical(self) -> bool:
@@ -66,7 +74,7 @@ class Response:
         return self.name == "mean" and self.levels is None
 
     def family(self, n_levels: int = 2) -> Family:
-        return family_named(self.name, self.link, n_levels)
+        return family_named(self.name, self.link, n_levels, self.has_offset)
 
     def read(self, responses: Any, rows: Ints) -> tuple[Ints, Values]:
         """Return the places of the responses that are not blank, and those responses, checked."""

@@ -47,7 +47,6 @@ class Sample:
         formula = parse(settings.formula, table, settings.exclude)
         for factor in () if settings.source is None else filter(None, [formula.transform, *factors_in(formula.terms)]):
             require_safe(factor, str(settings.source))
-        formula = by_group(formula, settings.formula is None) if settings.family == "mean" else formula
         response = Response(
             settings.family,
             settings.link,
@@ -56,7 +55,9 @@ class Sample:
             formula.transform,
             table.first_row,
             settings.keep_case,
+            formula.has_offset,
         )
+        formula = by_group(formula, settings.formula is None) if settings.family == "mean" else formula
         if formula.transform is not None and response.is_categorical:
             raise InputError("A response with categories must be a plain column on the left of ~: name it alone.")
         matrix, notes = model_matrix_of(table, formula, response.name == "ordinal", monitor, settings.ridge)
@@ -94,9 +95,7 @@ class Sample:
     @cached_property
     def labelled(self) -> Round:
         """All the rounds as one."""
-        empty = Round(
-            GIVEN, np.arange(0), np.zeros(0), np.zeros(0), np.zeros((0, len(self.matrix.names))), np.arange(0)
-        )
+        empty = Round(GIVEN, np.arange(0), np.zeros(0), np.zeros(0), np.zeros((0, self.matrix.width)), np.arange(0))
         return joined([empty, *self.rounds])
 
     @cached_property

@@ -113,7 +113,8 @@ def _before_labels(sample: Sample, request: Request, model: Model | None) -> tup
 def _residual_variance(sample: Sample) -> float:
     """Return the dispersion, roughly, from labels that cannot identify every coefficient, or 0 if they are too few."""
     y = np.log(sample.coded[0]) if sample.response.name == "gamma" else sample.coded[0]
-    X = sample.labelled.X @ sample.matrix.whitener
+    X, k = sample.matrix.whitened(sample.labelled.X), len(sample.matrix.names)
+    X, y = X[:, :k], y - X[:, k:].sum(axis=1)
     theta, _, rank, _ = np.linalg.lstsq(X, y, 1e-9)
     return float(np.square(y - X @ theta).sum() / (len(y) - rank)) if len(y) >= rank + _LEAST_SPARE else 0.0
 

@@ -102,7 +102,7 @@ def test_no_term_vanishes_unnoticed(terms, note):
         ("I(x > 1 & z > 2)", "bracket each one"),
         ("I(x > 1 | p)", "bracket each one"),
         ("as.factor(g)", r"C\("),
-        ("x + offset(log(z))", "Offsets"),
+        ("x + exposure(z)", "offset"),
         ("poly(x, 2, raw=TRUE)", "Write True"),
         ("x + (1 | g)", "Random effects"),
         ("C(g, levels=['a', 'b'])", "is 'c', but its levels are 'a' and 'b'"),

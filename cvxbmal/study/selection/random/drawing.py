@@ -155,7 +155,7 @@ class RobustDraw:
         most_loss = _THINNING_LOSS if self._ratio is None else _ASSISTED_LOSS
         problem, optimum, (left, search) = _on_enough(thinning, count, partial(self._solve, scores), rng, most_loss)
 
-        whitened = problem.candidates.X @ plan.matrix.whitener
+        whitened = problem.candidates.X[:, : len(plan.matrix.root)] @ plan.matrix.whitener
         batch = _drawn(problem, optimum, _neighbours(whitened, int(len(whitened) / problem.size(optimum.q)), rng), rng)
         if isinstance(self._assistance, str):
             batch.notes.append(
