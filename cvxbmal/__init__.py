@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from cvxbmal.core.results import Relaxation, Selection
     from cvxbmal.cvx.atoms import capped_simplex, information, phi
     from cvxbmal.geometry import Ellipsoid, ellipsoid
+    from cvxbmal.study.candidates.grid import grid
     from cvxbmal.study.estimation.fit import Fit
     from cvxbmal.study.evaluation import Evaluation, evaluate
     from cvxbmal.study.selection.batch import Batch
@@ -40,6 +41,7 @@ __all__ = [
     "efficiency",
     "ellipsoid",
     "evaluate",
+    "grid",
     "information",
     "models",
     "paper",
@@ -61,6 +63,7 @@ _HOMES = {
     "cvxbmal.core.results": ("Relaxation", "Selection"),
     "cvxbmal.cvx.atoms": ("capped_simplex", "information", "phi"),
     "cvxbmal.geometry": ("Ellipsoid", "ellipsoid"),
+    "cvxbmal.study.candidates.grid": ("grid",),
     "cvxbmal.study.evaluation": ("Evaluation", "evaluate"),
     "cvxbmal.study.estimation.fit": ("Fit",),
     "cvxbmal.study.selection.batch": ("Batch",),

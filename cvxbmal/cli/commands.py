@@ -112,6 +112,27 @@ def demo(**options: Any) -> int | None:
 
 
 @cvxbmal.command()
+@click.argument("factors", metavar="NAME=LOW:HIGH|NAME=A,B,C...", nargs=-1, required=True)
+@click.option(
+    "--where",
+    metavar="EXPR",
+    multiple=True,
+    help="A condition, such as 'a + 2*b <= 9' or 'a + b + c == 1'. May repeat.",
+)
+@click.option(
+    "--levels",
+    metavar="[NAME=]L",
+    multiple=True,
+    help="How many values a range gets. May repeat. [default: enough for a quadratic, and the region's boundary]",
+)
+@click.option("-o", "--output", type=PATH, metavar="FILE", help="Write CSV or Parquet here. [default: print CSV]")
+@click.option("--force", is_flag=True, help="Replace that file if it exists.")
+def grid(**options: Any) -> int | None:
+    """Make the candidate settings for an experiment, from ranges such as heat=20:80 and lists such as resin=A,B."""
+    return _run("grid", "grid", options)
+
+
+@cvxbmal.command()
 @click.argument("table", type=PATH)
 @click.option(
     "-n", "n", type=click.IntRange(min=1), metavar="N", help="How many rows to pick, or give --margin or --budget."

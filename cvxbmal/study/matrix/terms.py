@@ -58,7 +58,7 @@ class Expansion:
 
         try:
             # formulaic would rewrite code as Python reads it, and so drop the brackets of (x - 1)^2.
-            tokens = tokenize(re.sub(rf"{STRING}|`[^`]*`|[\w.]+", self._hidden, self.text))
+            tokens = tokenize(self.as_code()[0])
             tree = DefaultFormulaParser().get_ast(" ".join(map(self._spelled, tokens)))
         except (FormulaicError, SyntaxError, ValueError) as error:
             cause = re.sub(
@@ -68,6 +68,10 @@ class Expansion:
         if _symbol(tree) == "~":
             return (None, tree.args[0]) if len(tree.args) == 1 else (tree.args[0], tree.args[1])
         return None, tree
+
+    def as_code(self) -> tuple[str, dict[str, str]]:
+        """Return the text with placeholders for awkward names, and the spelling behind each."""
+        return re.sub(rf"{STRING}|`[^`]*`|[\w.]+", self._hidden, self.text), self._quoted
 
     def _hidden(self, found: re.Match[str]) -> str:
         """Put a placeholder for each name of a column that Python or formulaic could not take as it stands."""

@@ -1,0 +1,1 @@
+"""Candidates for an experiment, from the ranges of its factors and conditions on them."""
