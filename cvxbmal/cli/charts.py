@@ -17,6 +17,7 @@ from cvxbmal.tables.dtypes import is_numeric
 _backend = os.environ.pop("MPLBACKEND", None)
 try:
     import matplotlib as mpl
+    from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 finally:
@@ -107,6 +108,41 @@ def margin_costs(points: Sequence[tuple[float, float]], asked: float, across: st
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False)
+        return _image(figure)
+
+
+def design_space(variances: np.ndarray) -> str:
+    """The fraction-of-design-space plot: the variance of prediction that each share of the region stays within."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((6.4, 3.2), layout="constrained")
+        ax, shares, median = figure.subplots(), np.linspace(0, 1, 501), np.median(variances)
+        ax.plot(shares, np.quantile(variances, shares, method="inverted_cdf"), color=CHOSEN, linewidth=2, clip_on=False)
+        ax.plot([0, 0.5, 0.5], [median, median, 0], color="black", linestyle=":", linewidth=1)
+        ax.set(xlabel="fraction of design space", ylabel="relative variance of prediction")
+        ax.set(xlim=(0, 1), ylim=(0, 1.08 * variances.max()))
+        return _image(figure)
+
+
+def correlations(table: pd.DataFrame, n_terms: int) -> str:
+    """A map of absolute correlations, with a rule after the first `n_terms`. One that does not exist is grey."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        k, sizes, names = len(table), table.abs().to_numpy(), [_short(name, 28) for name in table.index]
+        side = min(0.42 * k, 7.0) + 0.07 * max(map(len, names)) + 0.6
+        figure = Figure((side + 1.2, side), layout="compressed")
+        ax, edges = figure.subplots(), np.arange(k + 1) - 0.5
+        colours = LinearSegmentedColormap.from_list("", ["white", CHOSEN]).with_extremes(bad=POOL)
+        mesh = ax.pcolormesh(edges, edges, sizes, cmap=colours, vmin=0, vmax=1, edgecolors="#dde2e6", linewidth=0.5)
+        for i, j in np.argwhere((sizes >= 0.005) & ~np.eye(k, dtype=bool)) if k <= 16 else ():
+            shade = "white" if sizes[i, j] > 0.6 else "black"
+            ax.text(j, i, f"{sizes[i, j]:.2f}".lstrip("0"), ha="center", va="center", size=8, color=shade)
+        for rule in (ax.axhline, ax.axvline) if n_terms < k else ():
+            rule(n_terms - 0.5, color="black", linewidth=1.2)
+        ax.set_xticks(range(k), names, rotation=90)
+        ax.set_yticks(range(k), names)
+        ax.set(aspect="equal", ylim=(k - 0.5, -0.5))
+        ax.tick_params(length=0, labelsize=9)
+        ax.spines[:].set_visible(False)
+        figure.colorbar(mesh, label="absolute correlation")
         return _image(figure)
 
 

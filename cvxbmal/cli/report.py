@@ -9,12 +9,16 @@ from cvxbmal.cli import charts
 from cvxbmal.cli.options import Work
 from cvxbmal.cli.pages import document, facts, html_table
 from cvxbmal.cli.summary import Line, headline, margin_table
-from cvxbmal.core.arrays import skipping
+from cvxbmal.core.arrays import Ints, skipping
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
 from cvxbmal.study.selection.choosing import Choice
+from cvxbmal.study.selection.diagnostics import Correlations, prediction_variances
 from cvxbmal.study.selection.forecasts import Growth, unassisted_errors
 from cvxbmal.study.selection.plan import Plan
 
-_MOST_COLUMNS = 24
+_MOST_COLUMNS, _MOST_TERMS = 24, 40
+# The pictures are of at most so many of the table's rows, and so many entries of their factors.
+_MOST_ROWS, _MOST_ENTRIES = 20_000, 10_000_000
 _MEANING = {
     "optimal": "The efficiency is a proof, not an estimate: no other batch of this size could beat this one by more. "
     "It assumes that the model is right, and for a model with a link, that the coefficients so far are.",
@@ -34,6 +38,7 @@ def page(work: Work, choice: Choice, lines: list[Line]) -> str:
         _margin_costs(choice) if choice.curve else "",
         _where(work, choice) if len(batch) and work.sample.matrix.predictors else "",
         "" if choice.plan is None or not len(batch) else _forecast(work, choice, choice.plan),
+        _as_a_design(choice, choice.plan) if choice.plan and choice.factors is not None else "",
         f"<h2>The rows</h2><details><summary>{len(batch):,} row numbers, counted from 1</summary>",
         f"<p>{', '.join(map(str, batch.indices + 1))}</p></details>",
     ]
@@ -49,10 +54,57 @@ def _margin_costs(choice: Choice) -> str:
     return f'<h2>What other margins would cost</h2><img alt="Cost against margin" src="{image}">{html_table(table)}'
 
 
+def _some_rows(matrix: ModelMatrix, most: int) -> Ints:
+    places = np.random.default_rng(0).choice(matrix.n_usable, min(matrix.n_usable, most), replace=False)
+    return skipping(np.sort(places), matrix.missing)
+
+
+def _as_a_design(choice: Choice, plan: Plan) -> str:
+    rows, (_, r, k) = choice.batch.indices, plan.pool.shape
+    region = _some_rows(plan.matrix, min(_MOST_ROWS, _MOST_ENTRIES // (r * k)))
+    some = f"{len(region):,} random rows of the table" if len(region) < plan.matrix.n_usable else "the table's rows"
+    earlier = " The runs already made count too." * bool(len(plan.X))
+    text = "<p>The design is for its target alone, and cannot predict the response everywhere.</p>"
+    if (variances := prediction_variances(plan, rows, region)) is not None:
+        text = (
+            f"<p>The variance of prediction over {some}, as a multiple of one response's variance. Lower and flatter "
+            f"is better. It is at most {np.median(variances):.3g} on half of them, {variances.mean():.3g} on average, "
+            f'and {variances.max():.3g} at worst.{earlier}</p><img alt="Fraction-of-design-space plot" '
+            f'src="{charts.design_space(variances)}">'
+        )
+    return f"<h2>Fraction of design space</h2>{text}{_correlations(Correlations.of(plan, rows, region, _MOST_TERMS))}"
+
+
+def _correlations(found: Correlations) -> str:
+    table, n_terms = found.table, found.n_terms
+    if len(table) < 2:
+        return ""
+    text = (
+        "Terms with no correlation are estimated independently, and two with a correlation of 1 cannot be told apart. "
+        "Each is coded by taking out, over the table, its mean and the simpler terms that it contains."
+    )
+    if n_terms > 1 and len(pairs := table.iloc[:n_terms, :n_terms].where(np.tri(n_terms) == 0).stack().dropna().abs()):
+        first, second = pairs.idxmax()
+        largest = f" The largest in the model is {pairs.max():.2f}, between {first} and {second}."
+        text += largest if pairs.max() >= 0.005 else " Those in the model are all uncorrelated."
+    text += (
+        " Past the black lines are interactions that the model leaves out: if real, each biases the terms that it "
+        "correlates with."
+        if n_terms < len(table)
+        else ""
+    )
+    text += f" These are the first {_MOST_TERMS} terms." * (n_terms == _MOST_TERMS)
+    text += " A grey term does not vary in this design." * bool(table.isna().any(axis=None))
+    return (
+        f'<h2>Correlations between terms</h2><p>{escape(text)}</p><img alt="Map of the correlations between terms" '
+        f'src="{charts.correlations(table, n_terms)}">'
+    )
+
+
 def _where(work: Work, choice: Choice) -> str:
     matrix, rows = work.sample.matrix, choice.batch.indices
-    columns, size = matrix.predictors[:_MOST_COLUMNS], min(matrix.n_usable, 20_000)
-    sample = skipping(np.sort(np.random.default_rng(0).choice(matrix.n_usable, size, replace=False)), matrix.missing)
+    columns, sample = matrix.predictors[:_MOST_COLUMNS], _some_rows(matrix, _MOST_ROWS)
+    size = len(sample)
     values = work.table.take(np.concatenate([sample, rows]), columns)
     figures = "".join(
         f'<figure><figcaption>{escape(name)}</figcaption><img alt="{escape(name)} in the table and in the batch" '

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cvxbmal.cli import charts
 from cvxbmal.solvers.integer import boxes
 
 GRID = pd.DataFrame(itertools.product([-1, 0, 1], [-1, 0, 1], "ab"), columns=["t", "p", "kind"])
@@ -83,3 +84,25 @@ def test_a_ridge_allows_more_terms_than_rows_and_the_fit_says_so(run):
     expected = np.linalg.solve(X.T @ X + np.diag([0] + [2] * 60), X.T @ batch["y"])
     assert list(json.loads(found.out)["coefficients"].values()) == pytest.approx(expected, abs=1e-8)
     assert "shrunk" in found.err
+
+
+def test_the_report_has_the_variances_and_correlations_of_the_coded_design(run, monkeypatch):
+    drawn = {}
+    monkeypatch.setattr(charts, "growth", lambda *_: "")
+    monkeypatch.setattr(charts, "spread", lambda *_: "")
+    for name in ("design_space", "correlations"):
+        draw = getattr(charts, name)
+        monkeypatch.setattr(charts, name, lambda x, *more, name=name, draw=draw: draw(drawn.setdefault(name, x), *more))
+    raw = GRID.assign(t=1000 + 5 * GRID["t"], p=3 + GRID["p"] / 100).replace("b", "b<i>")
+    raw.to_csv("grid.csv", index=False)
+    raw[:2].to_csv("made.csv", index=False)
+    options = ("--formula", "y ~ I(t**2) + t * p + kind", "--existing", "made.csv", "--report", "r.html", "--json")
+    rows = [0, 1, *(row - 1 for row in json.loads(run("select", "grid.csv", "-n", 7, *options).out)["rows"])]
+    t, p, kind = GRID["t"], GRID["p"], 2.0 * (GRID["kind"] == "b") - 1
+    coded = np.column_stack([t**2, t, p, kind, t * p, t * kind, p * kind])
+    X = np.column_stack([np.ones(18), coded[:, :5]])
+    assert drawn["design_space"] == pytest.approx(np.diag(X @ np.linalg.solve(X[rows].T @ X[rows], X.T)), rel=1e-6)
+    assert drawn["correlations"].to_numpy() == pytest.approx(np.corrcoef(coded[rows].T), abs=1e-6)
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "Fraction of design space" in page
+    assert "<i>" not in page
