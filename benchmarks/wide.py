@@ -35,7 +35,7 @@ def passes(report: Report) -> None:
     for name, X, n, criterion, ridge, most, least in (
         ("N = 1e5, k = 200", logistic_pool(10**5, 200), 1000, "D", None, 12, 0),
         ("Embeddings", embeddings(), 256, "D", 0.01, 30, 0.75),
-        ("Embeddings", embeddings(), 256, "I", 0.01, None, 0),
+        ("Embeddings", embeddings(), 256, "I", 0.01, None, 0.6),
         ("N = 1e6, k = 50", logistic_pool(10**6, 50), 1000, "A", None, 3, 0),
     ):
         unit, (seconds, chosen) = (
@@ -48,12 +48,19 @@ def passes(report: Report) -> None:
         measured += (
             f", {beside_greedy(X, chosen, ridge):.4f} of greedy's precision" if ridge and criterion == "D" else ""
         )
-        target = (
-            (f"{most} passes" + f", {least}" * bool(least), seconds <= most * unit and chosen.efficiency >= least)
-            if most
-            else ()
-        )
-        report.row(f"{name}, n = {n}, {criterion}", measured, *target)
+        target = ", ".join([f"{most} passes"] * bool(most) + [str(least)] * bool(least))
+        met = seconds <= (most or np.inf) * unit and chosen.efficiency >= least
+        report.row(f"{name}, n = {n}, {criterion}", measured, target, met)
+
+
+def certificates(report: Report) -> None:
+    X = embeddings(4000, 128)
+    for criterion, n, ridge in (("I", 30, 0.01), ("I", 80, 0.01), ("I", 30, 0.3), ("A", 30, 0.01), ("A", 80, 0.01)):
+        seconds, chosen = timed(partial(bm.select, X, n, criterion, prior=ridge), 1)
+        usual = chosen.relaxation.bound / chosen.value
+        measured = f"{seconds:.2f} s, certified {chosen.efficiency:.3f}, where the usual bound gives {usual:.3f}"
+        name = f"Embeddings, 4,000 × 128, n = {n}, ridge {ridge}, {criterion}"
+        report.row(name, measured, "0.6", chosen.efficiency >= 0.6)
 
 
 def wheat(report: Report) -> None:
@@ -152,7 +159,7 @@ def classifiers(report: Report) -> None:
 
 if __name__ == "__main__":
     report = Report()
-    for part in (passes, wheat, markers, sparse, kinked, spacing, classifiers):
+    for part in (passes, certificates, wheat, markers, sparse, kinked, spacing, classifiers):
         if part.__name__ in sys.argv or not sys.argv[2:]:
             part(report)
     report.exit()

@@ -45,12 +45,12 @@ class Objective:
         return self._whitening(triangular_root(self.problem.known, self.typical, *rows), self.columns)
 
     def of_prior(self, lift: float) -> Whitening | None:
-        """For criterion D, return coordinates in which the known information is I, or None if it is far from full rank.
+        """Return coordinates in which the known information is I, or None if it is far from full rank.
 
         Where it lacks a few directions, as a ridge lacks the intercept, they get this share of typical information.
         """
         problem, known = self.problem, self.problem.known
-        if problem.p != 0 or self.target_rank < self.size or not known.any():
+        if not known.any():
             return None
         space = RowSpace.of(triangular_root(known), problem.pool.traits.precision, column_norms(self.typical))
         if (lacking := self.size - space.rank) >= problem.n:

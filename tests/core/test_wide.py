@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import cvxbmal as bm
@@ -35,6 +36,45 @@ def test_the_rank_aware_bound_is_the_tighter_one_for_few_rows():
     found = best_sample(Problem.of(X, 10, prior=0.01), None, 0, Monitor())
     assert found.efficiency > 0.9
     assert found.solution.efficiency(found.sample.log_value, 0.0) < 0.1
+
+
+def trace_case(seed):
+    """Return the certificate for A or I of the best sample, by enumeration, before it is capped at 1."""
+    rng = np.random.default_rng(seed)
+    n_rows, k, n, r = rng.integers(6, 10), rng.integers(6, 13), rng.integers(1, 4), 1 + (seed % 7 == 0)
+    F = rng.standard_normal((n_rows, r, k)) * rng.lognormal(0, 1, (n_rows, 1, 1)) * rng.lognormal(0, seed % 4, k)
+    root = rng.standard_normal((k, k))[: k - (seed % 5 == 0 and n > 1)]
+    size, repeats = 10.0 ** rng.uniform(-4, 1), 1 + (seed % 4 == 1)
+    root = np.sqrt(size) * (root if seed % 2 else np.eye(k))
+    G = [F.reshape(-1, k) / np.sqrt(n_rows), np.eye(k), rng.standard_normal((k - 1, k))][seed % 3]
+    costs = rng.uniform(1, 2, n_rows) * (seed % 6 < 2)
+    problem = Problem.of(
+        F, n, "IAA"[seed % 3], G if seed % 3 == 2 else None, root.T @ root if seed % 2 else size, repeats=repeats
+    ).under([bm.budget(costs, total := np.sort(costs)[1 : n + 1].sum())] * bool(costs.any()))
+    found = best_sample(problem, None, 0, Monitor())
+
+    def trace(rows):
+        R = np.linalg.qr(np.vstack([root, *F[list(rows)]]), mode="r")
+        return np.square(scipy.linalg.solve_triangular(R, G.T, trans="T")).sum()
+
+    samples = itertools.combinations(np.repeat(range(n_rows), repeats), n)
+    best = min(trace(rows) for rows in samples if costs[list(rows)].sum() <= total + 1e-12)
+    value, bound = (problem.reported(each) for each in (found.sample.log_value, found.log_bound))
+    return np.exp(bound - value) * trace(found.sample.indices) / best
+
+
+def test_the_bound_for_a_and_i_is_never_beaten_and_is_often_nearly_met():
+    ratios = [trace_case(seed) for seed in range(30)]
+    assert max(ratios) <= 1 + 1e-9
+    assert np.quantile(ratios, 0.8) > 0.9
+
+
+@pytest.mark.parametrize("ridge", [0.01, 3.0])
+def test_the_bound_for_i_beats_both_the_tail_and_the_usual_one(ridge):
+    X = np.random.default_rng(0).standard_normal((200, 24)) / np.arange(1, 25) ** 0.5
+    chosen = bm.select(X, 12, "I", prior=ridge)
+    tail = np.linalg.eigvalsh(X.T @ X / 200)[:12].sum() / ridge / 24
+    assert chosen.efficiency > 1.01 * max(tail, chosen.relaxation.bound) / chosen.value
 
 
 @pytest.mark.parametrize("criterion", ["D", "A", "E", "I", 2.5])
