@@ -23,6 +23,8 @@ _WITH_GAPS = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 def has_long(numbers: Any) -> bool:
     """Whether an array of Arrow or NumPy, or a column of pandas, has a number that large."""
     cells = numbers if isinstance(numbers, pa.Array | pa.ChunkedArray) else pa.array(numbers, from_pandas=True)
+    if cells.type == pa.float64() and len(cells):  # NumPy is several times quicker
+        return bool(np.fmax.reduce(values := np.asarray(cells)) >= LONG or np.fmin.reduce(values) <= -LONG)
     return any(abs(end or 0) >= LONG for end in pc.min_max(cells).as_py().values())
 
 
@@ -68,8 +70,21 @@ def joined(parts: list[pd.Series], floats: pd.Series) -> pd.Series:
         return floats
 
 
-def places_among(levels: pd.Index, values: pd.Series) -> Any:
+def codes_of(values: Any) -> tuple[Any, pd.Index]:
+    """Return each value's place among the distinct ones, or -1 for a gap, and those. Some may be unused."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = getattr(values, "array", values)
+        return values.codes, values.categories
+    codes, distinct = pd.factorize(values)
+    return codes, pd.Index(distinct, object if distinct.dtype == object else None)
+
+
+def places_among(levels: pd.Index, values: Any) -> Any:
     """Return each value's place among the levels, or -1. pandas would compare unlike types of number as floats."""
-    if levels.dtype != values.dtype and any(each.dtype.kind in "iu" and has_long(each) for each in (levels, values)):
-        return levels.astype(object).get_indexer(values.astype(object))
-    return levels.get_indexer(values)
+    codes, distinct = codes_of(values)
+    if levels.dtype != distinct.dtype and any(
+        each.dtype.kind in "iu" and has_long(each) for each in (levels, distinct)
+    ):
+        levels, distinct = levels.astype(object), distinct.astype(object)
+    places = np.append(levels.get_indexer(distinct), -1).astype(np.min_scalar_type(-1 - len(levels)))
+    return codes.astype(places.dtype) if np.array_equal(places[:-1], range(len(distinct))) else places.take(codes)

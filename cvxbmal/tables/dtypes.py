@@ -20,6 +20,10 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
 def is_flat(kind: Any) -> bool:
     """Whether a type of Arrow, pandas or NumPy can hold a real number, a date or a text."""
     kind = getattr(kind, "pyarrow_dtype", kind)

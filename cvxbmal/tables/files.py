@@ -20,11 +20,11 @@ from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables.codes import are_text_codes
-from cvxbmal.tables.dtypes import is_flat, left_out
+from cvxbmal.tables.dtypes import is_flat, is_text, left_out
 from cvxbmal.tables.formats.interface import Contents, ReadOptions
 from cvxbmal.tables.reading.names import require_distinct, require_few_columns
 from cvxbmal.tables.reading.signatures import PARQUET, TEXT, WORKBOOK
-from cvxbmal.tables.reading.typed import ArrowReader, ColumnType, infer_types, is_text
+from cvxbmal.tables.reading.typed import ArrowReader, ColumnType, infer_types
 from cvxbmal.tables.reading.unpacking import Unpacked, unpacked
 from cvxbmal.tables.table import Table
 
@@ -143,6 +143,8 @@ def table_from(
         file.scratch,
         contents.unfit,
         skipped=contents.skipped,
+        sources=contents.sources,
+        n_levels={title: column.n_levels for title, column in inferred.items() if column.n_levels},
     )
     for title in blank:  # a separator at the end of each line makes a column with nothing in it
         if not any(table.scan(lambda _, frame: frame.notna().any(axis=None), [title])):
@@ -154,5 +156,5 @@ def _holds_text_codes(stored: pa.Field, partitions: Partitions) -> bool:
     """Whether it is a column of decimals that starts with codes too long for any integer."""
     if not pa.types.is_decimal(stored.type) or stored.type.scale or stored.type.precision < 20:
         return False
-    piece = next(piece for piece, size in zip(partitions.pieces, partitions.sizes, strict=True) if size)
-    return are_text_codes(next(piece.blocks([stored.name])).column(0).drop_null()[:100].cast(pa.string()).to_pylist())
+    cells = next(partitions.first.blocks([stored.name])).column(0)
+    return are_text_codes(cells.drop_null()[:100].cast(pa.string()).to_pylist())

@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from cvxbmal.core.pools.partitions import Partitions
 from cvxbmal.tables import pieces
 from cvxbmal.tables.codes import LONG, are_text_codes, as_numbers, has_long
 from cvxbmal.tables.dtypes import as_text, convertible, from_objects, is_flat, left_out, plain
-from cvxbmal.tables.reading.cells import MOST_SPELLINGS, merged_spellings, pooled, summed
+from cvxbmal.tables.reading.cells import MOST_SPELLINGS, folded, merged_spellings, pooled, summed
 from cvxbmal.tables.reading.names import numbered, require_distinct
 from cvxbmal.tables.table import Table
 
@@ -45,7 +45,7 @@ class FrameReader:
         for start in range(0, len(frame), pieces.BLOCK_ROWS):
             yield frame.iloc[start : start + pieces.BLOCK_ROWS]
 
-    def values(self, columns: Sequence[str], block: pd.DataFrame) -> pd.DataFrame:
+    def values(self, columns: Sequence[str], block: pd.DataFrame, labels: Collection[str] = ()) -> pd.DataFrame:
         changed = block
         for position, (name, dtype) in enumerate(block.dtypes.items()):
             if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf" or not dtype.isnative:
@@ -72,7 +72,7 @@ def table_of(source: Any, monitor: Monitor | None = None) -> Table:
         partitions = Partitions(slices, [len(piece) for piece in slices])
     if not len(partitions):
         raise InputError("The table has no rows.")
-    large = isinstance(data, np.memmap) and data.nbytes > pieces.MOST_BYTES_IN_MEMORY
+    large = isinstance(data, np.memmap) and data.nbytes > pieces.bytes_in_memory()
     table = Table("the table", names, partitions, FrameReader(names), not (large or is_dask(data)), notes)
     dtypes = list(data.dtypes) if hasattr(data, "columns") else [data.dtype] * len(names)
     return replace(
@@ -153,6 +153,12 @@ class _CellKinds:
     def __add__(self, other: "_CellKinds") -> "_CellKinds":
         return _CellKinds(self.kinds | other.kinds, pooled(self.counts, other.counts))
 
+    @property
+    def n_levels(self) -> int | None:
+        if self.kinds != {"string"} or self.counts is None:
+            return None
+        return len({folded(text) for text in self.counts if text.strip()})
+
     def converter(self, name: str) -> tuple[_Converter, list[str]]:
         """Text is treated as a file's is: blank is missing, and spellings are merged."""
         if self.kinds == {"codes"}:  # whole numbers that only text can hold
@@ -186,13 +192,16 @@ def _cell_kinds(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> dict[
 def _with_types(table: Table, dtypes: dict[str, Any], monitor: Monitor) -> Table:
     """Return the table with its columns of objects typed, and without those of no use. A categorical is left alone."""
     unusable = [name for name, dtype in dtypes.items() if not is_flat(dtype)]
-    converters, notes = {}, list(table.notes)
+    converters, n_levels, notes = {}, dict[str, int](), list(table.notes)
     for name, found in _cell_kinds(table, dtypes, monitor).items():
         if "other" in found.kinds:
             unusable.append(name)
         else:
             converters[name], assumed = found.converter(name)
             notes += assumed
+            n_levels |= {name: count} if (count := found.n_levels) else {}
     notes += map(left_out, unusable)
     columns = [name for name in table.columns if name not in unusable]
-    return replace(table, columns=columns, reader=FrameReader(table.columns, converters), notes=notes)
+    return replace(
+        table, columns=columns, reader=FrameReader(table.columns, converters), notes=notes, n_levels=n_levels
+    )

@@ -4,19 +4,29 @@ import shutil
 import socket
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from cvxbmal.core.errors import InputError
+from cvxbmal.tables.memory import share_of_memory
 
 BLOCK_ROWS = 131_072
 PIECE_ROWS = 2 * BLOCK_ROWS
 MOST_BYTES_IN_MEMORY = 1 << 29
+# These only tune speed. A block of Parquet has as many bytes as BLOCK_ROWS rows of the first width, up to so many
+# times those rows. Each block costs some milliseconds, however few columns it has.
+_NOMINAL_ROW_BYTES, _MOST_BLOCKS_JOINED = 160, 8
+
+
+def bytes_in_memory() -> int:
+    """Return how much of one table may be kept in memory."""
+    return int(min(MOST_BYTES_IN_MEMORY, share_of_memory()))
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,8 @@ class Source:
 
 
 class TablePiece(Protocol):
-    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]: ...
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Yield these columns, some rows at a time. A column of text may come as a dictionary and its codes."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +64,9 @@ class MemoryPiece:
     table: pa.Table
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        for start in range(0, len(self.table), BLOCK_ROWS):
-            yield self.table.select(columns).slice(start, BLOCK_ROWS)
+        """Long chunks are left whole, since their numbers can then be used where they lie."""
+        batches = self.table.select(columns).to_batches(BLOCK_ROWS)
+        return map(pa.Table.from_batches, _runs(batches, BLOCK_ROWS))
 
 
 @dataclass(frozen=True)
@@ -71,33 +83,72 @@ class SpilledPiece:
 
 @dataclass(frozen=True)
 class ParquetPiece:
-    """Some row groups of one file. `keys` are the columns that its folders' names hold.
+    """Some row groups of one file.
 
-    `casts` gives the type of each column that other files of the folder store differently.
+    Attributes:
+        keys: The columns that its folders' names hold.
+        widths: About how many bytes a cell of each stored column takes, once it is read.
+        coded: The columns of text that are read as they are stored, which is as codes into a dictionary.
+        casts: The type of each column that other files of the folder store differently.
+        is_alone: Whether it is all of a long table, so that there is no other piece for other threads to read.
     """
 
     source: Source
     groups: list[int]
     keys: dict[str, str | None]
+    widths: dict[str, float]
+    coded: frozenset[str]
     casts: dict[str, pa.DataType] = field(default_factory=dict)
+    is_alone: bool = False
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         import pyarrow.parquet
 
+        stored = [name for name in columns if name not in self.keys]
+        width = max(sum(self.widths[name] for name in stored), _NOMINAL_ROW_BYTES / _MOST_BLOCKS_JOINED)
+        size = max(1, int(BLOCK_ROWS * _NOMINAL_ROW_BYTES / width))
         try:
-            with pyarrow.parquet.ParquetFile(self.source.checked(), buffer_size=1 << 20, pre_buffer=False) as file:
-                stored = [name for name in columns if name not in self.keys]
-                for batch in file.iter_batches(
-                    min(BLOCK_ROWS, 1 + 16 * BLOCK_ROWS // len(columns)), self.groups, stored, use_threads=False
-                ):
-                    block = {name: batch.column(name) for name in stored}
-                    for name in self.keys.keys() & columns:
-                        block[name] = pa.repeat(pa.scalar(self.keys[name], pa.string()), len(batch))
-                    yield pa.table(
-                        block | {name: block[name].cast(self.casts[name]) for name in self.casts.keys() & block}
-                    )
+            with pyarrow.parquet.ParquetFile(
+                self.source.checked(),
+                metadata=footer_of(self.source),
+                read_dictionary=list(self.coded.intersection(stored) - self.casts.keys()),
+                buffer_size=1 << 16,
+                pre_buffer=False,
+            ) as file:
+                for batches in _runs(file.iter_batches(size, self.groups, stored, use_threads=self.is_alone), size):
+                    yield self._completed(batches, columns)
         except (OSError, pa.ArrowException) as error:
+            self.source.checked()
             raise InputError(f"{self.source.path} is damaged ({error}): write it again.") from None
+
+    def _completed(self, batches: list[pa.RecordBatch], columns: Sequence[str]) -> pa.Table:
+        block = dict(zip(batches[0].schema.names, pa.Table.from_batches(batches).columns, strict=True))
+        for name in self.keys.keys() & columns:
+            key = pa.array([self.keys[name]], pa.string()).dictionary_encode()
+            block[name] = pa.DictionaryArray.from_arrays(
+                pa.repeat(key.indices[0], sum(map(len, batches))), key.dictionary, safe=False
+            )
+        return pa.table(block | {name: block[name].cast(self.casts[name]) for name in self.casts.keys() & block})
+
+
+@lru_cache(maxsize=4)
+def footer_of(source: Source) -> Any:
+    """With thousands of row groups, a footer takes longer to read than a piece does."""
+    import pyarrow.parquet
+
+    return pyarrow.parquet.read_metadata(source.path)
+
+
+def _runs(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[list[pa.RecordBatch]]:
+    """Gather batches to at least half this size."""
+    run, count = [], 0
+    for batch in batches:
+        run.append(batch)
+        if 2 * (count := count + len(batch)) >= size:
+            yield run
+            run, count = [], 0
+    if run:
+        yield run
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A table, in memory or in pieces. Its users reach it only through `scan`, `take` and `cells`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeVar
@@ -14,6 +14,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.matching import RowLabels
 from cvxbmal.core.pools.partitions import Combine, Partitions, reduced
 from cvxbmal.tables.codes import joined
+from cvxbmal.tables.pieces import Source, bytes_in_memory
 
 Result = TypeVar("Result")
 
@@ -23,7 +24,7 @@ class Reader(Protocol):
 
     def blocks(self, columns: Sequence[str], piece: Any, raw: bool = False) -> Iterator[Any]: ...
 
-    def values(self, columns: Sequence[str], block: Any) -> pd.DataFrame:
+    def values(self, columns: Sequence[str], block: Any, labels: Collection[str] = ()) -> pd.DataFrame:
         """Return a column of numbers wherever every cell of the table's column is one or is missing."""
 
     def cells(self, columns: Sequence[str], block: Any) -> pd.DataFrame:
@@ -44,6 +45,8 @@ class Table:
         own: The labels of the frame that it came from, if it did.
         skipped: How many lines between its file's header and its first row were left out. It is None unless
             some were, there or below its last row.
+        sources: The files that it is read from again and again.
+        n_levels: How many different values each column of text has, where that is known.
     """
 
     name: str
@@ -58,6 +61,8 @@ class Table:
     unfit: dict[str, str] = field(default_factory=dict)
     own: RowLabels | None = None
     skipped: int | None = None
+    sources: Sequence[Source] = ()
+    n_levels: dict[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.partitions)
@@ -73,12 +78,16 @@ class Table:
         columns: Sequence[str],
         step: int = 1,
         combine: Combine[Result] | None = None,
+        labels: Collection[str] = (),
     ) -> Iterator[Result]:
-        """Yield `visit(positions, frame)` for each block, as `Pool.scan` does."""
+        """Yield `visit(positions, frame)` for each block, as `Pool.scan` does.
+
+        Text among the `labels` may come as a categorical, in any order, which spares making a string of each cell.
+        """
         reader, columns = self.reader, list(columns) or self.columns[:1]
         return self.partitions.scan(
             partial(reader.blocks, columns),
-            lambda rows, block: visit(rows, reader.values(columns, block)),
+            lambda rows, block: visit(rows, reader.values(columns, block, labels)),
             step,
             combine,
             self._places(columns),
@@ -91,9 +100,21 @@ class Table:
         columns: Sequence[str],
         stage: str,
         monitor: Monitor,
+        labels: Collection[str] = (),
     ) -> Result:
         """Return `combine` of what `visit` makes of every block."""
-        return reduced(partial(self.scan, columns=columns), visit, combine, stage, len(self), monitor)
+        return reduced(partial(self.scan, columns=columns, labels=labels), visit, combine, stage, len(self), monitor)
+
+    def has_room_for(self, row_bytes: float, copied: bool) -> bool:
+        """Whether to keep so much of each row in memory. What is not `copied` from a table that is there costs none."""
+        fits = row_bytes * len(self) <= bytes_in_memory()
+        return not self.partitions.on_dask and (fits or (self.in_memory and not copied))
+
+    def confirm(self, rows: Ints) -> None:
+        """Raise an error if a file has changed, or a lazy piece that holds some of these rows."""
+        for source in self.sources:
+            source.checked()
+        self.partitions.confirm(rows)
 
     def _places(self, columns: Sequence[str]) -> list[int] | None:
         """Return where a lazy frame's pieces hold these columns, so that only they are checked for changes."""

@@ -1,5 +1,6 @@
 """Rows that are held in pieces, on disk or on a cluster, and the map and reduce that visits them."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ Scan = Callable[..., Iterator[Any]]
 _Done = tuple[list[Result], dict[int, Fingerprint]]
 
 _FAN_IN = 8
+# These only tune speed. A thinned scan reads the start of at least so many pieces, since the table may be sorted. A
+# piece that is alone, and has so many rows, is shared among threads.
+_LEAST_PLACES, _LONG_PIECE = 3, 300_000
 # Tasks are sent to a cluster in waves, so that neither it nor the client holds a graph that grows with N.
 _PIECES_PER_THREAD = 32
 
@@ -48,6 +52,11 @@ class Partitions:
     def __len__(self) -> int:
         return int(sum(self.sizes))
 
+    @property
+    def first(self) -> Any:
+        """The first piece that has any rows."""
+        return next(piece for piece, size in zip(self.pieces, self.sizes, strict=True) if size)
+
     def scan(
         self,
         blocks: Blocks,
@@ -56,16 +65,19 @@ class Partitions:
         combine: Combine[Result] | None = None,
         columns: Sequence[int] | None = None,
     ) -> Iterator[Result]:
-        """Yield `visit(positions, block)` in order, for every `step`-th piece. `combine` may merge neighbours.
+        """Yield `visit(positions, block)` in order, for about one row in `step`. `combine` may merge neighbours.
 
         `columns` are the places of those that are read, if not all are.
         """
         starts = np.cumsum([0, *self.sizes]).tolist()
         filled = [j for j, size in enumerate(self.sizes) if size or self.ledger is not None]
-        chosen = filled[min(step, len(filled)) // 2 :: step]
-        return self._run(
-            {j: partial(_visit_piece, blocks, visit, combine, starts[j]) for j in chosen}, combine, columns
-        )
+        count = min(len(filled), max(round(len(filled) / step), 1 if self.on_dask else _LEAST_PLACES))
+        chosen = [filled[(2 * j + 1) * len(filled) // (2 * count)] for j in range(count)]
+        share = 1 if self.on_dask else min(1, len(filled) / (step * count))
+        spans = {j: range(starts[j], starts[j] + math.ceil(share * self.sizes[j])) for j in chosen}
+        shared = count == 1 and len(self) > _LONG_PIECE and not self.on_dask
+        tasks = {j: partial(_visit_piece, blocks, visit, combine, rows, shared) for j, rows in spans.items()}
+        return self._run(tasks, combine, columns)
 
     def take(
         self, blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: Ints, columns: Sequence[int] | None = None
@@ -159,15 +171,25 @@ def _nothing(_: Any) -> list[Any]:
 
 
 def _visit_piece(
-    blocks: Blocks, visit: Callable[[range, Any], Result], combine: Combine[Result] | None, start: int, piece: Any
+    blocks: Blocks,
+    visit: Callable[[range, Any], Result],
+    combine: Combine[Result] | None,
+    rows: range,
+    shared: bool,
+    piece: Any,
 ) -> list[Result]:
+    """Visit these first rows of the piece. If it is `shared`, other threads visit the blocks that this one reads."""
     results: list[Result] = []
-    for block in blocks(piece):
-        if len(block):
-            results.append(visit(range(start, start + len(block)), block))
-            results = merged(combine, results) if len(results) > _FAN_IN else results
-            start += len(block)
+    for result in (ordered_map if shared else map)(lambda job: visit(*job), _placed(blocks(piece), rows)):
+        results = [*results, result] if len(results) < _FAN_IN else merged(combine, results, [result])
     return merged(combine, results)
+
+
+def _placed(blocks: Iterable[Any], rows: range) -> Iterator[tuple[range, Any]]:
+    for block in filter(len, blocks):
+        yield rows[: len(block)], block if len(block) <= len(rows) else block[: len(rows)]
+        if not (rows := rows[len(block) :]):
+            return
 
 
 def _pick_from_piece(blocks: Blocks, pick: Callable[[Any, Ints], Result], rows: Ints, piece: Any) -> list[Result]:

@@ -130,7 +130,8 @@ def _noises(encoding: Encoding, rows: pd.DataFrame) -> list[Floats]:
 
     def matrix(steps: dict[str, Floats], share: float) -> Floats:
         moved = {name: np.clip(x + share * signs[name] * steps[name], x.min(), x.max()) for name, x in numbers.items()}
-        return encoding.unchecked(rows, pd.DataFrame(dict(rows.items()) | moved, rows.index))
+        frame = pd.DataFrame(dict(rows.items()) | moved, rows.index)
+        return encoding.filled(encoding.evaluated(rows.index, rows, frame))
 
     def noise(steps: dict[str, Floats]) -> Floats:
         if not any(step.any() for step in steps.values()):

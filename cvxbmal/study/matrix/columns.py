@@ -8,6 +8,7 @@ import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import listing
+from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix.factors import Factor
 from cvxbmal.tables.codes import are_text_codes, has_long
 from cvxbmal.tables.dates import encodes_dates, holds_dates
@@ -41,8 +42,17 @@ def unfit_as_predictor(name: str, column: pd.Series, is_first: bool = False) -> 
     levels = present.nunique()
     most = max(10, len(present) / (5 if _ID_NAME.fullmatch(name) else 2))
     if stray_word(column) is None and levels > min(_MOST_LEVELS, most):
-        return f"has {levels:,} different values, like an identifier or free text"
+        count = f"{levels:,}" if levels <= MOST_DIMENSIONS else f"over {MOST_DIMENSIONS:,}"
+        return f"has {count} different values, like an identifier or free text"
     return None
+
+
+def may_label_rows(name: str, head: pd.Series) -> bool:
+    """Whether these first numbers of a column leave it open that it is no predictor."""
+    if not _are_whole(present := head.dropna()):
+        return present.empty
+    named = _ID_NAME.fullmatch(name) or _COUNTER_NAME.fullmatch(name)
+    return bool(named or unfit_as_predictor(name, head, is_first=True) or doubt_about(name, head))
 
 
 def _are_whole(present: pd.Series) -> bool:
@@ -96,12 +106,12 @@ def _look_like_codes(values: Floats) -> bool:
     return bool(low >= 1e5 and len(f"{low:.0f}") == len(f"{high:.0f}") and high - low < 0.05 * low)
 
 
-def lone_levels(frame: pd.DataFrame) -> list[str]:
+def lone_levels(seen: Mapping[str, pd.Series]) -> list[str]:
     """Return a note for each column with a category that only one row has, since that row is sure to be chosen."""
     notes = []
-    for name in (name for name in frame.columns if not (is_numeric(frame[name]) or holds_dates(frame[name]))):
-        counts = frame[name].value_counts()
-        if lone := [repr(level) for level in counts.index[counts == 1]]:
+    for name in (name for name, cells in seen.items() if not (is_numeric(cells) or holds_dates(cells))):
+        counts = seen[name].value_counts()
+        if np.count_nonzero(counts) <= MOST_DIMENSIONS and (lone := list(map(repr, counts.index[counts == 1]))):
             notes.append(f"In column {name!r}, only one row has {listing(lone, most=3)}: check for a typing error.")
     return notes
 

@@ -1,9 +1,9 @@
 """From a block of a table to its rows of the model matrix, with levels and scaling that are already fixed."""
 
 import itertools
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,29 @@ from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.study.matrix.factors import Factor, States
 from cvxbmal.study.matrix.formula import columns_in, factors_in
-from cvxbmal.study.matrix.functions import Categories
+from cvxbmal.study.matrix.layout import Levels, Product, is_basis, products_of
 from cvxbmal.study.matrix.terms import Term, is_number, name_of
 from cvxbmal.tables.codes import places_among
 from cvxbmal.tables.dtypes import as_floats, as_text
 
-Levels = dict[Factor, pd.Index]
 
-# formulaic knows each factor only by its number, between two characters that Unicode keeps for private use.
-_ALIAS = "\ue000{}\ue001"
+@dataclass(frozen=True)
+class FactorValues:
+    """Some rows' factors, from which their matrix is quickly made, and which take far less memory than it may.
+
+    Attributes:
+        values: Each factor's numbers (m,), basis (q, m) or codes (m,). Numbers may be views of the table's own.
+        lacking: Which rows lack a predictor.
+        gaps: How many cells each column lacks, if any.
+    """
+
+    values: list[Any]
+    lacking: Bools
+    gaps: dict[str, int]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in (*self.values, self.lacking))
 
 
 @dataclass(frozen=True)
@@ -29,40 +43,35 @@ class Encoding:
     """The map from a table's rows to the model matrix.
 
     Attributes:
-        spec: formulaic's record of the contrasts and their products. It is None for an intercept and main effects,
-            which are filled in several times faster without it.
-        all_names: The name of each column of the matrix.
+        products: The columns of the matrix, in groups.
+        all_names: The name of each column.
         spans: For each term, its columns.
         kept: The columns that are wanted, if not all in order.
+        complete: The table's columns that are known to have no gaps.
     """
 
     terms: Sequence[Term]
     states: States
     levels: Levels
     first_row: int
-    spec: Any = None
-    all_names: Sequence[str] = ()
-    spans: Sequence[Sequence[int]] = ()
+    products: Sequence[Product]
+    all_names: Sequence[str]
+    spans: Sequence[Sequence[int]]
     kept: list[int] | None = None
+    complete: frozenset[str] = frozenset()
 
     @staticmethod
     def of(terms: Sequence[Term], states: States, levels: Levels, rows: pd.DataFrame, first_row: int) -> "Encoding":
         """Lay out the matrix. `rows` are some that lack nothing."""
-        encoding, factors = Encoding(terms, states, levels, first_row), factors_in(terms)
-        if terms[:1] == [()] and all(len(term) == 1 and term[0].code is None for term in terms[1:]):
-            groups = [["Intercept"], *(_main_effect_names(factor, levels.get(factor)) for factor in factors)]
-            ends = np.cumsum([len(group) for group in groups]).tolist()
-            names, spans = [name for group in groups for name in group], list(map(range, [0, *ends], ends))
-        else:
-            encoding = replace(encoding, spec=encoding._by_formulaic(_aliased(terms), rows).model_spec)
-            pattern, spec = _ALIAS.format(r"(\d+)"), encoding.spec
-            names = [re.sub(pattern, lambda found: factors[int(found[1])].name, name) for name in spec.column_names]
-            spans = list(spec.term_indices.values())
-        if not names:
+        found = {factor: factor.code and factor.values(rows, states) for factor in _variables(terms)}
+        by_term = products_of(terms, levels, found)
+        products = [product for each in by_term for product in each if product.width]
+        ends = np.cumsum([sum(product.width for product in each) for each in by_term], dtype=int).tolist()
+        if not (names := [name for product in products for name in product.names]):
             raise InputError("The formula has no terms: name at least one column.")
         for name in pd.Index(names)[pd.Index(names).duplicated()][:1]:
             raise InputError(f"Two terms of the model are both called {name!r}: rename the column of that name.")
-        return replace(encoding, all_names=names, spans=spans)
+        return Encoding(terms, states, levels, first_row, products, names, list(map(range, [0, *ends], ends)))
 
     def as_groups(self) -> "Encoding":
         """Return the encoding of one term that marks groups, with each column named for its group."""
@@ -75,7 +84,7 @@ class Encoding:
     def names(self) -> list[str]:
         return list(self.all_names) if self.kept is None else [self.all_names[j] for j in self.kept]
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The table's columns that it reads."""
         return columns_in(self.terms)
@@ -96,114 +105,120 @@ class Encoding:
 
     def matrix(self, rows: Any, frame: pd.DataFrame) -> tuple[Floats, Bools]:
         """Return the matrix of the block at positions `rows`, and which rows lack a predictor: they are zero."""
-        empty = np.zeros((0, len(self.names))), np.zeros(0, dtype=bool)
-        return next(self.matrices(rows, frame, max(1, len(frame))), empty)
+        found = self.evaluated(rows, frame)
+        return self.checked(rows, self.filled(found)), found.lacking
 
-    def matrices(self, rows: Any, frame: pd.DataFrame, size: int) -> Iterator[tuple[Floats, Bools]]:
-        """Yield `matrix` for each `size` rows in turn."""
-        sources = None if self.spec is not None else [self._source(term[0], frame, rows) for term in self.terms[1:]]
-        for start in range(0, len(frame), size):
-            span = slice(start, min(start + size, len(frame)))
-            X = None if sources is None else self._filled(sources, span)
-            with np.errstate(all="ignore"):
-                complete = X is not None and np.isfinite(X.sum())
-            lacking = np.zeros(span.stop - start, dtype=bool)
-            if X is None or not complete:
-                lacking = frame.iloc[span][self.columns].isna().any(axis=1).to_numpy()
-                X = self._checked(X, rows[span], frame.iloc[span], lacking)
-            yield X if self.kept is None else X[:, self.kept], lacking
-
-    def unchecked(self, frame: pd.DataFrame, moved: pd.DataFrame) -> Floats:
-        """Return the matrix of complete rows, with categories taken from `frame` and numbers from `moved`."""
-        if self.spec is None:
-            sources = [self._source(term[0], moved, frame.index) for term in self.terms[1:]]
-            X = self._filled(sources, slice(0, len(frame)))
-        else:
-            X = np.asarray(self._by_formulaic(self.spec, frame, moved), dtype=np.float64)
-        return X if self.kept is None else X[:, self.kept]
-
-    def _checked(self, X: Floats | None, rows: Any, frame: pd.DataFrame, lacking: Bools) -> Floats:
-        if X is None:
-            X = np.zeros((len(frame), len(self.all_names)))
-            if not lacking.all():
-                X[~lacking] = self._by_formulaic(self.spec, frame.set_axis(rows)[~lacking])
-        X[lacking] = 0.0
-        if not np.isfinite(X).all():
-            row, column = np.argwhere(~np.isfinite(X))[0]
+    def checked(self, rows: Any, X: Floats) -> Floats:
+        """Return the matrix of the rows at these positions, unless it has a number that is not finite."""
+        with np.errstate(all="ignore"):
+            is_finite = np.isfinite(X.sum())
+        for row, column in () if is_finite else np.argwhere(~np.isfinite(X))[:1]:
             raise InputError(
-                f"Term {self.all_names[column]!r} is {X[row, column]} in row {rows[row] + self.first_row}: "
+                f"Term {self.names[column]!r} is {X[row, column]} in row {rows[row] + self.first_row}: "
                 "correct or blank that cell, or change the formula."
             )
         return X
 
-    def _source(self, factor: Factor, frame: pd.DataFrame, rows: Any) -> tuple[Any, int | None]:
-        """Return a main effect's numbers, or its codes and how many levels they have."""
-        column = frame[factor.name]
-        if factor not in self.levels:
-            return as_floats(column), None
-        codes = places_among(self.levels[factor], column)
-        if codes.min(initial=0) < 0:  # a level may be unknown because it occurs only in rows that lack something
-            complete = frame[self.columns].notna().all(axis=1).to_numpy()
-            self._codes(factor, column[complete], np.asarray(rows)[complete])
-        return codes, len(self.levels[factor])
+    def evaluated(self, rows: Any, frame: pd.DataFrame, moved: pd.DataFrame | None = None) -> FactorValues:
+        """Return the factors of the block at positions `rows`. Any numbers are taken from `moved`, if it is given."""
+        columns = {name: _cells(frame[name]) for name in self.columns}
+        lacking, gaps = np.zeros(len(frame), dtype=bool), {}
+        for name, cells in columns.items():
+            if name not in self.complete and _has_gaps(cells):
+                gaps[name] = int(np.count_nonzero(blank := np.asarray(pd.isna(cells))))
+                lacking |= blank
+        complete, values = None, list[Any]()
+        for factor in _variables(self.terms):
+            source = frame if moved is None or factor in self.levels else moved
+            if is_bare(factor) and factor in self.levels:
+                values.append(self._codes(factor, frame[factor.columns[0]], rows, lacking))
+            elif is_bare(factor):
+                cells = columns[factor.name] if source is frame else _cells(source[factor.name])
+                values.append(cells if isinstance(cells, np.ndarray) else as_floats(cells))
+            else:
+                complete = np.flatnonzero(~lacking) if gaps and complete is None else complete
+                values.append(self._computed(factor, source, rows, complete))
+        return FactorValues(values, lacking, gaps)
 
-    def _codes(self, factor: Factor, values: pd.Series, rows: Any) -> Ints:
-        levels = self.levels[factor]
-        codes = places_among(levels, values)
-        for j in np.flatnonzero(codes < 0)[:1]:
+    def _computed(self, factor: Factor, frame: pd.DataFrame, rows: Any, complete: Ints | None) -> Any:
+        """Run the factor's code, but only on the `complete` rows if some are not."""
+        used = frame[list(factor.columns)].reset_index(drop=True)
+        if complete is not None:
+            if not len(complete):
+                return np.zeros((*self._heights.get(factor, ()), len(frame)), dtype=np.int8)
+            used, rows = used.take(complete).reset_index(drop=True), np.asarray(rows)[complete]
+        found = factor.values(used, self.states)
+        if factor in self.levels:
+            found = self._codes(factor, found.values, rows, np.False_)
+        elif is_basis(found):
+            try:
+                found = np.array(list(found.values()) if isinstance(found, dict) else np.transpose(found), np.float64)
+            except (TypeError, ValueError):
+                raise InputError(f"{factor.name} does not give columns of numbers: correct the formula.") from None
+        if complete is None:
+            return found
+        spread = np.zeros((*found.shape[:-1], len(frame)), found.dtype)
+        spread[..., complete] = found
+        return spread
+
+    @cached_property
+    def _heights(self) -> dict[Factor, tuple[int]]:
+        """How many columns of each basis are enough."""
+        factors, heights = _variables(self.terms), dict[Factor, tuple[int]]()
+        for coding in (each for product in self.products for each in product.codings if each.picked is not None):
+            factor = factors[coding.place]
+            heights[factor] = max(heights.get(factor, (0,)), (coding.picked.max() + 1,))
+        return heights
+
+    def _codes(self, factor: Factor, values: pd.Series, rows: Any, lacking: Any) -> Ints:
+        """A level may be unknown because it occurs only in rows that lack something."""
+        codes = places_among(levels := self.levels[factor], values)
+        for j in np.flatnonzero((codes < 0) & ~lacking)[:1] if codes.min(initial=0) < 0 else ():
             raise InputError(
                 f"In row {rows[j] + self.first_row}, {factor.name} is {as_text(values.iloc[j])!r}, but its levels are "
                 f"{listing([repr(as_text(level)) for level in levels])}: correct the cell or the formula."
             )
         return codes
 
-    def _filled(self, sources: list[tuple[Any, int | None]], span: slice) -> Floats:
-        columns, j = np.empty((len(self.all_names), span.stop - span.start)), 1
-        columns[0] = 1.0
-        for values, n_levels in sources:
-            if n_levels is None:
-                columns[j] = values[span]
-            else:
-                columns[j : j + n_levels - 1] = values[span] == np.arange(1, n_levels)[:, None]
-                columns[0, values[span] < 0] = np.nan
-            j += 1 if n_levels is None else n_levels - 1
-        return columns.T
+    def filled(self, found: FactorValues, at: slice | Ints = slice(None)) -> Floats:
+        """Return the matrix of these rows among those `found`. It is not checked."""
+        values, lacking = [each[..., at] for each in found.values], found.lacking[at]
+        columns, start = np.empty((len(self.all_names), len(lacking))), 0
+        with np.errstate(all="ignore"):
+            for product, width in zip(self.products, self._widths, strict=True):
+                product.fill(columns[start : (start := start + width)], values)
+        if found.gaps:
+            columns[:, np.flatnonzero(lacking)] = 0.0
+        return (columns if self.kept is None else columns[self.kept]).T
 
-    def _by_formulaic(self, formula: Any, frame: pd.DataFrame, moved: pd.DataFrame | None = None) -> Any:
-        from formulaic.transforms import C
-
-        context, rows, frame = {}, frame.index, frame.reset_index(drop=True)
-        for j, factor in enumerate(factors_in(self.terms)):
-            if is_number(factor):
-                continue
-            source = frame if moved is None or factor in self.levels else moved.reset_index(drop=True)
-            values = factor.values(source, self.states)
-            if isinstance(values, Categories):
-                coded = pd.Categorical.from_codes(self._codes(factor, values.values, rows), self.levels[factor])
-                values = C(pd.Series(coded), values.contrasts, **values.options)
-            context[_ALIAS.format(j)] = values
-        options = {} if formula is self.spec else {"output": "numpy", "na_action": "ignore"}
-        try:
-            with np.errstate(all="ignore"):
-                return formula.get_model_matrix(pd.DataFrame(index=frame.index), context=context, **options)
-        except Exception as error:  # contrasts are the user's, and can raise anything
-            cause = str(error).partition("\n")[0].rstrip(".")
-            raise InputError(f"Cannot evaluate the formula: {cause}. Check the arguments of C(...).") from None
+    @cached_property
+    def _widths(self) -> list[int]:
+        return [product.width for product in self.products]
 
 
-def _main_effect_names(factor: Factor, levels: pd.Index | None) -> list[str]:
-    return [factor.name] if levels is None else [f"{factor.name}[T.{level}]" for level in levels[1:]]
+def is_bare(factor: Factor) -> bool:
+    """Whether it is a column as it stands, or C(...) of one."""
+    if factor.code is None or len(factor.columns) != 1:
+        return factor.code is None
+    name = repr(factor.columns[0])
+    return factor.code.startswith((f"C(_stored({name}))", f"C(_stored({name}), ")) and factor.code.count(name) == 1
 
 
-def _aliased(terms: Sequence[Term]) -> Any:
-    from formulaic import SimpleFormula
-    from formulaic.parser import types
+def only_bare(terms: Sequence[Term]) -> frozenset[str]:
+    """Return the columns that no code reads, so that text in them need only be told apart."""
+    return frozenset(columns_in(terms)) - set(columns_in([(f,) for f in factors_in(terms) if not is_bare(f)]))
 
-    aliases = {
-        factor: types.Factor(factor.name, eval_method="literal")
-        if is_number(factor)
-        else types.Factor(_ALIAS.format(j), eval_method="lookup")
-        for j, factor in enumerate(factors_in(terms))
-    }
-    one = types.Factor("1", eval_method="literal")
-    return SimpleFormula([types.Term([aliases[factor] for factor in term] or [one]) for term in terms])
+
+def _variables(terms: Sequence[Term]) -> list[Factor]:
+    return [factor for factor in factors_in(terms) if not is_number(factor)]
+
+
+def _has_gaps(cells: Any) -> bool:
+    if isinstance(cells, np.ndarray):
+        return cells.dtype.kind == "f" and bool(np.isnan(cells.max(initial=0)))
+    return bool(cells.array.isna().any())
+
+
+def _cells(column: pd.Series) -> Any:
+    """Return plain numbers in an array, with which NumPy is quicker than pandas."""
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf" else column

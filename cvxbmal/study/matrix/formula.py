@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -120,35 +120,35 @@ def columns_in(terms: Sequence[Term]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors_in(terms) for name in factor.columns))
 
 
-def usable_terms(formula: Formula, table: Table, frame: pd.DataFrame) -> tuple[list[Term], list[str]]:
+def usable_terms(formula: Formula, table: Table, seen: Mapping[str, pd.Series]) -> tuple[list[Term], list[str]]:
     """Return the terms, less any on a column that was not named and is unfit to be a predictor."""
     unfit, notes = set(), []
-    for name in (name for name in frame.columns if name in formula.implicit):
+    for name in (name for name in seen if name in formula.implicit):
         if reason := table.unfit.get(name) or unfit_as_predictor(
-            name, frame[name], name == table.columns[0] and len(frame.columns) > 1
+            name, seen[name], name == table.columns[0] and len(seen) > 1
         ):
             notes.append(f"Left out column {name!r}, which {reason}.")
             unfit.add(name)
-        elif len(frame.columns) > 1 and (doubt := doubt_about(name, frame[name])):
+        elif len(seen) > 1 and (doubt := doubt_about(name, seen[name])):
             notes.append(f"Column {name!r} is a predictor, though it {doubt}. If it only labels the rows, exclude it.")
     if unfit:
-        _main_effects([name for name in frame.columns if name not in unfit])
+        _main_effects([name for name in seen if name not in unfit])
     return [term for term in formula.terms if unfit.isdisjoint(columns_in([term]))], notes
 
 
-def check_columns(frame: pd.DataFrame, terms: Sequence[Term], first_row: int) -> None:
+def check_columns(seen: Mapping[str, pd.Series], terms: Sequence[Term], first_row: int) -> None:
     """Refuse a date as a term, and a column of numbers with a word in it."""
     factors = factors_in(terms)
     as_category = {name for factor in factors if factor.is_declared_category for name in factor.columns}
     bare = {factor.name for factor in factors if factor.code is None}
-    for name, column in frame.items():
+    for name, column in seen.items():
         if name in bare and holds_dates(column):
             raise InputError(
                 f"Column {name!r} holds dates or times: make it a number, such as the days since the start, "
                 f"or write C(`{name}`) to give each its own term."
             )
         if name not in as_category and (row := stray_word(column)) is not None:
-            where = f"row {frame.index[row] + first_row} has {column.iloc[row]!r}"
+            where = f"row {column.index[row] + first_row} has {column.iloc[row]!r}"
             fault, remedy = (f"mostly numbers, but {where}", "correct or blank such cells")
             if not words(column).size:
                 fault, remedy = (

@@ -1,8 +1,9 @@
 """The model matrix of a table, with transforms and category levels fixed on all its rows."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,22 +11,25 @@ import scipy.linalg
 
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, counted, listing, suggest
-from cvxbmal.core.linalg.information import block_root, guide_for, triangular_root
+from cvxbmal.core.linalg.information import guide_for, triangular_root
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool, block_rows
+from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool
 from cvxbmal.core.pools.scans import Rows, pool_root
 from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix import streaming
 from cvxbmal.study.matrix.collinearity import independent_terms
 from cvxbmal.study.matrix.columns import lone_levels, rounded_codes
-from cvxbmal.study.matrix.encoding import Encoding
+from cvxbmal.study.matrix.encoding import Encoding, FactorValues, is_bare, only_bare
 from cvxbmal.study.matrix.formula import Formula, about_logicals, check_columns, columns_in, factors_in, usable_terms
 from cvxbmal.study.matrix.learning import Learner, require_small
+from cvxbmal.study.matrix.moments import Preconditioner
 from cvxbmal.study.matrix.terms import Term, name_of
-from cvxbmal.tables.dtypes import is_numeric
+from cvxbmal.tables.memory import share_of_memory
 from cvxbmal.tables.table import Table
 
-_MOST_ENTRIES_IN_MEMORY = 2e8
+# More rows than this are scanned where they lie faster than they could be copied into one matrix.
+LONG = 500_000
+_MOST_MATRIX_BYTES = 1.6e9
 _WHITENING_RIDGE = 1e-3
 # Under a ridge, a term that varies by less than this share of its size is constant.
 _CONSTANT = 1e-12
@@ -121,32 +125,44 @@ def model_matrix_of(
     table: Table, formula: Formula, needs_intercept: bool, monitor: Monitor, ridge: float = 0.0
 ) -> tuple[ModelMatrix, list[str]]:
     """Return the matrix, and notes on what was left out of it."""
-    columns, coded = _columns(table, formula.terms), any(factor.code for factor in factors_in(formula.terms))
-    held = table.in_memory and (coded or not _plain_and_long(table, columns))
-    frame = table.read(columns) if held else streaming.representative_rows(table, columns, monitor)
-    terms, notes = usable_terms(formula, table, frame)
+    coded = not all(map(is_bare, factors_in(formula.terms)))
+    held = table.in_memory and (coded or len(table) <= LONG)
+    columns, declared = _columns(table, formula.terms), columns_in([_declared(formula.terms)])
+    frame = (
+        table.read(columns) if held else table.take(np.arange(min(len(table), streaming.SAMPLE_ROWS)), columns)[columns]
+    )
+    seen = dict(frame.items()) if held else streaming.telling_cells(table, frame, declared, monitor)
+    terms, notes = usable_terms(formula, table, seen)
     terms = [(), *filter(None, terms)] if needs_intercept else terms
-    frame = frame[columns := _columns(table, terms)]
-    check_columns(frame, terms, table.first_row)
+    columns = _columns(table, terms)
+    frame, seen = frame[columns], {name: seen[name] for name in columns}
+    check_columns(seen, terms, table.first_row)
 
-    gaps = frame.isna().sum()
-    rows = _complete_rows(table, frame, gaps, held, monitor)
-    encoding, whole = _learnt(Learner(table, terms, rows, held, monitor), frame, coded, ridge)
+    frame = frame if held else streaming.representative_rows(table, frame, seen, declared)
+    rows = _complete_rows(table, frame, held, monitor)
+    encoding, whole = _learnt(Learner(table, terms, rows, held, monitor), seen, coded, ridge)
     encoding = encoding.as_groups() if formula.grouped else encoding
-    found = _held(encoding, frame, gaps, monitor) if whole else _streamed(encoding, table, rows, monitor)
+    found = _held(encoding, frame, monitor) if whole else _streamed(encoding, table, rows, monitor)
     usable = len(table) - len(found.missing)
     _require_rows(usable, len(encoding.names) - len(encoding.offset), ridge)
     notes += about_logicals(frame, terms) + rounded_codes(encoding.levels)
     if len(found.missing):
-        notes.append(f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps)}).")
-    notes += lone_levels(frame) if whole else []
+        notes.append(
+            f"Skipped {counted(len(found.missing), 'row')} with a missing predictor ({_where(found.gaps, columns)})."
+        )
+    notes += lone_levels(seen)
     if single := encoding.empty_terms():
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
 
     encoding, root, dropped = identified(encoding, found.root / np.sqrt(usable), rows, ridge, formula.grouped)
     sample = found.sample
     sample = sample if encoding.kept is None else Rows(sample.indices, sample.factors[:, :, encoding.kept])
-    pool = Pool(sample.factors) if whole else streaming.TablePool(table, encoding, sample)
+    if whole:
+        pool = Pool(sample.factors)
+    elif found.kept:
+        pool = streaming.KeptPool(table, encoding, found.kept)
+    else:
+        pool = streaming.StreamedPool(table, replace(encoding, complete=frozenset(columns - found.gaps.keys())), sample)
     pool.traits = replace(pool.traits, root=None if encoding.offset else root * np.sqrt(usable), labels=table.labels)
     return ModelMatrix(pool, found.missing, root, encoding, columns, ridge), notes + dropped
 
@@ -182,24 +198,30 @@ def _columns(table: Table, terms: Sequence[Term]) -> list[str]:
     return [name for name in table.columns if name in used]
 
 
-def _complete_rows(table: Table, frame: pd.DataFrame, gaps: pd.Series, held: bool, monitor: Monitor) -> pd.DataFrame:
+def _declared(terms: Sequence[Term]) -> Term:
+    """Return the factors that are C(...) of a column."""
+    return tuple(factor for factor in factors_in(terms) if factor.code and is_bare(factor))
+
+
+def _complete_rows(table: Table, frame: pd.DataFrame, held: bool, monitor: Monitor) -> pd.DataFrame:
+    gaps = frame.isna().sum()
     rows = frame.dropna() if gaps.any() else frame
     rows = rows if held or len(rows) else streaming.first_complete(table, list(frame.columns), monitor)
     if not len(rows):
-        raise InputError(f"Every row lacks a predictor ({_where(gaps)}): leave the emptiest columns out.")
+        raise InputError(f"Every row lacks a predictor ({_where(gaps, list(frame))}): leave the emptiest columns out.")
     return rows
 
 
-def _learnt(learner: Learner, frame: pd.DataFrame, coded: bool, ridge: float) -> tuple[Encoding, bool]:
+def _learnt(learner: Learner, seen: Mapping[str, pd.Series], coded: bool, ridge: float) -> tuple[Encoding, bool]:
     """Return the encoding, and whether its matrix is to be held in memory."""
     table, rows, states = learner.table, learner.rows, learner.states()
     if not learner.whole:
         learner.require_row_by_row(states)
-    levels = learner.levels(states, frame)
+    levels = learner.levels(states, seen)
     size = require_small(learner.terms, levels, MOST_DIMENSIONS if ridge else MOST_PARAMETERS)
     n_offsets = sum(factor.is_offset for factor in factors_in(learner.terms))
     _require_rows(len(rows) if learner.whole else len(table), size - n_offsets, ridge)
-    fits = size * len(table) <= _MOST_ENTRIES_IN_MEMORY
+    fits = 8 * size * len(table) <= min(_MOST_MATRIX_BYTES, share_of_memory())
     if learner.whole and coded and not fits:
         replace(learner, rows=rows.head(streaming.SAMPLE_ROWS)).require_row_by_row(states)
     encoding = Encoding.of(learner.terms, states, levels, rows if coded else rows.head(), table.first_row)
@@ -223,55 +245,62 @@ def _varying(encoding: Encoding, root: Floats, reason: str) -> tuple[list[int], 
     return np.flatnonzero(kept).tolist(), [f"Dropped {constant}: {reason}."] if constant else []
 
 
-def _plain_and_long(table: Table, columns: list[str]) -> bool:
-    """Many rows of numbers are scanned where they lie faster than they could be copied into one matrix."""
-    return len(table) > 500_000 and all(is_numeric(column) for _, column in table.take(np.arange(1), columns).items())
-
-
 @dataclass(frozen=True)
 class _Summary:
-    """What a pass over the matrix finds: rows to keep in memory, the incomplete rows, the QR factor, and the gaps."""
+    """What a pass over the matrix finds.
+
+    Attributes:
+        sample: Rows to keep in memory.
+        missing: The positions of the incomplete rows.
+        root: The QR factor.
+        gaps: How many cells each column lacks.
+        kept: The factors of every block, if there is room for them.
+    """
 
     sample: Rows
     missing: Ints
     root: Floats
-    gaps: pd.Series
+    gaps: Counter[str]
+    kept: Sequence[FactorValues] = ()
 
     @staticmethod
     def joined(parts: list["_Summary"]) -> "_Summary":
-        if len(parts) == 1:
-            return parts[0]
-        gaps = [part.gaps for part in parts if len(part.missing)]
         return _Summary(
             Rows.join(*(part.sample for part in parts)),
             np.concatenate([part.missing for part in parts]),
             triangular_root(*(part.root for part in parts)),
-            sum(gaps[1:], gaps[0]) if gaps else parts[0].gaps,
+            sum((part.gaps for part in parts), Counter()),
+            [block for part in parts for block in part.kept],
         )
 
 
-def _held(encoding: Encoding, frame: pd.DataFrame, gaps: pd.Series, monitor: Monitor) -> _Summary:
-    X, lacking = encoding.matrix(range(len(frame)), frame)
+def _held(encoding: Encoding, frame: pd.DataFrame, monitor: Monitor) -> _Summary:
+    found = encoding.evaluated(rows := range(len(frame)), frame)
+    X = encoding.checked(rows, encoding.filled(found))
     root = pool_root(Pool(X), monitor, guide=guide_for(X[:: 1 + len(X) // 4096]))
-    return _Summary(Rows(np.arange(0), X[:, None]), np.flatnonzero(lacking), root, gaps)
+    return _Summary(Rows(np.arange(0), X[:, None]), np.flatnonzero(found.lacking), root, Counter(found.gaps))
 
 
 def _streamed(encoding: Encoding, table: Table, rows: pd.DataFrame, monitor: Monitor) -> _Summary:
-    size, n_rows, no_gaps = block_rows(2 * len(encoding.names)), len(table), pd.Series(dtype=int)
-    rows = rows.iloc[:: 1 + len(rows) // streaming.SAMPLE_ROWS]
-    guide = guide_for(encoding.matrix(rows.index, rows)[0])
+    n_rows, rows = len(table), rows.iloc[:: 1 + len(rows) // (2 * streaming.SAMPLE_ROWS)]
+    trial = encoding.evaluated(rows.index, rows)
+    preconditioner = Preconditioner.of(encoding.checked(rows.index, encoding.filled(trial)))
+    keep = table.has_room_for(trial.nbytes / len(rows), copied=only_bare(encoding.terms) != set(encoding.columns))
 
     def visit(positions: range, block: pd.DataFrame) -> _Summary:
-        parts = []
-        for part, X, missing in streaming.matrices(encoding, size, positions, block):
-            chosen = streaming.sampled(part, n_rows)
-            gaps = block.iloc[missing - positions.start].isna().sum() if len(missing) else no_gaps
-            parts.append(_Summary(Rows(part.start + chosen, X[chosen, None]), missing, block_root(X, guide), gaps))
-        return _Summary.joined(parts)
+        found = encoding.evaluated(positions, block)
+        parts = partial(streaming.matrices, encoding, positions, found)
+        if (root := preconditioner.root(X for _, X in parts())) is None:
+            root = triangular_root(*(triangular_root(encoding.checked(*part)) for part in parts()))
+        chosen = np.arange(0) if keep else streaming.sampled(positions, n_rows)
+        sample = Rows(positions.start + chosen, np.ascontiguousarray(encoding.filled(found, chosen))[:, None])
+        missing = positions.start + np.flatnonzero(found.lacking)
+        return _Summary(sample, missing, root, Counter(found.gaps), [found] if keep else [])
 
-    return table.reduce(visit, _Summary.joined, encoding.columns, "Reading the table", monitor)
+    labels = only_bare(encoding.terms)
+    return table.reduce(visit, _Summary.joined, encoding.columns, "Reading the table", monitor, labels)
 
 
-def _where(gaps: pd.Series) -> str:
-    worst = gaps.sort_values(ascending=False, kind="stable")
-    return listing([f"{count:,} in {name!r}" for name, count in worst.items() if count], most=3)
+def _where(gaps: Mapping[str, int], columns: Sequence[str]) -> str:
+    worst = sorted(columns, key=lambda name: -gaps[name])
+    return listing([f"{gaps[name]:,} in {name!r}" for name in worst if gaps[name]], most=3)

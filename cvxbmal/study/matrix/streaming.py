@@ -1,11 +1,11 @@
-"""What lets a table that is not in memory be treated as one that is.
+"""What lets a long table be treated as one that is held whole.
 
-Which columns make sense is settled on representative rows: a sample of the table, together with a row for every
-distinct text.
+Which columns make sense is settled on its first rows. Only a column that they leave in doubt is read through.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,20 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Combine, Result, merged
 from cvxbmal.core.pools.pool import Pool, Traits, block_rows
 from cvxbmal.core.pools.scans import Rows, uniform_by_row
+from cvxbmal.core.threads import ordered_map
 from cvxbmal.core.wide import MOST_DIMENSIONS
-from cvxbmal.study.matrix.columns import words
-from cvxbmal.study.matrix.encoding import Encoding
+from cvxbmal.study.matrix.columns import may_label_rows, words
+from cvxbmal.study.matrix.encoding import Encoding, FactorValues, only_bare
+from cvxbmal.tables.codes import codes_of, places_among
 from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table, stacked
 
 SAMPLE_ROWS = 20_000
 _SALT = 0x5EED
+# More levels than this are too many for any model.
+_MOST_LEVELS = MOST_DIMENSIONS + 2
+# This only tunes speed. Rows so near to one that must be fetched cost little more.
+_NEARBY = 100_000
 
 
 def sampled(rows: range, n_rows: int) -> Ints:
@@ -33,28 +39,76 @@ def sampled(rows: range, n_rows: int) -> Ints:
     return places[(places >= 0) & (places < len(rows))]
 
 
-def representative_rows(table: Table, columns: list[str], monitor: Monitor) -> pd.DataFrame:
-    """Return rows that stand for the table, indexed by position."""
-    head = table.take(np.arange(min(len(table), SAMPLE_ROWS)), columns)[columns]
-    if all(is_numeric(head[name]) and head[name].notna().any() for name in columns):
-        return head
-    n_rows = len(table)
+def telling_cells(
+    table: Table, head: pd.DataFrame, declared: Collection[str], monitor: Monitor
+) -> dict[str, pd.Series]:
+    """Return cells that stand for each column, indexed by position. `declared` are those that C(...) makes categories.
 
-    def telling(frame: pd.DataFrame) -> pd.DataFrame:
-        keep = uniform_by_row(frame.index.to_numpy(), _SALT) < SAMPLE_ROWS / n_rows
-        for _, column in frame.items():
-            keep[np.flatnonzero(column.notna())[:1]] = True
-            if not is_numeric(column):
-                keep[np.flatnonzero(~column.duplicated())[: MOST_DIMENSIONS + 2]] = keep[words(column)[:1]] = True
-        return frame[keep]
+    If the `head` does not settle a column, they are a sample, with two of each level that has two, and its first word.
+    """
+    seen, common = dict(head.items()), {}
+    categories = [name for name, cells in seen.items() if name in declared or not is_numeric(cells)]
+    for name in categories:
+        counts = seen[name].value_counts().loc[lambda each: each > 0]
+        n_words = 0 if is_numeric(seen[name]) else len(words(counts.index.to_series()))
+        has_all = n_words == table.n_levels.get(name) and (counts > 1).all()
+        if not (has_all or (len(counts) > _MOST_LEVELS and (n_words or is_numeric(seen[name])))):
+            common[name] = counts.index[counts > 1]
+    columns = [name for name in seen if name in common or (name not in categories and may_label_rows(name, seen[name]))]
+    if not columns:
+        return seen
+    wanted = [sampled(range(len(table)), len(table)), *(_telling(head[name], common[name][:0]) for name in common)]
+    always = np.unique(np.concatenate(wanted))
 
-    return table.reduce(
-        lambda rows, frame: telling(frame.set_axis(rows)),
-        lambda parts: telling(stacked(parts)),
-        columns,
-        "Finding the levels",
-        monitor,
-    )
+    def thinned(frame: pd.DataFrame, places: Ints) -> pd.DataFrame:
+        more = [_telling(cells, common.get(name)) for name, cells in frame.items()]
+        return frame.take(np.unique(np.concatenate([places, *more])))
+
+    def visit(rows: range, frame: pd.DataFrame) -> pd.DataFrame:
+        low, high = np.searchsorted(always, [rows.start, rows.stop])
+        frame = thinned(frame.set_axis(rows), always[low:high] - rows.start)
+        coded = [name for name, dtype in frame.dtypes.items() if dtype == "category" and texts[name] != "category"]
+        return frame.astype({name: texts[name] for name in coded}) if coded else frame
+
+    def combine(parts: list[pd.DataFrame]) -> pd.DataFrame:
+        frame = stacked(parts)
+        return thinned(frame, np.flatnonzero(is_member(frame.index.to_numpy(), always)))
+
+    texts = head.dtypes.to_dict()
+    return seen | dict(table.reduce(visit, combine, columns, "Finding the levels", monitor, columns).items())
+
+
+def _telling(cells: pd.Series, common: pd.Index | None) -> Ints:
+    """Return the places of the first and last of each level that is not `common`, or else of the first number."""
+    if common is None:
+        return np.array([cells.notna().argmax()])
+    codes, distinct = codes_of(cells)
+    if (is_common := places_among(common, distinct) >= 0).all():
+        return np.arange(0)
+    places = np.flatnonzero(np.append(~is_common, False).take(codes))
+    found = pd.Index(codes[places])
+    first, last = (places[~found.duplicated(end)] for end in ("first", "last"))
+    if len(first) <= _MOST_LEVELS:
+        return np.concatenate([first, last])
+    return first[:_MOST_LEVELS] if is_numeric(cells) else np.append(first[:_MOST_LEVELS], words(cells)[:1])
+
+
+def representative_rows(
+    table: Table, head: pd.DataFrame, seen: Mapping[str, pd.Series], declared: Collection[str]
+) -> pd.DataFrame:
+    """Return the `head`, and rows for each level that its complete rows lack and each column that is empty there."""
+    complete, wanted = head.notna().all(axis=1), [np.arange(0)]
+    for name, cells in seen.items():
+        if name in declared or not is_numeric(cells):
+            cells = cells.dropna()
+            absent = cells[~cells.isin(head.loc[complete, name].unique())]
+            positions = pd.Series(absent.index)
+            first = positions.groupby(codes_of(absent)[0]).transform("min")
+            wanted.append(positions[positions < first + _NEARBY].to_numpy())
+        elif head[name].isna().all():
+            wanted.append(cells.dropna().index.to_numpy())
+    rows = np.setdiff1d(np.concatenate(wanted), head.index).astype(np.intp)
+    return stacked([head, table.take(rows, list(head.columns))[head.columns]]) if len(rows) else head
 
 
 def first_complete(table: Table, columns: list[str], monitor: Monitor) -> pd.DataFrame:
@@ -68,18 +122,24 @@ def first_complete(table: Table, columns: list[str], monitor: Monitor) -> pd.Dat
     )
 
 
-class TablePool(Pool):
-    """The model matrix of a table, built a block at a time. `sample` is kept in memory."""
+class _EncodedPool(Pool):
+    """The model matrix of a table, which is built a block at a time."""
 
-    def __init__(self, table: Table, encoding: Encoding, sample: Rows) -> None:
-        self._table, self._columns, self._encoding, self._sample = table, encoding.columns, encoding, sample
-        self._shape, self.traits = (len(table), 1, len(encoding.names)), Traits(held=sample.indices, in_pieces=True)
+    def __init__(self, table: Table, encoding: Encoding) -> None:
+        self._table, self._encoding, self._shape = table, encoding, (len(table), 1, len(encoding.names))
+
+
+class KeptPool(_EncodedPool):
+    """A table whose factors are kept in memory, in the blocks that they were read in."""
+
+    def __init__(self, table: Table, encoding: Encoding, blocks: Sequence[FactorValues]) -> None:
+        super().__init__(table, encoding)
+        self._blocks, self._starts = blocks, np.cumsum([0, *(len(block.lacking) for block in blocks)])
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
-        if self._table.in_memory:  # its owner may have written to it, and to read some rows again is cheap
-            super().confirm(indices, factors)
-        else:  # that would take a pass, so each piece is checked as it is read
-            self._table.partitions.confirm(indices)
+        if any(source.path.exists() for source in self._table.sources):  # one that was deleted is not needed
+            self._table.confirm(indices)
+        super().confirm(indices, factors)  # the owner of an array may have written to it
 
     def scan(
         self,
@@ -88,26 +148,66 @@ class TablePool(Pool):
         combine: Combine[Result] | None = None,
         width: int = 0,
     ) -> Iterator[Result]:
-        encoding, size = self._encoding, block_rows(2 * max(width, self.shape[2]))
+        def work(j: int) -> list[Result]:
+            rows = range(self._starts[j], self._starts[j + 1])
+            return [visit(part, X[:, None]) for part, X in matrices(self._encoding, rows, self._blocks[j], width, step)]
+
+        for results in ordered_map(work, range(len(self._blocks)), least_each=1):
+            yield from results
+
+    def _read(self, rows: Any) -> Floats:
+        X, holders = np.empty((len(rows), self.shape[2])), np.searchsorted(self._starts, rows, side="right") - 1
+        order = np.argsort(holders, kind="stable")
+        for places in filter(len, np.split(order, np.flatnonzero(np.diff(holders[order])) + 1)):
+            j = holders[places[0]]
+            X[places] = self._encoding.filled(self._blocks[j], rows[places] - self._starts[j])
+        return X[:, None]
+
+
+class StreamedPool(_EncodedPool):
+    """A table that is read again at each scan. Only its `sample` is kept in memory."""
+
+    def __init__(self, table: Table, encoding: Encoding, sample: Rows) -> None:
+        super().__init__(table, encoding)
+        self._sample, self.traits = sample, Traits(held=sample.indices, in_pieces=True)
+
+    def confirm(self, indices: Ints, factors: Floats | None) -> None:
+        self._table.confirm(indices)
+
+    def scan(
+        self,
+        visit: Callable[[range, Floats], Result],
+        step: int = 1,
+        combine: Combine[Result] | None = None,
+        width: int = 0,
+    ) -> Iterator[Result]:
+        encoding, merge = self._encoding, combine and partial(_merged_groups, combine)
 
         def work(rows: range, frame: pd.DataFrame) -> list[Result]:
-            return [visit(part, X[:, None]) for part, X, _ in matrices(encoding, size, rows, frame)]
+            found = encoding.evaluated(rows, frame)
+            return [visit(part, X[:, None]) for part, X in matrices(encoding, rows, found, width)]
 
-        for results in self._table.scan(work, self._columns, step, combine and partial(_merged_groups, combine)):
+        for results in self._table.scan(work, encoding.columns, step, merge, only_bare(encoding.terms)):
             yield from results
 
     def _read(self, rows: Ints) -> Floats:
         held = self._sample.indices
         if is_member(rows, held).all():
             return self._sample.factors[np.searchsorted(held, rows)]
-        return self._encoding.matrix(rows, self._table.take(rows, self._columns))[0][:, None]
+        return self._encoding.matrix(rows, self._table.take(rows, self._encoding.columns))[0][:, None]
 
 
 def _merged_groups(combine: Combine[Result], groups: list[list[Result]]) -> list[Result]:
     return merged(combine, *groups)
 
 
-def matrices(encoding: Encoding, size: int, rows: range, frame: pd.DataFrame) -> Iterator[tuple[range, Floats, Ints]]:
-    """Yield the positions, matrix and incomplete rows of each `size` rows of a block."""
-    for start, (X, lacking) in zip(range(0, len(frame), size), encoding.matrices(rows, frame, size), strict=True):
-        yield rows[start : start + size], X, rows.start + start + np.flatnonzero(lacking)
+def matrices(
+    encoding: Encoding, rows: range, found: FactorValues, width: int = 0, step: int = 1
+) -> Iterator[tuple[range, Floats]]:
+    """Yield the positions and the matrix of every `step`-th row of the table in a block, as many as suit the cache."""
+    places = range(-rows.start % step, len(rows), step)
+    count = -(-len(places) // block_rows(max(width, len(encoding.all_names))))
+    for j in range(count):
+        part = places[len(places) * j // count : len(places) * (j + 1) // count]
+        at = slice(part.start, part.stop, step)
+        yield rows[at], encoding.filled(found, at)

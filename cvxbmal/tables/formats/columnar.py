@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,35 +13,56 @@ import pyarrow.parquet
 
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.tables import pieces
+from cvxbmal.tables.dtypes import is_text
 from cvxbmal.tables.formats.interface import Contents, ReadOptions, fits_in_memory
 from cvxbmal.tables.pieces import NpyPiece, ParquetPiece, Source, TablePiece
 from cvxbmal.tables.reading.names import numbered
 from cvxbmal.tables.reading.signatures import PARQUET, START_BYTES, format_of
 from cvxbmal.tables.reading.unpacking import Unpacked
 
+# This only tunes speed. Text that is stored in fewer bytes a cell is codes into a short dictionary.
+_CODE_BYTES = 3
+
 
 def read_parquet(file: Unpacked, options: ReadOptions) -> Contents:
     """Read the footers of a file, or of a folder's files in the natural order of their names."""
     root = file.path.resolve()
-    files = _parquet_files(root, file.name)
+    sources = list(map(Source.of, _parquet_files(root, file.name)))
     found: list[ParquetPiece] = []
     sizes, schemas, indexes = [], [], dict[str, str]()
-    for path in files:
-        with pyarrow.parquet.ParquetFile(path) as parquet:
+    for source in sources:
+        with pyarrow.parquet.ParquetFile(source.path, metadata=(footer := pieces.footer_of(source))) as parquet:
             schema = parquet.schema_arrow
-            counts = np.array([parquet.metadata.row_group(j).num_rows for j in range(parquet.num_row_groups)], int)
+        counts = np.array([footer.row_group(j).num_rows for j in range(footer.num_row_groups)], int)
         indexes |= index_columns(schema)
-        keys = {key: value for key, value in _folder_keys(path.parent, root) if key not in schema.names}
+        keys = {key: value for key, value in _folder_keys(source.path.parent, root) if key not in schema.names}
         schemas.append(pa.schema([*schema, *(pa.field(key, pa.string()) for key in keys)]))
         if set(schemas[-1].names) != set(schemas[0].names):
-            raise InputError(f"{path} has other columns than {files[0]}: keep one table in the folder.")
+            raise InputError(f"{source.path} has other columns than {sources[0].path}: keep one table in the folder.")
+        if not counts.any():
+            continue
+        widths, coded = _storage(footer.row_group(int(counts.argmax())), schema)
         starts = (np.cumsum(counts) - counts) // pieces.PIECE_ROWS
         for start in np.unique(starts):
-            found.append(ParquetPiece(Source.of(path), np.flatnonzero(starts == start).tolist(), keys))
+            found.append(ParquetPiece(source, np.flatnonzero(starts == start).tolist(), keys, widths, coded))
             sizes.append(int(counts[starts == start].sum()))
     schema, casts = _common_schema(schemas, file.name)
-    cast: list[TablePiece] = [replace(piece, casts=casts) for piece in found]
-    return Contents(schema.names, schema, cast, sizes, fits_in_memory(sum(sizes), len(schema)), unfit=indexes)
+    is_alone, in_memory = len(sizes) == 1 and sizes[0] > pieces.PIECE_ROWS, fits_in_memory(sum(sizes), len(schema))
+    cast: list[TablePiece] = [replace(piece, casts=casts, is_alone=is_alone) for piece in found]
+    return Contents(schema.names, schema, cast, sizes, in_memory, unfit=indexes, sources=sources)
+
+
+def _storage(group: Any, schema: pa.Schema) -> tuple[dict[str, float], frozenset[str]]:
+    """Judge by one row group each column's width, and which are text in codes."""
+    widths, coded = dict.fromkeys(schema.names, 8.0), set()
+    texts = {each.name for each in schema if is_text(each.type)}
+    for chunk in map(group.column, range(group.num_columns)):
+        name, size = chunk.path_in_schema, chunk.total_uncompressed_size
+        if name in texts and size < _CODE_BYTES * group.num_rows and chunk.has_dictionary_page:
+            coded.add(name)
+        elif name in texts:
+            widths[name] += size / group.num_rows
+    return widths, frozenset(coded)
 
 
 def _parquet_files(root: Path, name: str) -> list[Path]:
@@ -105,5 +127,6 @@ def read_npy(file: Unpacked, options: ReadOptions) -> Contents:
     names = list(array.dtype.names or numbered(array[0].size))
     schema = pa.table({name: pieces.array_column(array[:1], name) for name in names}).schema
     spans = [range(len(array))[start : start + pieces.PIECE_ROWS] for start in range(0, len(array), pieces.PIECE_ROWS)]
-    found: list[TablePiece] = [NpyPiece(Source.of(file.path.resolve()), rows) for rows in spans]
-    return Contents(names, schema, found, list(map(len, spans)), fits_in_memory(len(array), len(names)))
+    source, in_memory = Source.of(file.path.resolve()), fits_in_memory(len(array), len(names))
+    found: list[TablePiece] = [NpyPiece(source, rows) for rows in spans]
+    return Contents(names, schema, found, list(map(len, spans)), in_memory, sources=[source])

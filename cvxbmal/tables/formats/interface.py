@@ -1,6 +1,7 @@
 """What the reader of a format is given, and what it returns."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.tables import pieces
-from cvxbmal.tables.pieces import TablePiece
+from cvxbmal.tables.pieces import Source, TablePiece
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Contents:
         schema: Each column's name in the pieces, and its type.
         parsed: For a column of text that the pieces also hold as numbers, that copy's name by the text's.
         unfit: The columns that the file itself marks as no predictors, each with the reason.
-        skipped, notes: As `Table` has them.
+        skipped, notes, sources: As `Table` has them.
     """
 
     names: list[str]
@@ -55,12 +56,14 @@ class Contents:
     unfit: dict[str, str] = field(default_factory=dict)
     skipped: int | None = None
     notes: list[str] = field(default_factory=list)
+    sources: Sequence[Source] = ()
 
     @staticmethod
     def of(table: pa.Table) -> "Contents":
-        return Contents(table.column_names, table.schema, [pieces.MemoryPiece(table)], [len(table)])
+        parts = [table.slice(start, pieces.PIECE_ROWS) for start in range(0, len(table) or 1, pieces.PIECE_ROWS)]
+        return Contents(table.column_names, table.schema, list(map(pieces.MemoryPiece, parts)), list(map(len, parts)))
 
 
 def fits_in_memory(n_rows: int, n_columns: int) -> bool:
     """The columns and a model matrix of as many are held at once."""
-    return 16 * n_rows * n_columns <= pieces.MOST_BYTES_IN_MEMORY
+    return 16 * n_rows * n_columns <= pieces.bytes_in_memory()

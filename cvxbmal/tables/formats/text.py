@@ -13,8 +13,8 @@ from cvxbmal.core.threads import ordered_map
 from cvxbmal.tables import pieces
 from cvxbmal.tables.codes import are_text_codes, as_integers, has_long
 from cvxbmal.tables.formats.interface import Contents, ReadOptions
-from cvxbmal.tables.pieces import MemoryPiece, TablePiece, TemporaryFolder
-from cvxbmal.tables.reading.cells import plain_numbers, trimmed
+from cvxbmal.tables.pieces import MemoryPiece, TablePiece
+from cvxbmal.tables.reading.cells import plain_numbers, trimmed, with_gaps
 from cvxbmal.tables.reading.decoding import NotUtf8Error, utf8_chunks
 from cvxbmal.tables.reading.delimited import HEAD_BYTES, Dialect, last_lines, whole_records
 from cvxbmal.tables.reading.foot import FOOT_RECORDS, footnotes, summary_rows
@@ -23,6 +23,8 @@ from cvxbmal.tables.reading.records import Record, skip_notes
 from cvxbmal.tables.reading.unpacking import Unpacked
 
 Result = TypeVar("Result")
+
+_TRIAL_CELLS = 1000
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def _contents(chunks: Iterator[bytes], file: Unpacked, header: bool | int) -> Co
                 done += len(found)
                 yield found
 
-    kept, sizes, parsed, in_memory = _stored(tables(), len(head.names), file.scratch)
+    kept, sizes, parsed, in_memory = _stored(tables(), len(head.names), file)
     schema = pa.schema([(str(j), pa.string()) for j in range(len(head.names))])
     notes = [
         *head.notes,
@@ -85,7 +87,7 @@ def _contents(chunks: Iterator[bytes], file: Unpacked, header: bool | int) -> Co
     summaries = 0
     if kept and isinstance(last := kept[-1], MemoryPiece):
         ending = last.table.select(schema.names).slice(max(0, sizes[-1] - FOOT_RECORDS))
-        summaries, about_summaries = summary_rows(ending, partial(_whole_column, kept), sum(sizes), name)
+        summaries, about_summaries = summary_rows(ending, partial(_whole_column, kept, parsed), sum(sizes), name)
         notes += about_summaries
         sizes[-1] -= summaries
         kept[-1] = MemoryPiece(last.table.slice(0, sizes[-1]))
@@ -119,9 +121,12 @@ def _parsed(dialect: Dialect, head: Head, name: str, stretch: tuple[bytes, bool]
     return _with_numbers(rows), _Skipped(comments, len(cells) - len(rows), notes)
 
 
-def _whole_column(kept: list[TablePiece], j: int) -> pa.ChunkedArray:
-    blocks = (block for piece in kept for block in piece.blocks([str(j)]))
-    return pa.chunked_array([chunk for block in blocks for chunk in block.column(0).chunks], pa.string())
+def _whole_column(kept: list[TablePiece], parsed: dict[str, str], j: int) -> pa.ChunkedArray:
+    """Return a column's text, or its numbers if they need no more reading."""
+    name = parsed.get(str(j), str(j))
+    kind = pa.string() if name == str(j) else pa.float64()
+    columns = (block.column(0).cast(kind, safe=False) for piece in kept for block in piece.blocks([name]))
+    return pa.chunked_array([chunk for column in columns for chunk in column.chunks], kind)
 
 
 def _without_headers(cells: pa.Table, head: Head) -> pa.Table:
@@ -137,32 +142,38 @@ def _without_headers(cells: pa.Table, head: Head) -> pa.Table:
 
 
 def _with_numbers(cells: pa.Table) -> pa.Table:
-    """Return the cells, and beside each column that is plainly numbers, those numbers."""
+    """Return the cells, and beside each column that is plainly numbers, those numbers. Categories become codes.
+
+    The numbers are in one chunk, with NaN for a gap, so that NumPy can use them where they lie.
+    """
     block = dict(zip(cells.column_names, cells.columns, strict=True))
     for name, column in list(block.items()):
-        values = plain_numbers(column)
+        values, texts = plain_numbers(column), column
         if values is None and plain_numbers(trimmed(column[:100])) is not None:
-            values = plain_numbers(column := trimmed(column))
-        if values is not None and has_long(values):
-            whole = as_integers(column)
-            values = None if whole is None and are_text_codes(column[:100].drop_null().to_pylist()) else whole or values
+            values = plain_numbers(texts := with_gaps(column)) or plain_numbers(texts := trimmed(column))
+        if values is not None and has_long(values := pa.chunked_array([values.to_numpy()])):
+            whole = as_integers(texts)
+            values = None if whole is None and are_text_codes(texts[:100].drop_null().to_pylist()) else whole or values
         if values is not None:
             block[f"{name} parsed"] = values
+        elif 2 * len(column[:_TRIAL_CELLS].unique()) < _TRIAL_CELLS < len(column):
+            block[name] = column.combine_chunks().dictionary_encode()
     return pa.table(block)
 
 
 def _stored(
-    tables: Iterator[pa.Table], width: int, scratch: TemporaryFolder
+    tables: Iterator[pa.Table], width: int, file: Unpacked
 ) -> tuple[list[TablePiece], list[int], dict[str, str], bool]:
     """Return the pieces, their sizes, the columns that all hold parsed, and whether all are in memory. The last is."""
     parsed = {str(j): f"{j} parsed" for j in range(width)}
     kept: list[TablePiece] = []
-    sizes, held = [], 0
+    sizes, held, room = [], 0, pieces.bytes_in_memory()
+    room = 0 if file.path.stat().st_size > room else room  # the cells take no less than their text
     for table in tables:
         present, held = set(table.column_names), held + table.nbytes
         parsed = {key: copy for key, copy in parsed.items() if copy in present}
-        if held > pieces.MOST_BYTES_IN_MEMORY:
-            kept = [scratch.spill(piece.table) if isinstance(piece, MemoryPiece) else piece for piece in kept]
+        if held > room:
+            kept = [file.scratch.spill(piece.table) if isinstance(piece, MemoryPiece) else piece for piece in kept]
         kept.append(MemoryPiece(table))
         sizes.append(len(table))
-    return kept, sizes, parsed, held <= pieces.MOST_BYTES_IN_MEMORY
+    return kept, sizes, parsed, held <= room

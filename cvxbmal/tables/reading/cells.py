@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -21,7 +22,7 @@ TRUE = {"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro", "praw
 TRUE |= {"tosi", "igaz", "doğru", "истина"}
 FALSE = {"false", "falsch", "faux", "falso", "onwaar", "fałsz", "nepravda", "falskt", "falsk", "usann", "epätosi"}
 FALSE |= {"hamis", "yanlış", "yanliş", "ложь"}
-_MISSING = pa.array(MISSING_MARKS)
+_MISSING, _WRITTEN = pa.array(MISSING_MARKS), pa.array(["", "NA", "N/A", "#N/A", "NULL", "null", ".", "?"])
 
 
 def _grammar(point: str, group: str) -> str:
@@ -30,6 +31,8 @@ def _grammar(point: str, group: str) -> str:
 
 
 _NUMBER = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+# Text that does not match this is no number, with any decimal mark or symbol.
+_LIKE_A_NUMBER = r"^[^a-df-zA-DF-Z]*$|(?i:inf|nan)"
 
 
 def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -38,6 +41,18 @@ def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         cells = pc.replace_substring_regex(cells, r'^ "\s*(.*?)"\s*$', r"\1")
     cells = pc.utf8_trim_whitespace(cells)
     return pc.if_else(pc.is_in(pc.ascii_lower(cells), _MISSING), None, cells)
+
+
+def with_gaps(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return the cells with the marks for missing that programs write made null. It is far quicker than `trimmed`."""
+
+    def marked(chunk: pa.Array) -> pa.Array:
+        short = pc.less_equal(pc.binary_length(chunk), 4)
+        present = pc.replace_with_mask(pc.invert(short), short, pc.invert(pc.is_in(chunk.filter(short), _WRITTEN)))
+        return pa.Array.from_buffers(chunk.type, len(chunk), [present.buffers()[1], *chunk.buffers()[1:]])
+
+    is_plain = not (cells.null_count or any(chunk.offset for chunk in cells.chunks))
+    return pa.chunked_array(map(marked, cells.chunks), cells.type) if is_plain else cells
 
 
 def without_symbol(cells: pa.ChunkedArray, symbol: str) -> pa.ChunkedArray:
@@ -53,6 +68,16 @@ def plain_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
         return pc.cast(cells, pa.float64())
     except pa.ArrowInvalid:
         return None
+
+
+def factorized(cells: pa.ChunkedArray) -> tuple[pa.ChunkedArray, pa.Array]:
+    """Return texts, of which the last is null, and each cell's place among them. Some may be unused, or come twice."""
+    is_coded = pa.types.is_dictionary(cells.type)
+    cells = cells if is_coded else pc.dictionary_encode(cells.cast(pa.string()))
+    cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    texts, codes = cells.dictionary.cast(pa.string()), cells.indices
+    codes = codes.cast(pa.int32()).fill_null(len(texts)) if codes.null_count else codes
+    return pa.chunked_array([texts, pa.nulls(1, pa.string())]), codes
 
 
 @dataclass(frozen=True)
@@ -87,9 +112,23 @@ class Tally:
 
     @staticmethod
     def of(cells: pa.ChunkedArray) -> "Tally":
-        values, counts = pc.value_counts(cells).flatten()
-        values = trimmed(pa.chunked_array([values]))
-        values, counts = values.drop_null(), counts.filter(pc.is_valid(values)).to_numpy()
+        values, codes = factorized(cells)
+        values, counts = trimmed(values), np.bincount(codes.to_numpy(), minlength=len(values))
+        used = pc.is_valid(values).to_numpy() & (counts > 0)
+        values, counts = values.filter(used), counts[used]
+        present, spellings = int(counts.sum()), None
+        if len(values) <= MOST_SPELLINGS:
+            spellings = Counter[str]()
+            for value, count in zip(values.to_pylist(), counts.tolist(), strict=True):
+                spellings[value] += count
+        # Most columns are all digits or all words, and need none of the patterns below.
+        if pc.all(pc.ascii_is_decimal(values), min_count=0).as_py():
+            digits = pc.max(pc.binary_length(values)).as_py() or 0
+            return Tally(
+                present, True, present, present, present, None, None, frozenset(), digits, Counter(), spellings
+            )
+        if not pc.any(pc.match_substring_regex(values, _LIKE_A_NUMBER)).as_py():
+            return Tally(present, False, 0, 0, 0, None, None, frozenset(), 0, Counter(), spellings)
         point, comma = (pc.match_substring_regex(values, pattern).to_numpy() for pattern in _NUMBER.values())
         unclear, dotted = (values.filter(point & comma & pc.match_substring(values, mark).to_numpy()) for mark in ",.")
         clear = values.filter(point != comma)
@@ -103,13 +142,8 @@ class Tally:
             bare = without_symbol(words, symbol)
             fits = pc.or_(*(pc.match_substring_regex(bare, pattern) for pattern in _NUMBER.values()))
             with_symbol[symbol] = int(counts[~(point | comma)][fits.to_numpy()].sum())
-        spellings: Counter[str] | None = None
-        if len(values) <= MOST_SPELLINGS:
-            spellings = Counter()
-            for value, count in zip(values.to_pylist(), counts.tolist(), strict=True):
-                spellings[value] += count
         return Tally(
-            int(counts.sum()),
+            present,
             plain_numbers(values) is not None,
             int(counts[point].sum()),
             int(counts[comma].sum()),
@@ -144,6 +178,11 @@ class Tally:
     @property
     def is_mostly_numbers(self) -> bool:
         return 2 * (self.point + self.comma - self.both) > self.present
+
+    @property
+    def is_free_text(self) -> bool:
+        """Whether these cells are so many different words that no others could change how the column is read."""
+        return self.spellings is None and not (self.plain or self.is_mostly_numbers or self.with_symbol)
 
 
 def summed(blocks: list[list[Any]]) -> list[Any]:
@@ -218,15 +257,14 @@ def merged_spellings(counts: Mapping[str, int], name: str, remedy: str) -> tuple
     return merged, [f"In column {name!r}, {variant!r} was read as {common!r}{more}. If they differ, {remedy}."]
 
 
-def categories(cells: pa.ChunkedArray, merged: Mapping[str, str], signs: bool) -> pa.ChunkedArray:
-    """Return the cells trimmed, and in their usual spelling. Among `signs`, a dash is a minus and not a gap."""
-    coded = pc.dictionary_encode(cells.combine_chunks())
-    texts = trimmed(spellings := pa.chunked_array([coded.dictionary]))
+def categories(spellings: pa.ChunkedArray, merged: Mapping[str, str], signs: bool) -> pa.ChunkedArray:
+    """Return the texts trimmed, and in their usual spelling. Among `signs`, a dash is a minus and not a gap."""
+    texts = trimmed(spellings)
     if signs:
         texts = pc.if_else(pc.equal(pc.utf8_trim_whitespace(spellings), "-"), "-", texts)
     if merged:
         texts = pa.chunked_array([[merged.get(text, text) for text in texts.to_pylist()]], pa.string())
-    return texts.take(coded.indices)
+    return texts
 
 
 def is_sign(cell: object) -> bool:

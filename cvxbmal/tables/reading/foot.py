@@ -191,6 +191,8 @@ def _stands_out(record: Record, rows: Body, body: Body, last: pa.Table | None) -
 
 
 def _numbers(cells: pa.ChunkedArray) -> Floats:
+    if pa.types.is_floating(cells.type):
+        return cells.to_numpy()
     cells = trimmed(pc.replace_substring_regex(cells.cast(pa.string()), "[$€£¥%]", ""))
     return min((numbers(cells, mark) for mark in ".,"), key=lambda found: found.null_count).to_numpy()
 

@@ -1,8 +1,9 @@
 """Deciding, over a whole file, whether each column of text holds numbers or categories, and reading it so."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -10,15 +11,18 @@ import pyarrow.compute as pc
 
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.partitions import Partitions, reduced
+from cvxbmal.tables import pieces
 from cvxbmal.tables.codes import are_text_codes, as_integers, has_long
-from cvxbmal.tables.dtypes import as_text, from_arrow
+from cvxbmal.tables.dtypes import as_text, from_arrow, is_text
 from cvxbmal.tables.formats.interface import ReadOptions
 from cvxbmal.tables.pieces import TablePiece
 from cvxbmal.tables.reading.cells import (
+    MOST_SPELLINGS,
     Tally,
     categories,
     check_thousands,
     decimal_mark,
+    factorized,
     is_sign,
     merged_spellings,
     numbers,
@@ -29,7 +33,7 @@ from cvxbmal.tables.reading.cells import (
 )
 from cvxbmal.tables.reading.foot import subtotal_notes
 
-_FEW_AMOUNTS = 10
+_FEW_AMOUNTS, _FEW_SPELLINGS = 10, 5000
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class ColumnType:
         merged: The spellings to replace, if it is text that does not.
         signs: Whether that text includes +, so that - is a category.
         symbol: The symbol of a currency or a percentage that its numbers have.
+        n_levels: How many categories it has, if that is known.
     """
 
     stored: str
@@ -51,20 +56,34 @@ class ColumnType:
     merged: dict[str, str] | None = None
     signs: bool = False
     symbol: str | None = None
+    n_levels: int | None = None
 
     def bare(self, block: pa.Table) -> pa.ChunkedArray:
-        cells = block[self.stored].cast(pa.string())
-        return cells if self.symbol is None else without_symbol(trimmed(cells), self.symbol)
+        cells = block[self.stored]
+        return cells if self.symbol is None else without_symbol(trimmed(cells.cast(pa.string())), self.symbol)
 
-    def values(self, block: pa.Table) -> object:
+    def values(self, block: pa.Table, as_codes: bool = False) -> Any:
+        """Return its cells. Text of few spellings is a categorical, if it is wanted `as_codes`."""
         cells = block[self.parsed or self.stored]
         if self.decimal is not None:
-            cells = numbers(texts := trimmed(self.bare(block)), self.decimal)
+            cells = numbers(texts := trimmed(self.bare(block).cast(pa.string())), self.decimal)
             cells = (as_integers(texts) or cells) if has_long(cells) else cells
             cells = pc.divide(cells, 100.0) if self.symbol == "%" else cells
         elif self.merged is not None:
-            cells = categories(cells.cast(pa.string()), self.merged, self.signs)
+            spellings, codes = factorized(cells)
+            if as_codes and len(spellings) <= _FEW_SPELLINGS:
+                places, dtype = _levels(tuple(spellings.to_pylist()), tuple(self.merged.items()), self.signs)
+                return pd.Categorical.from_codes(places.take(codes).to_numpy(), dtype=dtype, validate=False)
+            cells = categories(spellings, self.merged, self.signs).take(codes)
         return from_arrow(cells)
+
+
+@lru_cache(maxsize=64)
+def _levels(spellings: tuple[str | None, ...], merged: tuple[tuple[str, str], ...], signs: bool) -> tuple[Any, Any]:
+    """Return each spelling's code, and the categories. Most blocks have the spellings of the one before."""
+    texts = categories(pa.chunked_array([spellings], pa.string()), dict(merged), signs)
+    coded = pd.Categorical(from_arrow(texts))
+    return pa.array(coded.codes), coded.dtype
 
 
 @dataclass(frozen=True)
@@ -75,8 +94,8 @@ class ArrowReader:
         wanted = [self.columns[name] for name in columns]
         return piece.blocks([column.stored if raw else column.parsed or column.stored for column in wanted])
 
-    def values(self, columns: Sequence[str], block: pa.Table) -> pd.DataFrame:
-        return pd.DataFrame({name: self.columns[name].values(block) for name in columns}, copy=False)
+    def values(self, columns: Sequence[str], block: pa.Table, labels: Collection[str] = ()) -> pd.DataFrame:
+        return pd.DataFrame({name: self.columns[name].values(block, name in labels) for name in columns}, copy=False)
 
     def cells(self, columns: Sequence[str], block: pa.Table) -> pd.DataFrame:
         stored = {name: block[self.columns[name].stored] for name in columns}
@@ -97,10 +116,6 @@ def _listed(cells: pa.ChunkedArray) -> list[object]:
         return cells.to_pandas().tolist() if isinstance(cells.type, pa.BaseExtensionType) else cells.to_pylist()
     except (ValueError, OverflowError):  # a date or a time that Python cannot hold
         return cells.cast(pa.string()).to_pylist()
-
-
-def is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
 
 
 def infer_types(
@@ -161,7 +176,9 @@ def _typed(name: str, column: ColumnType, tally: Tally, decimal: str, keep_case:
     if not (fits or tally.plain):
         merged, notes = ({}, []) if keep_case else merged_spellings(spellings, name, "pass --keep-case")
         notes += subtotal_notes(name, spellings)
-        return ColumnType(column.stored, merged=merged, signs=any(map(is_sign, spellings))), notes
+        signs = any(map(is_sign, spellings))
+        n_levels = None if signs else len(spellings) - len(merged)
+        return ColumnType(column.stored, merged=merged, signs=signs, n_levels=n_levels), notes
     if column.parsed and not (fits and decimal == ","):
         return column, []
     how = "as fractions of 1" if column.symbol == "%" else f"as numbers, without their {column.symbol}"
@@ -181,16 +198,21 @@ def _among_hundreds(cells: pa.ChunkedArray) -> str | None:
 
 
 def _tallies(partitions: Partitions, columns: Mapping[str, ColumnType], monitor: Monitor) -> dict[str, Tally]:
-    if not columns:
-        return {}
-    stored = [column.stored for column in columns.values()]
+    """Tally every cell, but of a long column of names or remarks only the first."""
 
-    total = reduced(
-        partial(partitions.scan, lambda piece: piece.blocks(stored)),
-        lambda _, block: [Tally.of(column.bare(block)) for column in columns.values()],
-        summed,
-        "Reading the columns of text",
-        len(partitions),
-        monitor,
-    )
-    return dict(zip(columns, total, strict=True))
+    def read(piece: TablePiece) -> Iterator[pa.Table]:
+        return piece.blocks([column.stored for column in rest.values()])
+
+    def tallied(_: object, block: pa.Table) -> list[Tally]:
+        return [Tally.of(column.bare(block)) for column in rest.values()]
+
+    rest, found = dict(columns), dict[str, Tally]()
+    if rest and len(partitions) > pieces.PIECE_ROWS:
+        first = tallied(None, next(read(partitions.first))[: 2 * MOST_SPELLINGS])
+        found = dict(zip(rest, first, strict=True))
+        rest = {name: column for name, column in rest.items() if not found[name].is_free_text}
+    if rest:
+        stage = "Reading the columns of text"
+        total = reduced(partial(partitions.scan, read), tallied, summed, stage, len(partitions), monitor)
+        found |= zip(rest, total, strict=True)
+    return found
