@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.monitor import Monitor
@@ -25,6 +26,7 @@ from cvxbmal.tables.table import Table, stacked
 
 SAMPLE_ROWS = 20_000
 _SALT = 0x5EED
+_TIMES = ("date", "datetime", "datetime64", "time", "timedelta64")
 # More levels than this are too many for any model.
 _MOST_LEVELS = MOST_DIMENSIONS + 2
 # This only tunes speed. Rows so near to one that must be fetched cost little more.
@@ -48,7 +50,7 @@ def telling_cells(
     """
     seen, common = dict(head.items()), {}
     categories = [name for name, cells in seen.items() if name in declared or not is_numeric(cells)]
-    for name in categories:
+    for name in (name for name in categories if name in declared or infer_dtype(seen[name]) not in _TIMES):
         counts = seen[name].value_counts().loc[lambda each: each > 0]
         n_words = 0 if is_numeric(seen[name]) else len(words(counts.index.to_series()))
         has_all = n_words == table.n_levels.get(name) and (counts > 1).all()
