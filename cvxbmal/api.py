@@ -18,8 +18,7 @@ from cvxbmal.core.results import Relaxation, Selection, Solution, frozen, relaxa
 from cvxbmal.progress import running
 from cvxbmal.solvers.any_size import best_of_any_size
 from cvxbmal.solvers.published import algorithms
-from cvxbmal.solvers.relaxed import hybrid
-from cvxbmal.solvers.selection import best_sample, proof_for, warn_if_unproved
+from cvxbmal.solvers.selection import best_sample, proof_for, relaxed, warn_if_unproved
 
 
 def select(
@@ -44,7 +43,7 @@ def select(
         pool: Rows (N, k), dense or sparse, factors (N, r, k), or a `Pool`. It is never changed.
         n: How many new rows to pick. Left out, it is the best batch of any size within the constraints, which must
             limit the size, as a budget does. Batches are then compared by all their information, not that per row.
-        criterion: "D", "A", "E", "I", or Kiefer's p from 0 to inf.
+        criterion: "D", "A", "E", "I", "G", or Kiefer's p from 0 to inf.
         target: G, the Jacobian of what is to be estimated: (q, k), or a vector for one contrast.
         prior: A (k, k) information matrix already in hand, or a number λ for λ times the identity.
         labelled: Positions of rows already labelled. Their information counts, and so does each use towards
@@ -164,7 +163,7 @@ def efficiency_for(problem: Problem, rows: Rows, monitor: Monitor) -> float:
 def solve_with(solver: str, problem: Problem, tol: float, monitor: Monitor) -> Solution:
     name = solver_name(solver, ("hybrid", "paper", "clarabel", "scs"))
     if name == "hybrid":
-        return hybrid.minimise(objective_of(problem, monitor), tol, monitor)
+        return relaxed(objective_of(problem, monitor), tol, monitor)
     if name == "paper":
         return algorithms.run(problem, tol, monitor, boost=algorithms.Boost())[0]
     from cvxbmal.cvx import reference  # CVXPY takes a second to import

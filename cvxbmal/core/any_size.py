@@ -39,7 +39,7 @@ def padded(problem: Problem, n: int) -> Problem:
         pool = ScenarioPool([part.pool for part in parts], pool.weights)
     else:
         pool = PaddedPool(pool, 1)
-    caps, limits = np.append(_caps(problem), n), _padded_limits(problem.limits, len(pool), n)
+    caps, limits = np.append(problem.all_caps(), n), _padded_limits(problem.limits, len(pool), n)
     return replace(problem, pool=pool, n=n, caps=caps, limits=limits, scenarios=tuple(parts), unpadded=problem)
 
 
@@ -54,15 +54,9 @@ def _padded_limits(limits: Limits, n_rows: int, n: int) -> Limits:
     return replace(Limits.of(constraints, n_rows, n), names=limits.names)
 
 
-def _caps(problem: Problem) -> Floats:
-    caps = np.ones(len(problem.pool)) if problem.caps is None else problem.caps.copy()
-    caps[problem.unavailable] = 0.0
-    return caps
-
-
 def _most_rows(problem: Problem) -> int:
     """Return a size that no batch exceeds: the least that one constraint allows, or that the sum of all does."""
-    limits, caps = problem.limits, _caps(problem)
+    limits, caps = problem.limits, problem.all_caps()
     sources = np.repeat(np.arange(len(limits.parts)), [part.shape[0] for part in limits.parts])
     capping = np.isfinite(limits.upper) & np.array([part.min() >= 0 for part in limits.parts], dtype=bool)[sources]
     if not capping.any():

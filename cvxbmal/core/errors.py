@@ -27,6 +27,10 @@ class UnidentifiedError(InputError):
         self.fault, self.proved = fault, proved
 
 
+class UnboundedError(Exception):
+    """The objective can fall without end."""
+
+
 class ConvergenceWarning(UserWarning):
     """The gap asked for was not reached. The bound that is reported still holds."""
 

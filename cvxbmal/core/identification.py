@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from cvxbmal.core.arrays import EPS, Floats, skipping
+from cvxbmal.core.arrays import EPS, Floats, largest, skipping
+from cvxbmal.core.criteria.kiefer import PREDICTING
 from cvxbmal.core.errors import InputError, UnidentifiedError, counted, listing
-from cvxbmal.core.linalg.information import flat, guide_for, triangular_root
+from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, triangular_root
 from cvxbmal.core.linalg.rank import RowSpace, unit_rows
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective, ScenarioObjective
@@ -18,6 +19,8 @@ from cvxbmal.core.problem import Problem
 SAMPLE_ROWS = 4096
 # A sample of a wide pool has at most the first number of entries, and a pool with more than the second is sampled.
 _SAMPLE_ENTRIES, _WHOLE_ENTRIES = 1_500_000, 5_000_000
+# Speed: criterion G starts from about so many rows for each parameter.
+_OUTERMOST = 10
 
 
 def objective_of(problem: Problem, monitor: Monitor, *, whole: bool = False) -> Objective:
@@ -62,16 +65,27 @@ def _spanning(problem: Problem, sample: Rows, monitor: Monitor) -> Objective:
                 break
 
     G = np.eye(len(root)) if problem.target is None else problem.target
-    if problem.name == "I":
+    if problem.name in PREDICTING and problem.target is None:
         G = _predictions(problem, root, monitor)
     if not (G.any() and space.contains(G)):
         raise _unidentified(problem, space, sample)
     rank = np.count_nonzero(G.any(axis=1)) if problem.target is None else target_rank(G, problem.p)
-    return Objective(problem, G, int(rank), space.columns, root * math.sqrt(problem.n / len(sample)), sample)
+    objective = Objective(problem, G, int(rank), space.columns, root * math.sqrt(problem.n / len(sample)), sample)
+    if problem.name != "G":
+        return objective
+    return objective.of_worst([_outermost(objective) if problem.target is None else G[:, None]])
+
+
+def _outermost(objective: Objective) -> Floats:
+    """Return the sample's distinct rows of most leverage, which are the likeliest to be predicted worst."""
+    factors = objective.rows.factors
+    keys = factors.reshape(len(factors), -1) @ np.sqrt(np.arange(2.0, factors[0].size + 2))
+    factors = factors[np.unique(keys, return_index=True)[1]]
+    return factors[largest(sensitivity(factors, objective.whitening().T), _OUTERMOST * (objective.size + 4))]
 
 
 def _predictions(problem: Problem, root: Floats, monitor: Monitor) -> Floats:
-    """Return criterion I's target. For collinear columns it has rows of zeros, where QR leaves rounding noise."""
+    """Return the target of I and G. For collinear columns it has rows of zeros, where QR leaves rounding noise."""
     n_rows = len((problem.unpadded or problem).pool)
     G = pool_root(problem.pool, monitor, guide=guide_for(root)) / math.sqrt(n_rows)
     space = RowSpace.of(G, problem.pool.traits.precision)
@@ -124,7 +138,7 @@ def target_rank(G: Floats, p: float) -> int:
 def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> InputError:
     n_rows, r, k = problem.pool.shape
     rows = flat(sample.factors)
-    if n_rows * r < k and problem.target is None and problem.name != "I":
+    if n_rows * r < k and problem.target is None and problem.name not in PREDICTING:
         remedy = "add rows, or pass prior= (a number for a ridge)"
         return UnidentifiedError(f"The pool's {counted(n_rows, 'row')} cannot identify {k} parameters: {remedy}.")
     if RowSpace.of(triangular_root(unit_rows(rows)), problem.pool.traits.precision).rank > space.rank:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, real_array, row_indices
-from cvxbmal.core.criteria.kiefer import parse_criterion
+from cvxbmal.core.criteria.kiefer import PREDICTING, parse_criterion
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits
 from cvxbmal.core.feasible.polytope import Polytope
@@ -31,7 +31,8 @@ class Problem:
     """Minimise Φ_p(G M⁻¹ Gᵀ) over the capped simplex.
 
     Attributes:
-        target: G, or None for all parameters. Criterion I derives its own from the pool.
+        target: G, or None for all parameters. Criteria I and G derive theirs from the pool. If G is given
+            one, it is the largest variance of that one's rows.
         known: A matrix whose Gram matrix is the information in hand: the prior and the labelled rows.
         prior_scale: The root of the prior's diagonal, which sets the rounding error that came with it.
         unavailable: Sorted positions of the rows that may not be picked.
@@ -89,7 +90,10 @@ class Problem:
         if (ridge := ridge_of(prior, k)) is not None and reduce and is_wide(pool, others, ridge):
             pool, others, ridge, unreached = in_row_space(pool, others, ridge, p, name == "I")
             in_hand = others[: len(in_hand)]
-            G, unreached = (None, unreached) if G is None else (others[len(in_hand) :], None)
+            G, unreached = (
+                None if G is None else others[len(in_hand) :],
+                unreached if G is None and name != "G" else None,
+            )
         require_holdable(pool.shape, ridge is not None)
         root = prior_root(prior, k) if ridge is None else np.diag(np.sqrt(ridge))
         known = np.vstack([in_hand, flat(pool.take(used))]) if len(used) else in_hand
@@ -178,6 +182,14 @@ class Problem:
     def available(self) -> Ints:
         return np.delete(np.arange(len(self.pool)), self.unavailable)
 
+    def all_caps(self) -> Floats:
+        """Return the most weight that each of the N rows may take. It is not to be changed."""
+        caps = np.broadcast_to(1.0 if self.caps is None else self.caps, len(self.pool))
+        if len(self.unavailable):
+            caps = caps.copy()
+            caps[self.unavailable] = 0.0
+        return caps
+
     def per_row(self, log_value: float) -> float:
         """Return Φ for M / n, as the paper has it, from log Φ for M."""
         with np.errstate(over="ignore"):
@@ -200,10 +212,8 @@ class Problem:
 
     def violation(self, u: Floats) -> float:
         """Return how far N weights are from feasible: in rows for a bound, and relatively for the total or a limit."""
-        caps = np.ones(len(u)) if self.caps is None else self.caps.copy()
-        caps[self.unavailable] = 0.0
         missed = self.region(np.flatnonzero(u)).violation(u[u != 0])
-        return float(max(0.0, -u.min(), (u - caps).max(), abs(u.sum() / self.n - 1), missed))
+        return float(max(0.0, -u.min(), (u - self.all_caps()).max(), abs(u.sum() / self.n - 1), missed))
 
     @cached_property
     def rows_needed(self) -> int:
@@ -232,8 +242,8 @@ def _size_of(n: float) -> float:
 
 def _criterion_for(criterion: str | float, target: ArrayLike | None) -> tuple[str, float]:
     name, p = parse_criterion(criterion)
-    if name == "I" and target is not None:
-        raise InputError("Criterion I sets its own target, the pool's predictions: use A with a target.")
+    if name in PREDICTING and target is not None:
+        raise InputError(f"Criterion {name} sets its own target, the pool's predictions: use A with a target.")
     return name, p
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxbmal.core.arrays import DEFAULT_TOL, relative_gap
-from cvxbmal.core.errors import ConvergenceWarning, InfeasibleError, InputError
+from cvxbmal.core.errors import ConvergenceWarning, InfeasibleError, InputError, UnboundedError
 from cvxbmal.core.monitor import Monitor, Trace
 from cvxbmal.cvx import private
 from cvxbmal.cvx.reading.reciprocals import has_reciprocal
@@ -18,7 +18,6 @@ from cvxbmal.cvx.rules.ellipsoid import Enclosing
 from cvxbmal.cvx.rules.normalising import normalised
 from cvxbmal.cvx.rules.reformulation import PrimalDual
 from cvxbmal.cvx.solving import allotting, dispatch
-from cvxbmal.cvx.solving.programme import UnboundedError
 from cvxbmal.progress import running
 
 # A proof in whole numbers may take for ever. Unless it is given a time limit, it has this many seconds.

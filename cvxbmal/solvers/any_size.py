@@ -12,8 +12,7 @@ from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.solvers.integer.samples import ExactDesign
 from cvxbmal.solvers.integer.spending import spent
-from cvxbmal.solvers.relaxed import hybrid
-from cvxbmal.solvers.selection import Proved, best_sample
+from cvxbmal.solvers.selection import Proved, best_sample, relaxed, revalued
 
 # With less weight than this on the blank, the most rows that the limits allow may bind in their place.
 _NO_BLANK = 1e-3
@@ -27,13 +26,15 @@ def best_of_any_size(problem: Problem, tol: float | None, seed: int, monitor: Mo
     except (InfeasibleError, UnidentifiedError) as error:
         raise _refusal(problem.unpadded, error, monitor) from None
     solution, sample = found.solution, spent(found.solution.objective, found.sample, monitor)
+    if problem.name == "G":
+        solution, sample = revalued(solution, sample, monitor)
     bound, real = max(found.log_bound, solution.log_bound), sample.indices < len(problem.unpadded.pool)
     if not real.any():
         raise InputError(f"With {_named(problem)}, no row that adds information was found: raise the budget.")
     if problem.n - solution.size < _NO_BLANK and not monitor.out_of_time:
         # The size has then taken a share of the limits' prices. With room for one more row, it has none.
         roomier = padded(problem.unpadded, round(problem.n) + 1)
-        solution = hybrid.minimise(objective_of(roomier, monitor), found.tol, monitor, solution)
+        solution = relaxed(objective_of(roomier, monitor), found.tol, monitor, solution)
     sample = ExactDesign(sample.indices[real], sample.factors[real], sample.log_value, sample.slack)
     return Proved(sample, _without_blank(solution, problem.unpadded, len(sample.indices)), bound, found.tol)
 

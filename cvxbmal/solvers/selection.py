@@ -14,6 +14,7 @@ from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution, warn_if_short
+from cvxbmal.solvers.aims import largest
 from cvxbmal.solvers.integer.branching import prove
 from cvxbmal.solvers.integer.rank_bound import rank_aware_bound
 from cvxbmal.solvers.integer.rounding import require_enough_rows, round_to_sample
@@ -34,6 +35,10 @@ _MANY_PARAMETERS, _GAP_IF_THIN, _SCANS_IF_THIN = 500, 5e-2, 1
 _KINKED_P, _SHARE_IF_KINKED, _MOST_IF_KINKED = 16.0, 0.05, 5e-3
 # If the gap then proves to be over this share of the whole loss, it is closed to the second.
 _MOST_OF_LOSS, _SHARE_OF_LOSS = 0.5, 0.1
+# For the largest of many variances, the gap is this share of d / n, and the search is run at most so many times.
+_SHARE_IF_LARGEST, _MOST_SEARCHES = 0.02, 5
+# A pool of up to so many numbers then has so many batches of branch and bound.
+_SMALL_POOL, _BRIEF_PROOF = 250, 40
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ def best_sample(problem: Problem, tol: float | None, seed: int, monitor: Monitor
     objective = objective_of(problem.in_whole_rows(), monitor)
     require_enough_rows(objective)
     gap = tol or (DEFAULT_TOL if exact else _first_gap(objective))
+    if problem.name == "G":
+        return _least_largest(objective, gap, tol or DEFAULT_TOL, seed, monitor, exact)
     if tol is None and not exact and _weights_spread_thin(objective):
         solution = _rough_solution(objective, gap, monitor)
     else:
@@ -70,13 +77,56 @@ def best_sample(problem: Problem, tol: float | None, seed: int, monitor: Monitor
 def proof_for(problem: Problem, rows: Rows, monitor: Monitor) -> Proved:
     """Return the proof for a sample that was chosen elsewhere."""
     objective = objective_of(problem.in_whole_rows(), monitor)
-    solution = hybrid.minimise(objective, gap := _first_gap(objective), monitor)
-    sample = ExactDesign(rows.indices, rows.factors, *solution.objective.log_value(rows.factors, np.ones(len(rows))))
-    return _bounded(solution, sample, gap, True, monitor)
+    solution = relaxed(objective, gap := _first_gap(objective), monitor)
+    solution, sample = revalued(solution, ExactDesign(rows.indices, rows.factors, math.nan, 0.0), monitor)
+    return _bounded(solution, sample, gap, problem.name != "G", monitor)
+
+
+def relaxed(objective: Objective, tol: float, monitor: Monitor, earlier: Solution | None = None) -> Solution:
+    if objective.problem.name == "G":
+        return largest.minimise(objective, tol, monitor)
+    return hybrid.minimise(objective, tol, monitor, earlier)
+
+
+def revalued(solution: Solution, sample: ExactDesign, monitor: Monitor) -> tuple[Solution, ExactDesign]:
+    """Value a sample afresh. Under criterion G, the solution's objective gains the rows that it serves worst."""
+    ones = np.ones(len(sample.indices))
+    objective = largest.with_worse_rows(solution.objective, sample.factors, ones, monitor)
+    sample = ExactDesign(sample.indices, sample.factors, *objective.log_value(sample.factors, ones))
+    return solution if objective is solution.objective else replace(solution, objective=objective), sample
+
+
+def _least_largest(objective: Objective, gap: float, tol: float, seed: int, monitor: Monitor, exact: bool) -> Proved:
+    """A search sees only some of the variances, so it is run again whenever its sample proves to have a larger one.
+
+    Swaps jam against so many kinks. A small problem is therefore branched on for a while, even if it is not `exact`.
+    """
+    solution, best, bound = largest.minimise(objective, gap, monitor), None, -math.inf
+    for _ in range(_MOST_SEARCHES):
+        seen = round_to_sample(solution, tol, seed, monitor)
+        solution, sample = revalued(solution, seen, monitor)
+        best = sample if best is None or sample.log_value < best.log_value else best
+        if (
+            best.log_value - seen.log_value <= _SHARE_OF_LOSS * (seen.log_value - solution.log_bound)
+            or monitor.out_of_time
+        ):
+            break
+    assert best is not None
+    is_small = objective.problem.n_available * objective.size <= _SMALL_POOL
+    while (exact or is_small) and best.log_value - max(bound, solution.log_bound) > tol:
+        seen, bound = prove(solution, best, tol, monitor, None if exact else _BRIEF_PROOF)
+        before, (solution, sample) = solution, revalued(solution, seen, monitor)
+        best = sample if sample.log_value < best.log_value else best
+        if solution is before:
+            break
+    objective.problem.pool.confirm(best.indices, best.factors)
+    return Proved(best, solution, bound, gap)
 
 
 def _first_gap(objective: Objective) -> float:
     problem = objective.problem
+    if problem.name == "G":
+        return min(_SHARE_IF_LARGEST * objective.size / problem.n, _MOST_GAP)
     if objective.size <= _FEW_PARAMETERS and len(problem.limits) <= _FEW_LIMITS:
         return DEFAULT_TOL
     if problem.n * problem.pool.shape[1] < objective.size:

@@ -18,7 +18,9 @@ from cvxbmal.core.errors import InputError, suggest
 from cvxbmal.core.linalg.information import information, is_triangular, sensitivity, times, transform
 from cvxbmal.core.linalg.rank import column_norms, spanning_rows
 
-_EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0}
+_EXPONENTS = {"D": 0.0, "A": 1.0, "E": math.inf, "I": 1.0, "G": math.inf}
+PREDICTING = ("I", "G")
+"""The criteria whose target is the pool's own predictions."""
 # Up to this many entries of M, the Hessian is kept as their features, however few the rows.
 FEW_FEATURES = 2000
 # Jacobi's SVD is slow past this many parameters, and is then used only where nothing else will do.
@@ -32,9 +34,9 @@ def parse_criterion(criterion: object) -> tuple[str, float]:
         if letter in _EXPONENTS:
             return letter, _EXPONENTS[letter]
         near = f" {suggest(letter[:1], _EXPONENTS)}" if letter[:1] in _EXPONENTS else ""
-        raise InputError(f"Unknown criterion {criterion!r}: use D, A, E, I or a number p ≥ 0.{near}")
+        raise InputError(f"Unknown criterion {criterion!r}: use D, A, E, I, G or a number p ≥ 0.{near}")
     if isinstance(criterion, bool) or not isinstance(criterion, numbers.Real) or not float(criterion) >= 0:
-        raise InputError(f"criterion must be D, A, E, I or a number p from 0 to inf, not {criterion!r}.")
+        raise InputError(f"criterion must be D, A, E, I, G or a number p from 0 to inf, not {criterion!r}.")
     p = float(criterion)
     return next((name for name, exponent in _EXPONENTS.items() if exponent == p), f"Φ_{p:g}"), p
 
@@ -114,6 +116,10 @@ class Spectrum:
 
     def log_mean(self, p: float) -> float:
         return float(log_power_mean(self.logs, p))
+
+    def directions(self, p: float) -> Floats:
+        """Return the sensitivity matrix of Φ_p."""
+        return self.U[:, : len(self.logs)] * np.exp(np.maximum(self.log_shares(p), -400) / 2)
 
     def relative(self) -> Floats:
         """Return the variance along each column of U, as a share of the largest."""
@@ -347,7 +353,7 @@ class Criterion:
         logs, log_z = spectrum.logs, spectrum.log_shares(smoothing)
         return Tangent(
             log_value=self.log_scale + float(log_power_mean(logs, self.p)),
-            B=spectrum.U[:, : len(logs)] * np.exp(np.maximum(log_z, -400) / 2),
+            B=spectrum.directions(smoothing),
             log_floor=self._polar(logs + log_z),
         )
 

@@ -52,10 +52,7 @@ class Spectra(Spectrum):
     def _priced(self, factors: Floats, p: float) -> tuple[list[Floats], Floats, Floats]:
         """Return each scenario's factors, share, and own sensitivities."""
         blocks = _split(factors, [len(part.U) for part in self.parts])
-        phi = [
-            sensitivity(block, part.U[:, : len(part.logs)] * np.exp(part.log_shares(p) / 2))
-            for block, part in zip(blocks, self.parts, strict=True)
-        ]
+        phi = [sensitivity(block, part.directions(p)) for block, part in zip(blocks, self.parts, strict=True)]
         return blocks, np.exp(log_shares(self.log_means(p), p, self.weights)), np.array(phi)
 
     def drift(self, factors: Floats, p: float) -> Floats:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import Floats
+from cvxbmal.core.criteria.cost import Cost
 from cvxbmal.cvx.atoms import Phi
 from cvxbmal.cvx.private import MatrixFrac
 from cvxbmal.cvx.reading.linear import full_constant
@@ -18,30 +19,6 @@ TAKES = (
     "It takes log_det, tr_inv, matrix_frac, lambda_min, lambda_sum_smallest, bm.phi and weighted sums of inv_pos; "
     "else use solver=cp.CLARABEL."
 )
-
-
-@dataclass(frozen=True)
-class Cost:
-    """shift + weight · f(Φ), where f is log Φ, Φ or −1/Φ, as `degree` is 0, 1 or −1. Each rises with Φ."""
-
-    degree: int
-    weight: float
-    shift: float = 0.0
-
-    def at(self, log_value: Any) -> Any:
-        return self.shift + (self.degree * self.slope(log_value) if self.degree else self.weight * log_value)
-
-    def slope(self, log_value: Any) -> Any:
-        """Return the derivative in log Φ."""
-        with np.errstate(over="ignore"):
-            return self.weight * np.exp(self.degree * log_value) if self.degree else self.weight
-
-    def level(self) -> float:
-        """Return the most log Φ at which the cost is not above 0."""
-        if not self.degree:
-            return -self.shift / self.weight
-        power = -self.degree * self.shift / self.weight
-        return self.degree * (math.log(power) if power > 0 else -math.inf)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,13 @@ import numpy as np
 import scipy
 
 from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.criteria.cost import Cost
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.linalg.information import psd_roots
 from cvxbmal.cvx.private import Hstack, Vstack
 from cvxbmal.cvx.reading.linear import full_constant, linear_form, value_at
 from cvxbmal.cvx.reading.matrix import embedded
-from cvxbmal.cvx.reading.terms import Cost, Term, is_criterion, terms_of
+from cvxbmal.cvx.reading.terms import Term, is_criterion, terms_of
 from cvxbmal.cvx.reading.trees import at_most_zero, atoms_of, has, offset_of, summands, total, variables_of
 from cvxbmal.cvx.refusals import refusal
 from cvxbmal.cvx.rules.reformulation import PrimalDual, Reformulation, Requirement

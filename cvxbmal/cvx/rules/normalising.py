@@ -7,12 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxbmal.core.criteria.cost import Cost
 from cvxbmal.core.errors import listing
 from cvxbmal.core.feasible.limits import dense
 from cvxbmal.cvx.private import attributes, has_one_dual, with_args
 from cvxbmal.cvx.reading.linear import value_at
 from cvxbmal.cvx.reading.prices import Prices
-from cvxbmal.cvx.reading.terms import TAKES, Cost, Term, terms_of
+from cvxbmal.cvx.reading.terms import TAKES, Term, terms_of
 from cvxbmal.cvx.reading.trees import at_most_zero, rewritten, variables_of
 from cvxbmal.cvx.refusals import about_weights, described, refusal
 from cvxbmal.cvx.rules import epigraphs, spellings

@@ -7,12 +7,11 @@ import numpy as np
 
 from cvxbmal.core.allocation import FEASIBLE, Allocation, Allotment
 from cvxbmal.core.arrays import TINY, Floats
-from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.core.errors import InfeasibleError, UnboundedError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.cvx.refusals import about_weights
 from cvxbmal.cvx.rules.allocating import Allocating
 from cvxbmal.cvx.rules.reformulation import PrimalDual
-from cvxbmal.cvx.solving.programme import UnboundedError
 from cvxbmal.solvers.sampling.dual_newton import allocate
 
 # Correctness: supplied caps are so many times the data's scale, in turn. The last stands for no cap.

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from cvxbmal.core.arrays import EPS, TINY, Floats
+from cvxbmal.core.criteria.cost import Cost
 from cvxbmal.core.criteria.kiefer import Criterion, log_power_mean
 from cvxbmal.core.identification import target_rank
 from cvxbmal.core.linalg.information import triangular_root, weighted
@@ -20,7 +21,7 @@ from cvxbmal.core.pools.pool import parts_of
 from cvxbmal.core.pools.scans import pool_root
 from cvxbmal.cvx.atoms import diagonal_blocks
 from cvxbmal.cvx.reading.matrix import Moments, embedded, moments_of
-from cvxbmal.cvx.reading.terms import Cost, Term
+from cvxbmal.cvx.reading.terms import Term
 from cvxbmal.cvx.refusals import refusal
 
 # Correctness: an eigenvalue of a constant matrix that is within this share of its entries is rounding error.

@@ -12,12 +12,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxbmal.core.arrays import TINY
-from cvxbmal.core.errors import InfeasibleError, InputError, UnidentifiedError
-from cvxbmal.cvx.reading.terms import Cost
+from cvxbmal.core.criteria.cost import Cost
+from cvxbmal.core.errors import InfeasibleError, InputError, UnboundedError, UnidentifiedError
 from cvxbmal.cvx.refusals import about_weights
 from cvxbmal.cvx.solving.designs import DesignSolver
 from cvxbmal.cvx.solving.incumbent import Incumbent
-from cvxbmal.cvx.solving.programme import UnboundedError, cheapest_weights
+from cvxbmal.cvx.solving.programme import cheapest_weights
 from cvxbmal.cvx.solving.trade import LEVEL_ROUNDING, Trade
 
 # These only tune speed: the gap that is reached is always reported.

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from cvxbmal.core.arrays import Floats
-from cvxbmal.core.errors import InfeasibleError
+from cvxbmal.core.errors import InfeasibleError, UnboundedError
 from cvxbmal.core.feasible import highs
 from cvxbmal.core.feasible.limits import EXACT
 from cvxbmal.core.monitor import Monitor
@@ -18,10 +18,6 @@ from cvxbmal.cvx.solving.incumbent import Incumbent
 
 # Correctness: each row's bound, or else its largest term, is so many units, which makes HiGHS's tolerances relative.
 _UNITS = 2.0**10
-
-
-class UnboundedError(Exception):
-    """The objective can fall without end."""
 
 
 def cheapest_weights(prices: Floats, feasible: Feasible, monitor: Monitor) -> Incumbent:

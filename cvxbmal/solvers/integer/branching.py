@@ -39,15 +39,17 @@ _BATCH_ENTRIES, _LEAST_BATCH, _MOST_BATCH = 200_000, 2, 1024
 _RESCUE_BATCHES = 50
 
 
-def prove(solution: Solution, best: ExactDesign, tol: float, monitor: Monitor) -> tuple[ExactDesign, float]:
-    """Return the best sample found and a log bound on all samples. They are within `tol`, unless time runs out."""
-    return deque(_search(solution, best, tol, monitor), maxlen=1)[0]
+def prove(
+    solution: Solution, best: ExactDesign, tol: float, monitor: Monitor, most_batches: int | None = None
+) -> tuple[ExactDesign, float]:
+    """Return the best sample found and a log bound on all samples. They are within `tol`, unless it is cut short."""
+    return deque(islice(_search(solution, best, tol, monitor), most_batches), maxlen=1)[0]
 
 
 def any_sample(solution: Solution, tol: float, monitor: Monitor) -> tuple[ExactDesign | None, bool]:
     """Search briefly for a sample that identifies the target. If none is found, say whether none exists."""
     nothing = ExactDesign(np.arange(0), solution.rows.factors[:0], math.inf, 0.0)
-    *_, (best, bound) = islice(_search(solution, nothing, tol, monitor), _RESCUE_BATCHES)
+    best, bound = prove(solution, nothing, tol, monitor, _RESCUE_BATCHES)
     return None if best is nothing else best, bound == math.inf
 
 

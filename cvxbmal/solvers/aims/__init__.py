@@ -1,0 +1,1 @@
+"""Several aims at once: multipliers make them one weighted sum, whose tangent is the certificate."""

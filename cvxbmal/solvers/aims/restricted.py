@@ -1,0 +1,122 @@
+"""A program on some of its rows, which are in memory and whitened."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from cvxbmal.core.arrays import EPS, TINY, Floats, Ints
+from cvxbmal.core.feasible.limits import dense
+from cvxbmal.core.linalg.information import packed_information, sensitivity, transform, triangular_root, weighted
+from cvxbmal.solvers.aims.program import BOUNDED, Dual, Program
+from cvxbmal.solvers.aims.terms import Cone, Factor, whitened
+
+# Speed: a basis pays if it cuts the number of features by this factor.
+_LEAST_SAVING = 1.5
+
+
+@dataclass(frozen=True)
+class Point:
+    """Weights, the factor of each matrix, and each aim less its terms in criterion E."""
+
+    u: Floats
+    matrices: list[Factor]
+    smooth: Floats
+
+
+class Restricted:
+    """`factors` has each matrix's for these `rows`, in the pool's own coordinates.
+
+    Attributes:
+        C: A column of ones for the total, and one for each limit.
+        prices: A row for each of the aims that are `priced`.
+    """
+
+    def __init__(self, program: Program, rows: Ints, factors: list[Floats], u: Floats) -> None:
+        self.program, self.rows, limits = program, rows, program.limits
+        self.whitenings = [each.whitening(weighted(F, u)) for each, F in zip(program.matrices, factors, strict=True)]
+        self.factors = [each.whiten(F) for each, F in zip(self.whitenings, factors, strict=True)]
+        self.terms = [whitened(term, self.whitenings[term.matrix].T) for term in program.terms]
+        self.cones = [term for term in self.terms if isinstance(term, Cone)]
+        self.C = np.column_stack([np.ones(len(rows)), *([dense(limits.of_rows(rows))] if limits else [])])
+        self.priced = np.array(list(program.prices), dtype=np.intp)
+        self.prices = np.array([each[rows] for each in program.prices.values()]).reshape(-1, len(rows))
+
+    def at(self, u: Floats) -> Point | None:
+        """Return None if a matrix is singular."""
+        found = (Factor.of(weighted(F, u), each.known) for F, each in zip(self.factors, self.whitenings, strict=True))
+        if len(matrices := [M for M in found if M is not None]) < len(self.factors):
+            return None
+        aims = self.program.offsets.copy()
+        aims[self.priced] += self.prices @ u
+        for term in self.terms:
+            if not isinstance(term, Cone):
+                aims[term.aims] += term.values(matrices[term.matrix])
+        return Point(u, matrices, aims) if np.isfinite(aims).all() else None
+
+    def aims(self, point: Point) -> Floats:
+        aims = point.smooth.copy()
+        for cone in self.cones:
+            aims[cone.aims] += cone.values(point.matrices[cone.matrix])
+        return aims
+
+    def probes(self, point: Point) -> tuple[list[Floats], list[Floats] | None]:
+        """Return the probes for each matrix, and if they are not the rows, how much of each is in each row.
+
+        With far fewer entries in the matrices than rows and features, the probes are a basis for those.
+        """
+        rows = [transform(F, M.W) for F, M in zip(self.factors, point.matrices, strict=True)]
+        if not self._has_many_rows:
+            return rows, None
+        return [_basis(Y.shape[2]) for Y in rows], [_in_basis(Y) for Y in rows]
+
+    @cached_property
+    def _has_many_rows(self) -> bool:
+        entries = [math.comb(F.shape[2] + 1, 2) for F in self.factors]
+        features = sum(entries[term.matrix] for term in self.terms) + len(self.program.offsets)
+        return sum(entries) + len(self.priced) < min(len(self.rows), features / _LEAST_SAVING)
+
+    def dual(
+        self, point: Point, multipliers: Floats, charges: Floats, cones: list[Floats], refutes: bool = False
+    ) -> tuple[Dual, Floats, float]:
+        """Return the dual with the tangents at this point, its scores, and the size of the objective's terms."""
+        program, groups, (lower, upper) = self.program, self.program.groups, self.program.sides
+        totals = np.append(np.bincount(groups[groups != BOUNDED], multipliers[groups != BOUNDED]), 1.0)
+        own = np.where(groups == BOUNDED, 0.0, multipliers / totals[groups])
+        multipliers = np.where(groups == BOUNDED, multipliers, own * (not refutes))
+        sides = np.where(charges > 0, upper, lower)
+        charges, sides = np.where(np.isfinite(sides), charges, 0.0), np.nan_to_num(sides, posinf=0.0, neginf=0.0)
+        level = float(multipliers @ program.offsets - charges @ sides)
+        level -= 8 * EPS * float(multipliers @ np.abs(program.offsets) + np.abs(charges) @ np.abs(sides))
+        scores = -multipliers[self.priced] @ self.prices - self.C @ charges
+        size, roots, duals = float(own[self.priced] @ np.abs(self.prices) @ point.u), [], iter(cones)
+        for term in self.terms:
+            M, whitening = point.matrices[term.matrix], self.whitenings[term.matrix]
+            extra = (next(duals),) if isinstance(term, Cone) else ()
+            found = term.tangent(M, multipliers, *extra)
+            level += found.level - float(np.square(whitening.known @ found.B).sum()) - whitening.slack * found.size
+            scores += sensitivity(self.factors[term.matrix], narrowed(found.B))
+            size += term.tangent(M, own, *extra).size
+            roots.append(whitening.T @ found.B)
+        return Dual(multipliers, charges, roots, level, refutes), scores, max(size, program.least_size, TINY)
+
+
+def narrowed(B: Floats) -> Floats:
+    """Return a root of B Bᵀ that is no wider than it is tall."""
+    return triangular_root(B.T).T if B.shape[1] > len(B) else B
+
+
+@cache
+def _basis(d: int) -> Floats:
+    """Return the probes e_a and e_a + e_b, in the order of the upper triangle."""
+    a, b = np.triu_indices(d)
+    return np.maximum(np.eye(d)[a], np.eye(d)[b])[:, None]
+
+
+def _in_basis(factors: Floats) -> Floats:
+    """Return the multiple of each probe's information that makes up each row's."""
+    d, packed = factors.shape[2], packed_information(factors)
+    diagonal = np.arange(d) * (2 * d + 1 - np.arange(d)) // 2
+    packed[:, diagonal] = (factors * (2 * factors - factors @ np.ones((d, 1)))).sum(axis=1)
+    return packed
