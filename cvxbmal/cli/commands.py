@@ -39,12 +39,19 @@ model_options = combined(
         default="population",
         help="Whether intervals are for the population behind the table (the default), or for the table's own value.",
     ),
+    click.option("--costly", metavar="COL", multiple=True, help="A predictor that is found by labelling. May repeat."),
+    click.option("--cluster", metavar="COL", help="Rows with the same value in this column are not independent."),
+    click.option(
+        "--probabilities",
+        metavar="COL",
+        help="The chance that each label in the table had of being drawn: a column, or 'equal'.",
+    ),
 )
 assist_option = click.option(
     "--assist",
     metavar="COL",
     multiple=True,
-    help="A column, known for every row, that predicts the response. May repeat.",
+    help="A column, known for every row, that predicts what is labelled. May repeat.",
 )
 ridge_option = click.option(
     "--ridge",

@@ -30,6 +30,7 @@ def fit(
         inference = infer(work.sample, work.monitor, penalize, work.standardize)
         if output is not None:
             write_predictions(output, inference.predictions.columns, inference.predictions.blocks(), force)
+            work.notes.extend(inference.predictions.notes)
         if report is not None:
             write_report(report, "fit_report", (work, inference), force, "Run again without --report.")
     say_notes(work.notes)
@@ -58,8 +59,8 @@ def _say_fit(work: Work, inference: Inference) -> None:
         say(f"\n{ratios.to_string(float_format='{:.4g}'.format)}")
     if work.sample.is_about_table:
         say(f"\n{results.scope(work.sample)}")
-    if inference.estimate.gain:
-        say(f"\n{inference.estimate.gain}")
+    for remark in found.notes[len(inference.warnings) :]:
+        say(f"\n{remark}")
     if found.disagreement is not None and found.disagreement >= ALARM_LEVEL:
         say(f"\nThe optimal rows show no sign of disagreeing with the random pilot (p = {found.disagreement:.2f}).")
         say("That test can miss a wrong model, above all if the pilot is small.")

@@ -50,6 +50,10 @@ def _estimates(work: Work, inference: Inference) -> str:
 
 def _assistance(work: Work, inference: Inference) -> str:
     if (assistant := work.sample.assistant) is None:
-        return ""
+        return (
+            f"<h2>What the unlabelled rows bought</h2><p>{escape(gain)}</p>"
+            if (gain := inference.estimate.gain)
+            else ""
+        )
     unused = f"Nothing: {listing([repr(name) for name in assistant.names])} went unused, for the reason given above."
     return f"<h2>What assistance bought</h2><p>{escape(inference.estimate.gain or unused)}</p>"

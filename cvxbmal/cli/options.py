@@ -30,7 +30,9 @@ from cvxbmal.tables.batches.returned import BatchFile
 from cvxbmal.tables.files import open_table
 from cvxbmal.tables.table import Table
 
-_MODEL_OPTIONS = ("formula", "exclude", "family", "link", "levels", "assist", "ridge")
+_MODEL_OPTIONS = ("formula", "exclude", "family", "link", "levels", "assist", "ridge", "costly")
+# These may be given alone, beside the model of a batch file.
+_SEPARATE = ("about", "keep_case", "standardize", "cluster", "probabilities")
 
 
 def is_given(name: str) -> bool:
@@ -77,6 +79,9 @@ class Options:
     budget: tuple[str, ...] = ()
     ridge: float | None = None
     about: str = "population"
+    costly: tuple[str, ...] = ()
+    cluster: str | None = None
+    probabilities: str | None = None
     repeats: str | None = None
     existing: Path | None = None
     sheet: str | None = None
@@ -97,6 +102,9 @@ class Options:
             assist=self.assist,
             ridge=self.ridge,
             about=self.about,
+            costly=self.costly,
+            cluster=self.cluster,
+            probabilities=self.probabilities,
             keep_case=self.keep_case,
         )
 
@@ -162,6 +170,7 @@ class Work:
 
     def required_plan(self, before: Ints | None = None) -> Plan:
         """Return the plan, as it stood before any of these rows were labelled."""
+        self.sample.require_known_predictors()
         if (plan := plan_for(self.sample, self.request(), self.monitor)) is None:
             family = self.sample.response.name
             raise InputError(f"A {family} model needs coefficients for this: pass --labels with a pilot.")
@@ -173,13 +182,11 @@ def _settled(options: Options, stored: list[Settings]) -> tuple[Settings, list[s
     """Return the files' settings if the command gives no model, or else its own, with notes on what those change."""
     settings = replace(options.settings(), standardize=options.standardize or not options.ridge)
     if stored and not any(map(is_given, _MODEL_OPTIONS)):
-        settings = agreed(stored)
-        extras: dict[str, Any] = {
-            "about": options.about,
-            "keep_case": options.keep_case,
-            "standardize": options.standardize or not settings.ridge,
-        }
-        settings = replace(settings, **{name: value for name, value in extras.items() if is_given(name)})
+        own, settings = settings, agreed(stored)
+        own = replace(own, keep_case=options.keep_case, standardize=options.standardize or not settings.ridge)
+        settings = replace(settings, **{name: getattr(own, name) for name in _SEPARATE if is_given(name)})
+    for each in (each for each in stored if each.costly and not settings.costly):
+        raise InputError(f"{each.source} holds labels of a predictor: pass --costly {each.costly[0]} too.")
     return settings, about_changes(stored, settings)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cvxbmal.core.errors import counted
 from cvxbmal.study.estimation.inference import Inference
-from cvxbmal.study.sample.rounds import Round
+from cvxbmal.study.sample.rounds import ELSEWHERE, Round
 from cvxbmal.study.sample.sample import Sample
 
 _RATIOS = {
@@ -19,6 +19,7 @@ _RATIOS = {
 _HOW = {
     "pilot": "At random",
     "robust": "At random, with optimised chances",
+    ELSEWHERE: "At random, elsewhere",
     "optimal": "Chosen as optimal for the model",
 }
 
@@ -29,6 +30,7 @@ def headline(sample: Sample, inference: Inference) -> str:
     how += ", with sandwich errors" * (estimate.influence is not None and not fit.weighted)
     how += ", with a ridge" * bool(sample.matrix.ridge)
     how = "weighted and assisted, with sandwich errors" if estimate.gain else how
+    how += f" for {counted(estimate.clustering.count, 'cluster')}" if estimate.clustering else ""
     return f"Fitted the {sample.response.name} model to {counted(fit.n, 'labelled row')}, {how}."
 
 

@@ -21,7 +21,7 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.progress import seconds_of
-from cvxbmal.study.selection.batch import require_csv, write_batch
+from cvxbmal.study.selection.batch import require_csv, swaying, write_batch
 from cvxbmal.study.selection.choosing import choose
 from cvxbmal.study.selection.costs import costs_of
 from cvxbmal.study.selection.plan import Plan
@@ -81,7 +81,7 @@ def select(
         lines = summary.of_choice(work, choice, worth) + summary.of_limits(bounds, used)
         if output is not None and len(batch):
             write_batch(batch, output, blind, hide, force)
-            if shown := [repr(name) for name in sample.settings.assist if not (blind or name in hide)]:
+            if shown := [repr(name) for name in swaying(batch) if not (blind or name in hide)]:
                 work.notes.append(
                     f"Whoever labels {output} will see {listing(shown, most=4)}, and may be swayed by it. "
                     "--blind leaves that out, and shuffles the lines."
@@ -109,7 +109,8 @@ def select(
         say(summary.aligned([("Rows", listing((batch.indices + 1).tolist(), most=30))]))
         say("Pass -o BATCH.csv to save them for labelling.")
     else:
-        say(f"Wrote {output}. Fill in its last column, then pass it as --labels to `select` or `fit`.")
+        last = f"last {blanks} columns" if (blanks := len(sample.wanted.columns)) > 1 else "last column"
+        say(f"Wrote {output}. Fill in its {last}, then pass it as --labels to `select` or `fit`.")
     if report is not None:
         say(f"Wrote {report}.")
 
@@ -184,7 +185,7 @@ def _listed(work: Work, paths: tuple[Path, ...]) -> tuple[Ints, Floats]:
     once, again, runs = [np.arange(0)], [np.arange(0)], [np.zeros((0, work.sample.matrix.width))]
     for path in paths:
         try:
-            sections, notes = read_batch(BatchFile.of(path), work.table, work.sample.response.column, work.repeats > 1)
+            sections, notes = read_batch(BatchFile.of(path), work.table, work.sample.wanted, work.repeats > 1)
             work.notes.extend(notes)
         except NoRowColumnError as error:
             try:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxbmal.core.arrays import Floats, whole_number
+from cvxbmal.core.arrays import Floats, Ints, whole_number
 from cvxbmal.core.criteria.kiefer import parse_criterion
 from cvxbmal.core.errors import ConvergenceWarning, InputError, announce, counted
 from cvxbmal.core.monitor import Monitor, Report
@@ -21,6 +21,7 @@ from cvxbmal.study.estimation.inference import infer
 from cvxbmal.study.fitting.likelihood import NoEstimateError
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.fitting.targets import wanted_parameters
+from cvxbmal.study.matrix.model_matrix import ModelMatrix
 from cvxbmal.study.sample.assistant import Assistant
 from cvxbmal.study.sample.responses import checked_levels
 from cvxbmal.study.sample.sample import Sample
@@ -94,6 +95,9 @@ def evaluate(
     exclude: str | Sequence[str] = (),
     assist: str | Sequence[str] | None = None,
     about: str = "population",
+    costly: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    probabilities: str | None = None,
     criterion: str | float = "A",
     pilot: float | Sequence[float] = 0.3,
     replicates: int = 200,
@@ -110,13 +114,28 @@ def evaluate(
         assist: As for `Study`. It adds the method "assisted". Samples are then drawn from the table itself, since
             the copies of a row in a resample would flatter the learner.
         about: As for `Study`. With "table", samples are likewise drawn from the table itself.
+        costly: As for `Study`. Those columns are hidden until a row is chosen, and samples are drawn from the table
+            itself. The random sample is fitted alone, and there is no optimal one.
+        cluster: As for `Study`. Whole clusters are resampled.
+        probabilities: As for `Study`. The labelled rows are resampled by their weights.
         n: The size of the pilot and the batch together, or several sizes.
         pilot: The pilot's share of n, or several shares.
         simulate: Whether to draw the responses from the fitted model, which makes the model exactly right.
         workers: How many processes to use. By default, one for each core. The result does not depend on it.
     """
     settings = Bootstrap(np.ravel(n).tolist(), np.ravel(pilot).tolist(), criterion, replicates, simulate, seed, workers)
-    study = Settings.of(formula, family, link=link, levels=levels, exclude=exclude, assist=assist, about=about)
+    study = Settings.of(
+        formula,
+        family,
+        link=link,
+        levels=levels,
+        exclude=exclude,
+        assist=assist,
+        about=about,
+        costly=costly,
+        cluster=cluster,
+        probabilities=probabilities,
+    )
     with running(None, progress) as monitor:
         sample = Sample.of(table_from(table, monitor), study, monitor)
         result, notes = run_bootstrap(sample, settings, monitor)
@@ -131,17 +150,26 @@ def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tupl
     if max(settings.sizes) >= size:
         raise InputError(f"n must be less than the table's {counted(size, 'labelled row')}: choose a smaller one.")
     notes = [f"Left out {counted(sample.n_unlabelled, 'row')} with no response."] if sample.n_unlabelled else []
-    if sample.assistant is not None and settings.simulated:
-        raise InputError("Simulated responses owe nothing to the assisting columns: leave out simulate, or assist.")
+    if settings.simulated and (
+        sample.assistant is not None or sample.costly is not None or sample.clusters is not None
+    ):
+        raise InputError(
+            "Simulated responses take no account of assist, costly or cluster: leave out one or the other."
+        )
+    weights = None if all(each.is_even for each in sample.rounds) else 1 / sample.labelled.chances
+    if weights is not None and (not _is_resampled(sample) or sample.clusters is not None):
+        notes.append("The labelled rows were taken as a table of their own, without their probabilities.")
+        sample, weights = replace(sample, rounds=(sample.labelled,)), None
     y, levels = sample.coded
     listed, keep_case = checked_levels(levels, sample.response.name) if len(levels) > 1 else (None, False)
     if sample.response.name == "mean" and len(levels) == 2:  # the second share says all that the first does
         sample = replace(sample, response=replace(sample.response, levels=listed))
-    truth = infer(replace(sample, assistant=None), monitor).estimate.model
+    truth = infer(replace(sample, assistant=None, costly=None, clusters=None), monitor).estimate.model
     response = replace(sample.response, levels=listed, column=None, transform=None, first_row=0, keep_case=keep_case)
     blank = Sample(
         sample.settings, None, replace(sample.matrix, pool=Pool(sample.labelled.X), missing=np.arange(0)), response
     )
+    blank = replace(blank, clusters=None if sample.clusters is None else sample.clusters[sample.labelled.rows])
     if (assistant := sample.assistant) is not None:
         frame = assistant.take(sample.labelled.rows).reset_index(drop=True)
         blank = replace(blank, assistant=Assistant(table_of(frame), assistant.names))
@@ -149,52 +177,110 @@ def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tupl
     groups = np.array_split(np.arange(settings.replicates), min(settings.replicates, 100))
     import joblib  # every command loads this module, and only this needs joblib
 
-    jobs = (joblib.delayed(_replicates)(blank, y, truth, settings, group.tolist()) for group in groups)
+    source = _Source(blank, y, truth, weights, *_two_phase(sample))
+    jobs = (joblib.delayed(_replicates)(source, settings, group.tolist()) for group in groups)
     results: list[Floats] = []
     for part in joblib.Parallel(settings.workers or -1, return_as="generator")(jobs):
         results += part
         monitor.report("Resampling", len(results) / settings.replicates)
     names = [truth.names[j] for j in wanted_parameters(sample.matrix, truth, None)]
-    methods = [method if (method, response.name) != ("optimal", "mean") else None for method in METHODS]
+    has_optimal = response.name != "mean" and sample.costly is None
+    methods = [method if has_optimal or method != "optimal" else None for method in METHODS]
     return _summarised(np.array(results), settings, names, methods), notes
 
 
-def _replicates(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, numbers: list[int]) -> list[Floats]:
+@dataclass(frozen=True)
+class _Source:
+    """The labelled rows, to be drawn from.
+
+    Attributes:
+        blank: Their study, with no labels, and with every predictor known.
+        weights: How many rows each stands for, unless that is the same.
+        two_phase: Their study with the costly predictors hidden, if there are any. Those are its `labels`.
+    """
+
+    blank: Sample
+    y: Floats
+    truth: Model
+    weights: Floats | None
+    two_phase: Sample | None
+    labels: pd.DataFrame | None
+
+    def rows(self, rng: np.random.Generator) -> tuple[Ints, Ints | None]:
+        """Return the rows of one resampled table, and their clusters."""
+        size, clusters = len(self.y), self.blank.clusters
+        rows = rng.integers(0, size, size)
+        if self.two_phase is not None or not _is_resampled(self.blank):
+            return np.arange(size), clusters
+        if clusters is None:
+            return rows if self.weights is None else rng.choice(size, size, p=self.weights / self.weights.sum()), None
+        members = list(pd.Series(clusters).groupby(clusters).indices.values())
+        drawn = [members[j] for j in rng.integers(0, len(members), len(members))]
+        return np.concatenate(drawn), np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
+
+
+def _is_resampled(sample: Sample) -> bool:
+    return sample.assistant is None and sample.costly is None and not sample.is_about_table
+
+
+def _two_phase(sample: Sample) -> tuple[Sample | None, pd.DataFrame | None]:
+    """Return the study of the labelled rows with what is costly taken out, and what that was."""
+    if sample.costly is None or sample.table is None:
+        return None, None
+    rows, settings = sample.labelled.rows, replace(sample.settings, probabilities=None)
+    labels = sample.costly.typed(rows).assign(
+        **dict.fromkeys(sample.costly.wanted[len(sample.costly.names) :], sample.labelled.values)
+    )
+    known = sample.table.take(rows, sample.known_columns).reset_index(drop=True)
+    return Sample.of(table_of(known), settings, Monitor()), labels
+
+
+def _replicates(source: _Source, settings: Bootstrap, numbers: list[int]) -> list[Floats]:
     with single_threaded_blas(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return [_replicate(blank, y, truth, settings, np.random.default_rng([settings.seed, j])) for j in numbers]
+        return [_replicate(source, settings, np.random.default_rng([settings.seed, j])) for j in numbers]
 
 
-def _replicate(blank: Sample, y: Floats, truth: Model, settings: Bootstrap, rng: np.random.Generator) -> Floats:
+def _replicate(source: _Source, settings: Bootstrap, rng: np.random.Generator) -> Floats:
     """Return the result of `_judged` for each size, pilot share and method, on one resampled table."""
-    rows, monitor, seed = rng.integers(0, len(y), len(y)), Monitor(), int(rng.integers(2**32))
-    rows = rows if blank.assistant is None and not blank.is_about_table else np.arange(len(y))
-    X = blank.matrix.take(rows)
-    y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else y[rows]
+    (rows, clusters), monitor, seed = source.rows(rng), Monitor(), int(rng.integers(2**32))
+    blank, truth, X = source.blank, source.truth, source.blank.matrix.take(rows)
+    y = truth.family.simulate(truth.theta, X, truth.dispersion, rng) if settings.simulated else source.y[rows]
     responses = np.array(blank.response.levels, dtype=object)[y.astype(np.intp)] if blank.response.levels else y
-    start = replace(blank, matrix=replace(blank.matrix, pool=Pool(X)), assistant=None)
+    start = replace(blank, matrix=replace(blank.matrix, pool=Pool(X)), assistant=None, clusters=clusters)
 
     def labelled(sample: Sample, kind: str, n: int) -> Sample:
-        request = Request(n, kind, settings.criterion, tol=_TOL, seed=seed)
+        request = Request(min(n, sample.n_unlabelled), kind, settings.criterion, tol=_TOL, seed=seed)
         try:
             plan = None if kind == "pilot" else plan_for(sample, request, monitor)
         except NoEstimateError:  # a pilot with one class can only be followed by more of the same
             plan = None
         batch = choose(sample, plan, request).batch
-        return sample.with_labels(draw_of(batch), batch.indices, batch.probabilities, responses[batch.indices])
+        labels = (
+            responses[batch.indices]
+            if sample.costly is None or source.labels is None
+            else source.labels.iloc[batch.indices]
+        )
+        return sample.with_labels(draw_of(batch), batch.indices, batch.probabilities, labels)
 
     results = []
     for n, share in itertools.product(settings.sizes, settings.pilots):
-        first = labelled(start, "pilot", round(n * share))
-        ways = [(first, "pilot"), (first, "optimal"), (first, "robust")]
-        ways += [(replace(first, assistant=blank.assistant), "robust")] * (blank.assistant is not None)
-        results.append([_judged(labelled(sample, kind, n - round(n * share)), truth) for sample, kind in ways])
+        size = round(n * share)
+        first = labelled(start, "pilot", size)
+        helped = (
+            replace(first, assistant=blank.assistant)
+            if source.two_phase is None
+            else labelled(source.two_phase, "pilot", size)
+        )
+        ways = [(first, "pilot"), (first, "optimal"), (replace(helped, assistant=None), "robust")]
+        ways += [(helped, "robust")] * (blank.assistant is not None)
+        results.append([_judged(labelled(sample, kind, n - size), truth, blank.matrix) for sample, kind in ways])
     return np.array(results)
 
 
-def _judged(sample: Sample, truth: Model) -> Floats:
+def _judged(sample: Sample, truth: Model, matrix: ModelMatrix) -> Floats:
     """Return, for each term: its standardised error, whether it is covered, the alarm, and the need of a penalty."""
-    wanted = wanted_parameters(sample.matrix, truth, None)
+    wanted = wanted_parameters(matrix, truth, None)
     for penalised in (False, True)[: 1 + truth.family.is_local]:
         try:
             found = infer(sample, Monitor(), penalised)
@@ -203,7 +289,7 @@ def _judged(sample: Sample, truth: Model) -> Floats:
         fit, model = found.fit, found.estimate.model
         if [model.names[j] for j in wanted_parameters(sample.matrix, model, None)] != [truth.names[j] for j in wanted]:
             break
-        S = truth.family.parameter_map(sample.matrix.standardiser)[np.ix_(wanted, wanted)]
+        S = truth.family.parameter_map(matrix.standardiser)[np.ix_(wanted, wanted)]
         ends, true = fit.intervals().to_numpy()[wanted], truth.theta[wanted]
         alarm = np.nan if fit.disagreement is None else fit.disagreement < ALARM_LEVEL
         covered = (ends[:, 0] <= true) & (true <= ends[:, 1])
@@ -217,7 +303,7 @@ def _summarised(results: Floats, settings: Bootstrap, names: list[str], methods:
         itertools.product(settings.sizes, settings.pilots), results.swapaxes(0, 1), strict=True
     ):
         for method, found in zip(methods, cell.swapaxes(0, 1), strict=False):
-            if method is None:  # the batches of a mean are always random
+            if method is None:  # its batches are always random
                 continue
             usable = np.isfinite(found[:, 0, 0] + cell[:, 0, 0, 0])
             if np.count_nonzero(usable) < 2:

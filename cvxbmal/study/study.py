@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import Ints, real_array, row_indices, with_gaps
+from cvxbmal.core.arrays import Ints, real_array, row_indices
 from cvxbmal.core.errors import InputError, announce
 from cvxbmal.core.feasible.limits import Constraints
 from cvxbmal.core.monitor import Report
-from cvxbmal.core.pools.matching import RowLabels, computed, in_row_order
 from cvxbmal.core.results import frozen
 from cvxbmal.progress import running
 from cvxbmal.study.estimation.fit import Fit
 from cvxbmal.study.estimation.inference import infer
 from cvxbmal.study.fitting.targets import Target
 from cvxbmal.study.sample.batch_files import with_batch_file
+from cvxbmal.study.sample.given import in_order, labels_of
 from cvxbmal.study.sample.runs import matrix_of_runs
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.sample.settings import Settings
@@ -57,6 +57,9 @@ class Study:
             It allows more terms than rows.
         about: What standard errors, intervals and margins are for: the "population" behind the table, or the value
             that the "table" itself would give if every row were labelled.
+        costly: Predictors that are found by labelling. Each is absent from the table, or blank where unknown.
+        cluster: The column whose equal values mark rows that are not independent.
+        probabilities: How the labels in the table were drawn: the column with each one's chance, or "equal".
     """
 
     def __init__(
@@ -71,10 +74,23 @@ class Study:
         assist: str | Sequence[str] | None = None,
         ridge: float | None = None,
         about: str = "population",
+        costly: str | Sequence[str] | None = None,
+        cluster: str | None = None,
+        probabilities: str | None = None,
         progress: bool | Report = False,
     ) -> None:
         settings = Settings.of(
-            formula, family, link=link, levels=levels, exclude=exclude, assist=assist, ridge=ridge, about=about
+            formula,
+            family,
+            link=link,
+            levels=levels,
+            exclude=exclude,
+            assist=assist,
+            ridge=ridge,
+            about=about,
+            costly=costly,
+            cluster=cluster,
+            probabilities=probabilities,
         )
         with running(None, progress) as monitor:
             self._sample = Sample.of(table_from(table, monitor), settings, monitor)
@@ -183,15 +199,22 @@ class Study:
         announce(notes := [*notes, *choice.batch.notes])
         return replace(choice.batch, notes=(*notes, *choice.about_size))
 
-    def label(self, batch: "Batch | ArrayLike | os.PathLike[str]", responses: Any = None) -> "Study":
+    def label(
+        self, batch: "Batch | ArrayLike | os.PathLike[str]", responses: Any = None, *, probabilities: Any = None
+    ) -> "Study":
         """Return the study with these responses, one for each of `batch.indices` in order. A blank is unlabelled.
 
-        A Series is matched by its index, or refused. In place of a batch, plain positions may be given. They are
-        not taken to be random. Or give just the path of a batch file that has been filled in.
+        A Series is matched by its index, or refused. With costly predictors, give a frame that has a column for
+        each thing that is labelled. Or give just the path of a batch file that has been filled in.
+
+        In place of a batch, plain positions may be given. They count as a random round only with `probabilities`: the
+        chance that each had, the column that holds those, or "equal".
         """
         sample, labelled = self._sample, copy.copy(self)
         if is_path(batch) != (responses is None):
             raise InputError("label takes a batch and its responses, or else only the path of a filled batch file.")
+        if probabilities is not None and (is_path(batch) or isinstance(batch, Batch)):
+            raise InputError("A batch records its own chances: give probabilities only with plain positions.")
         if isinstance(batch, str | os.PathLike):
             file = BatchFile.of(Path(batch))
             stored = [replace(each, standardize=sample.settings.standardize) for each in stored_in([file])]
@@ -204,9 +227,12 @@ class Study:
         else:
             row_indices(batch, "batch", len(sample.matrix.pool))
             rows, draw, chances = real_array(batch, "batch").astype(np.intp), GIVEN, None
-        labelled._sample = sample.with_labels(  # noqa: SLF001
-            draw, rows, chances, _in_order(responses, rows, sample.matrix.pool.traits.labels)
-        )
+        if probabilities is not None:
+            if np.ndim(probabilities):
+                probabilities = in_order(probabilities, rows, sample, "probabilities")
+            sample, draw, chances = sample.drawn_elsewhere(rows, probabilities)
+        labelled._sample = sample.with_labels(draw, rows, chances, labels_of(responses, rows, sample))  # noqa: SLF001
+        announce(labelled.notes[len(self.notes) :])
         return labelled
 
     def fit(self, *, penalize: bool = False, standardize: bool | None = None) -> Fit:
@@ -231,32 +257,15 @@ class Study:
         )
 
 
-def _in_order(responses: Any, rows: Ints, labels: RowLabels | None) -> Any:
-    repeated = len(np.unique(rows)) < len(rows)
-    if isinstance(responses, Mapping):
-        if repeated:
-            raise InputError("The batch uses a row more than once: give responses as a list, with one for each use.")
-        if strangers := set(responses) - set(rows.tolist()):
-            raise InputError(f"responses has row {strangers.pop()!r}, which is not in the batch: remove it.")
-        responses = [responses.get(row) for row in rows.tolist()]
-    responses = with_gaps(computed(responses))
-    if np.shape(responses) != rows.shape:
-        raise InputError(
-            f"responses must have one value for each of the batch's {len(rows)} rows, but has shape "
-            f"{np.shape(responses)}: use None for a row that has none yet."
-        )
-    if isinstance(responses, pd.Series) and labels is not None:
-        return in_row_order(responses, labels, rows, "responses")
-    return responses
-
-
 def _require_same_table(batch: Batch, sample: Sample) -> None:
     ours, theirs = sample.table, table_behind(batch)
     if ours is theirs or not len(batch) or ours is None or not isinstance(theirs, Table):
         return
     if batch.indices[-1] >= len(ours):
         raise InputError(f"The batch has row {batch.indices[-1]}, which this table lacks: it is from another table.")
-    shared = [name for name in sample.matrix.predictors if name in theirs.columns]
+    shared = [
+        name for name in sample.matrix.predictors if name in theirs.columns and name not in sample.settings.costly
+    ]
     here, there = (table.take(batch.indices, shared).astype(object) for table in (ours, theirs))
     differs = ((here != there) & (here.notna() | there.notna())).any(axis=1) if shared else np.ones(1, dtype=bool)
     if differs.any():

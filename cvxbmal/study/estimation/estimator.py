@@ -1,65 +1,77 @@
 """The assisted estimate: augmented weighting, which is also called prediction-powered inference.
 
-With s the score, which is linear in the outcomes, and ω the sampling weights, it solves
+With s the score, ŝ its prediction from what is known without a label, and ω the sampling weights, it solves
 
-    Σ over all rows of s(θ; x, ŷ)  +  Σ over labelled rows of ω (s(θ; x, y) − s(θ; x, ŷ))  =  0.
+    Σ over all rows of ŝ(θ)  +  Σ over labelled rows of ω (s(θ) − ŝ(θ))  =  0.
 
-The second sum is unbiased for the error of the first, so however poor ŷ is, this estimates the fit to the whole table.
-In a large table the first sum is taken over an even sample, and its error is counted.
+The second sum is unbiased for the error of the first, so however poor ŝ is, this estimates the fit to the whole table.
+In a large table the first sum is taken over a sample, and its error is counted.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, skipping
+from cvxbmal.core.arrays import Floats
 from cvxbmal.core.linalg.information import information
+from cvxbmal.core.monitor import Monitor
 from cvxbmal.models.likelihood import Maximum
 from cvxbmal.study.estimation.influence import influence_of
-from cvxbmal.study.estimation.variance import Influence
+from cvxbmal.study.estimation.variance import Imputed, Influence
+from cvxbmal.study.fitting.likelihood import NoEstimateError, estimate
 from cvxbmal.study.fitting.model import Model
-from cvxbmal.study.prediction.predictor import Predictor
+from cvxbmal.study.prediction.importance import TableInformation
+from cvxbmal.study.prediction.imputation import Imputation, Nodes, imputation_of
+from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.sample import Sample
 
 # The first sum has at least so many rows for each label, and so many in all, within this many numbers.
 _ROWS_PER_LABEL, _LEAST_ROWS, _MOST_ENTRIES = 150, 200_000, 2e7
-_BLOCK_ENTRIES = 1 << 19
+_ROWS_FOR_A_PLAN = 20_000
 _MOST_STEPS = 40
 
 
-def augmented(predictor: Predictor, found: Maximum) -> tuple[Model, Influence] | None:
+def augmented(imputation: Imputation, found: Maximum, size: int | None = None) -> tuple[Model, Influence] | None:
     """Move the weighted estimate `found` to the assisted one. Return None if the equations have no root near it."""
-    matrix, labelled, family = predictor.matrix, predictor.labelled, found.family
-    n, total, p = len(labelled.y), matrix.n_usable, len(found.theta)
-    size = int(min(total, max(_LEAST_ROWS, _ROWS_PER_LABEL * n), _MOST_ENTRIES / p / predictor.outcomes.shape[1]))
-    edges = np.arange(size + 1) * total // size
-    rows = skipping(np.random.default_rng(0).integers(edges[:-1], edges[1:]), matrix.missing)
-    X = matrix.take(rows)
-    predicted = predictor(rows, X, predictor.assistant.take(rows))
-    X, ours, missed = matrix.whitened(X), matrix.whitened(labelled.X), predictor.outcomes - predictor.held_out
+    sample, family, used = imputation.sample, found.family, found.weights > 0
+    matrix, p, n = sample.matrix, len(found.theta), len(used)
+    own, X, y = sample.labelled.rows[used], matrix.whitened(sample.labelled.X), sample.coded[0]
+    size = int(min(size or max(_LEAST_ROWS, _ROWS_PER_LABEL * n), _MOST_ENTRIES / imputation.width))
+    rest, stand_for = imputation.some_rows(size, own)
+
+    def whitened(nodes: Nodes) -> Nodes:
+        return replace(nodes, X=matrix.whitened(nodes.flat).reshape(nodes.X.shape))
+
     # Everything is scaled as `found` is, with weights that average 1.
-    weights, share, ridge = found.weights, n / size, np.zeros((p, p)) if found.penalty is None else found.penalty
-    step_rows = max(1, _BLOCK_ENTRIES // (p * missed.shape[1]))
-    spans = [slice(start, start + step_rows) for start in range(0, size, step_rows)]
+    unit, ridge = n / matrix.n_usable, np.zeros((p, p)) if found.penalty is None else found.penalty
+    ours, theirs = ([(span, whitened(nodes)) for span, nodes in imputation.blocks(rows)] for rows in (own, rest))
+    labelled = [(unit - found.weights[used][span], nodes) for span, nodes in ours]
+    terms = labelled + [(unit * stand_for[span], nodes) for span, nodes in theirs]
 
-    def scores(theta: Floats, X: Floats, residuals: Floats) -> Floats:
-        return np.einsum("ij,ijp->ip", residuals, family.score_map(theta, X))
+    def imputed(theta: Floats, nodes: Nodes) -> Floats:
+        return nodes.mean(nodes.scores(family, theta))
 
-    def imputed(theta: Floats, span: slice) -> Floats:
-        return scores(theta, X[span], predicted[span] - family.mean(theta, X[span]))
+    def expected(theta: Floats, parts: list[tuple[Floats, Nodes]]) -> Floats:
+        found = [
+            information(family.factors(theta, each.flat), (w[:, None] * each.chances).ravel()) for w, each in parts
+        ]
+        return np.sum(found, axis=0)
 
     def slope(theta: Floats) -> Floats:
         """The table's expected information, and the labelled rows' estimate of how the observed differs from it."""
-        expected = share * sum(information(family.factors(theta, X[span])) for span in spans) + ridge
-        excess = family.derivatives(theta, ours, labelled.y, weights)[1] - information(
-            family.factors(theta, ours), weights
+        table = (
+            expected(theta, [(np.full(len(w), unit), each) for w, each in labelled] + terms[len(labelled) :]) + ridge
         )
-        return expected + excess if np.linalg.eigvalsh(expected / 2 + excess)[0] > 0 else expected
+        excess = family.derivatives(theta, X, y, found.weights)[1]
+        excess = excess - expected(theta, [(found.weights[used][span], nodes) for span, nodes in ours])
+        return table + excess if np.linalg.eigvalsh(table / 2 + excess)[0] > 0 else table
 
     theta, bread = found.theta, slope(found.theta)
     with np.errstate(all="ignore"):
         for steps in range(_MOST_STEPS):
-            gradient = share * sum(imputed(theta, span).sum(axis=0) for span in spans) - ridge @ theta
-            gradient += weights @ scores(theta, ours, missed)
+            gradient = found.weights @ family.derivatives(theta, X, y, found.weights)[0] - ridge @ theta
+            gradient += sum(weights @ imputed(theta, nodes) for weights, nodes in terms)
             if not np.isfinite(gradient).all() or np.linalg.cond(bread) > 1e12:
                 return None
             step = np.linalg.solve(bread, gradient)
@@ -73,8 +85,40 @@ def augmented(predictor: Predictor, found: Maximum) -> tuple[Model, Influence] |
 
     P = family.parameter_map(matrix.whitener)
     spread = P @ np.linalg.inv(bread)
-    influence = influence_of(found, ours, labelled.y, theta, spread, total, predictor.held_out)
-    if size < total:
-        parts = (imputed(theta, span) @ spread.T for span in spans)
-        influence = replace(influence, imputation=share**2 * (1 - size / total) * sum(part.T @ part for part in parts))
-    return replace(predictor.model, theta=P @ theta), influence
+    predicted, values = (
+        np.vstack([np.zeros((0, p)), *(imputed(theta, nodes) @ (unit * spread.T) for _, nodes in part)])
+        for part in (ours, theirs)
+    )
+    outcomes = np.vstack([nodes.mean(nodes.outcomes) for _, nodes in ours])
+    influence = influence_of(found, X, y, theta, spread, matrix.n_usable, outcomes)
+    influence = replace(
+        influence,
+        errors=influence.whole - predicted * influence.inflation,
+        imputed=Imputed(predicted, rest, values, stand_for),
+    )
+    if imputation.costly is not None:
+        others = whitened(imputation.surprises(own))
+        possible = others.scores(family, theta) @ (unit * spread.T) - predicted[:, None]
+        parts = [(possible, others.chances, imputation.costly.disagrees[used])]
+        parts += [(influence.possible, influence.likelihoods, influence.disagrees)] * (not sample.knows_responses)
+        possible, likelihoods, disagrees = zip(*parts, strict=True)
+        influence = replace(
+            influence,
+            possible=np.hstack(possible),
+            likelihoods=np.hstack(likelihoods),
+            disagrees=np.any(disagrees, axis=0),
+        )
+    return replace(imputation.model, theta=P @ theta), influence
+
+
+def working_table(
+    sample: Sample, design: Design | None, model: Model, monitor: Monitor, standardize: bool = True
+) -> TableInformation:
+    """Return the table at the model to choose rows at. With costly predictors, all that is known improves that."""
+    if sample.costly is None or design is None or isinstance(imputation := imputation_of(sample, design, model), str):
+        return TableInformation(sample.matrix, model, monitor, standardize)
+    with contextlib.suppress(NoEstimateError):
+        if not (imputation.useless or sample.matrix.ridge):
+            solved = augmented(imputation, estimate(sample, design.weights)[1], _ROWS_FOR_A_PLAN)
+            model = model if solved is None else solved[0]
+    return TableInformation(sample.matrix, model, monitor, standardize, imputation)

@@ -12,6 +12,7 @@ from cvxbmal.core.linalg.information import information
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.models.likelihood import Maximum
 from cvxbmal.study.estimation import nonresponse, notes
+from cvxbmal.study.estimation.clusters import Clustering, clustered, has_clusters
 from cvxbmal.study.estimation.diagnostics import disagreement, is_heteroscedastic, is_overdispersed, rows_for_skewness
 from cvxbmal.study.estimation.estimator import augmented
 from cvxbmal.study.estimation.fit import Fit
@@ -23,7 +24,7 @@ from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.likelihood import NoEstimateError, estimate
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.prediction.importance import TableInformation
-from cvxbmal.study.prediction.predictor import predictor_of
+from cvxbmal.study.prediction.imputation import imputation_of
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.groups import groups_of
 from cvxbmal.study.sample.sample import Sample
@@ -41,17 +42,19 @@ class Estimate:
     Attributes:
         influence: What the uncertainty was found from, unless it is the model's own.
         gain: What assisting columns bought, in words, if they were used.
+        clustering: What clusters did to the uncertainty, if they count.
     """
 
     model: Model
     uncertainty: Uncertainty
     influence: Influence | None = None
     gain: str | None = None
+    clustering: Clustering | None = None
 
 
 @dataclass(frozen=True)
 class Inference:
-    """A fit, with the estimate behind it. Its notes are its `warnings`, followed by any gain from assistance."""
+    """A fit, with the estimate behind it. Its notes are its `warnings`, followed by any gain and other remarks."""
 
     fit: Fit
     estimate: Estimate
@@ -84,14 +87,24 @@ def infer(
         *notes.about_categories(sample),
         *nonresponse.about_blanks(sample, design),
         *nonresponse.about_skipped(whole),
+        *nonresponse.about_drawn_elsewhere(sample),
     ]
     if ridge := sample.matrix.ridge:
         warnings.insert(0, notes.about_ridge(found, ridge, standardize, result.influence is not None))
-    if sample.assistant is not None:
+    if sample.assistant is not None or (sample.costly is not None and sample.knows_responses and sample.n_unlabelled):
         if isinstance(helped := _assisted(sample, design, result, found), Estimate):
             result = helped
         else:
-            warnings.append(f"The assisting columns were not used, since {helped}.")
+            unused = "assisting columns" if sample.costly is None else "unlabelled rows"
+            warnings.append(f"The {unused} were not used, since {helped}.")
+    if has_clusters(sample, design):
+        assert result.influence is not None
+        uncertainty, clustering = clustered(sample, found, result.influence, result.uncertainty)
+        result = replace(result, uncertainty=uncertainty, clustering=clustering)
+        warnings += notes.about_clusters(clustering, model.names)
+    remarks = notes.about_given(sample, design.is_weighted)
+    if remarks and (sample.costly is not None or any("drawn at random" in note for note in warnings)):
+        warnings, remarks = [*warnings, *remarks], []
     if found.penalty is None:
         warnings += notes.about_few_events(sample, design, found)
     if model.family.n_shares:
@@ -105,7 +118,7 @@ def infer(
         n=int(np.count_nonzero(design.weights)),
         weighted=design.is_weighted or result.gain is not None,
         disagreement=p_value,
-        notes=(*warnings, *filter(None, [result.gain])),
+        notes=(*warnings, *filter(None, [result.gain]), *remarks),
         _uncertainty=result.uncertainty,
         _predictions=predictions,
     )
@@ -135,6 +148,7 @@ def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInfo
         return replace(result, uncertainty=replace(result.uncertainty, freedom=np.inf))
 
     ruled_out = design.is_weighted or is_overdispersed(found) or sample.response.name == "mean"
+    ruled_out |= has_clusters(sample, design)
     if ruled_out or (sample.is_about_table and (design.is_random or not sample.n_unlabelled)):
         return by_sandwich()
     by_row = sample.is_about_table and not any(each.draw.repeats for each in sample.rounds)
@@ -181,17 +195,17 @@ def _assisted(sample: Sample, design: Design, plain: Estimate, found: Maximum) -
         return "the fit has a ridge"
     if not design.is_random:
         return "some labelled rows were not drawn at random, and have no chances to weight by. Use robust batches"
-    if isinstance(predictor := predictor_of(sample, design, plain.model), str):
-        return predictor
-    if not predictor.shares.any():
-        return "the labels do not show that they predict the response better than the model does"
-    if (solved := augmented(predictor, found)) is None:
+    if isinstance(imputation := imputation_of(sample, design, plain.model), str):
+        return imputation
+    if reason := imputation.useless:
+        return reason
+    if (solved := augmented(imputation, found)) is None:
         return "the assisted equations have no solution near the weighted fit"
     model, influence = solved
     result = _by_influence(sample, model, influence, len(influence.weights) - len(model.theta))
-    alone = _by_influence(sample, model, replace(influence, errors=influence.whole, imputation=0.0), np.inf)
+    alone = _by_influence(sample, model, replace(influence, errors=influence.whole, imputed=None), np.inf)
     worths = (_worth(sample, model, influence, each.uncertainty.covariance) for each in (result, alone))
-    return replace(result, gain=notes.about_assistance(predictor, *worths))
+    return replace(result, gain=notes.about_assistance(imputation, *worths))
 
 
 def _worth(sample: Sample, model: Model, influence: Influence, covariance: Floats) -> float:
@@ -204,7 +218,12 @@ def _worth(sample: Sample, model: Model, influence: Influence, covariance: Float
 
 
 def _disagreement(sample: Sample, design: Design, found: Maximum) -> float | None:
-    kinds = [each.draw.kind for each in sample.rounds]
-    if design.is_weighted or found.penalty is not None or not {"pilot", "optimal"} <= set(kinds):
+    kinds = ["pilot" if each.is_random else each.draw.kind for each in sample.rounds]
+    if (
+        design.is_weighted
+        or found.penalty is not None
+        or sample.clusters is not None
+        or not {"pilot", "optimal"} <= set(kinds)
+    ):
         return None
     return disagreement(found, np.repeat(kinds, [len(each.rows) for each in sample.rounds]) == "pilot")

@@ -27,7 +27,7 @@ def influence_of(
     moves = family.score_map(theta, X) @ spread.T / scale
     errors, whole = (np.einsum("ij,ijp->ip", outcomes - each, moves) * inflation for each in (predicted, mean))
     residuals, likelihoods, disagrees = _possible_residuals(family, y, mean, predicted)
-    return Influence(found.weights[used] * scale, errors, whole, residuals @ moves, likelihoods, disagrees)
+    return Influence(found.weights[used] * scale, errors, whole, inflation, residuals @ moves, likelihoods, disagrees)
 
 
 def is_nearly_constant(y: Floats) -> bool:

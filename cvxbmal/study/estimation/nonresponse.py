@@ -12,7 +12,7 @@ import scipy
 from cvxbmal.core.arrays import Floats, Ints, is_member, skipping
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.study.sample.design import Design
-from cvxbmal.study.sample.rounds import Round
+from cvxbmal.study.sample.rounds import ELSEWHERE, Round
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.batches.layout import GIVEN
 from cvxbmal.tables.dates import as_seconds, holds_dates
@@ -38,7 +38,7 @@ def about_blanks(sample: Sample, design: Design) -> Iterator[str]:
         if len(rows) >= unlisted:
             unlike = _unlike(sample, each.rows, np.ones(len(answered)), rows)
         else:  # the lines were deleted, so the others are compared with the rows that they should stand for
-            unlike = _unlike(sample, each.rows, answered, _some_rows(sample, earlier))
+            unlike = _unlike(sample, each.rows, answered, some_rows(sample, earlier))
         lines = f"{each.draw.size - len(each.rows):,} of the {each.draw.size:,} rows of round {each.draw.number}"
         if unlike:
             yield (
@@ -63,10 +63,23 @@ def about_skipped(sample: Sample) -> Iterator[str]:
         return
     kept, skipped = (rows[:: 1 + len(rows) // _MOST_ROWS] for rows in (sample.rounds[0].rows, missing))
     column = table.take(np.concatenate([kept, skipped]), [name])[name].dropna()
-    if len(column) > len(kept) and _p_value(column, np.ones(len(kept))) < _LEVEL / 10:
+    if len(column) > len(kept) and p_value(column, np.ones(len(kept))) < _LEVEL / 10:
         yield (
             f"The responses in the {counted(len(missing), 'row')} that lack a predictor differ from the rest. The fit "
             "leaves those rows out, and is biased if the response has a part in which ones lack it: fill them in."
+        )
+
+
+def about_drawn_elsewhere(sample: Sample) -> Iterator[str]:
+    """Warn if the first labels, weighted by the chances that were given, are unlike the table that they stand for."""
+    first, settings = sample.rounds[0], sample.settings
+    if first.draw.kind != ELSEWHERE or not sample.n_unlabelled or len(first.rows) < first.draw.size:
+        return
+    names = [*sample.matrix.predictors, *settings.assist, *[str(sample.response.column)] * sample.knows_responses]
+    if sample.clusters is None and (unlike := _unlike(sample, first.rows, 1 / first.chances, some_rows(sample), names)):
+        yield (
+            f"Weighted by their probabilities, the labels differ from the table by {listing(unlike, most=4)}. If they "
+            "were not drawn with those chances, the fit may be biased by more than its intervals show."
         )
 
 
@@ -78,24 +91,24 @@ def _blank_lines(sample: Sample, drawn: Round) -> tuple[Ints, Floats]:
     return rows[blank], np.concatenate([np.zeros(0), *(each.probabilities for each in parts)])[first][blank]
 
 
-def _some_rows(sample: Sample, earlier: Ints) -> Ints:
-    left_out = np.union1d(sample.matrix.missing, earlier)
+def some_rows(sample: Sample, earlier: Ints | None = None) -> Ints:
+    left_out = sample.matrix.missing if earlier is None else np.union1d(sample.matrix.missing, earlier)
     count = len(sample.matrix.pool) - len(left_out)
     return skipping(np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)), left_out)
 
 
-def _unlike(sample: Sample, first: Ints, weights: Floats, second: Ints) -> list[str]:
+def _unlike(sample: Sample, first: Ints, weights: Floats, second: Ints, only: list[str] | None = None) -> list[str]:
     """Return the ways in which the rows `second` differ from the weighted rows `first`, the clearest first."""
     rows = np.concatenate([first, second])
     columns = {_POSITION: pd.Series(rows)}
     if sample.table is not None:
-        names = [name for name in sample.table.columns if name != sample.response.column][:_MOST_COLUMNS]
+        names = [name for name in sample.known_columns if only is None or name in only][:_MOST_COLUMNS]
         columns |= {repr(name): column for name, column in sample.table.take(rows, names).items()}
-    found = {name: _p_value(column, weights) for name, column in columns.items()}
+    found = {name: p_value(column, weights) for name, column in columns.items()}
     return sorted((name for name in found if found[name] * len(found) < _LEVEL), key=found.__getitem__)
 
 
-def _p_value(column: pd.Series, weights: Floats) -> float:
+def p_value(column: pd.Series, weights: Floats) -> float:
     """Test whether the first values, which have these weights, are distributed as the others.
 
     Numbers are compared by their ranks, in place and in spread, and each common value by Fisher's exact test.

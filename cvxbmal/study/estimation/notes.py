@@ -8,18 +8,22 @@ import numpy as np
 from cvxbmal.core.arrays import Bools, Floats
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.models.likelihood import Maximum
+from cvxbmal.study.estimation.clusters import Clustering
 from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL, is_overdispersed, rows_for_skewness
 from cvxbmal.study.estimation.influence import is_nearly_constant
 from cvxbmal.study.fitting.likelihood import PENALTY
-from cvxbmal.study.prediction.predictor import Predictor
+from cvxbmal.study.prediction.imputation import Imputation
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.groups import groups_of
+from cvxbmal.study.sample.rounds import ELSEWHERE
 from cvxbmal.study.sample.sample import Sample
+from cvxbmal.tables.batches.layout import GIVEN
 from cvxbmal.tables.dtypes import as_text
 
 # With fewer events than this, no interval on a link's scale covers reliably. Amounts need more, to show their size.
 _LEAST_EVENTS, _LEAST_AMOUNTS = 5, 10
 _LEAST_FOR_SPREAD = 3
+_LEAST_CLUSTERS = 15
 MAY_NOT_COVER = "the intervals may not cover as often as they claim"
 # With more labels than this, the degrees of freedom allow well enough for skewed amounts.
 _MOST_FOR_SKEW = 50
@@ -70,13 +74,13 @@ def about_design(sample: Sample, design: Design) -> Iterator[str]:
     drawn, total = [each for each in sample.rounds if each.is_random], sample.matrix.n_usable
     if not design.is_weighted and not all(each.is_even for each in drawn):
         yield (
-            "The pilot's rows had unequal chances, but optimal rows have none to weight by. So the fit is unweighted, "
-            "and stands for the table only if the model holds. Put the quota's column in the model, or use robust "
-            "batches."
+            "The random rows had unequal chances, but optimal rows have none to weight by. So the fit is unweighted, "
+            "and stands for the table only if the model holds. Put the column that set those chances in the model, or "
+            "use robust batches."
         )
     elif design.is_random and drawn and not absent and len({each.draw.n_rows for each in drawn}) == 1:
         reach = max(count + 4 * error for count, error in (each.rows_stood_for() for each in drawn))
-        if reach + len(sample.labelled.rows) < 0.98 * total:
+        if reach + len(sample.labelled.rows) < 0.98 * total and drawn[-1].draw.kind != ELSEWHERE:
             yield (
                 f"The batches were drawn from about {max(each.rows_stood_for()[0] for each in drawn):,.0f} of the "
                 f"table's {total:,} rows. The others had no chance, so the fit says nothing about them."
@@ -95,11 +99,17 @@ def about_growth(whole: Sample, fitted: Sample) -> Iterator[str]:
 
 def about_categories(sample: Sample) -> Iterator[str]:
     response, (codes, seen) = sample.response, sample.coded
-    if response.name != "ordinal" and len(seen) > 1 and response.levels is None:
+    if response.name != "ordinal" and len(seen) > 1 and response.levels is None and not sample.knows_responses:
         for code in np.flatnonzero(np.bincount(codes.astype(np.intp)) == 1)[:3]:
             row = sample.labelled.rows[codes == code][0] + response.first_row
             yield f"Among the responses, only one row has {seen[code]!r}: check row {row} for a typing error."
     absent = [repr(as_text(level)) for level in response.levels or () if as_text(level) not in seen]
+    if (costly := sample.costly) is not None:
+        if unseen := costly.unseen(sample.matrix, sample.labelled.rows):
+            yield f"No label has shown {listing(unseen)} yet, so that has no coefficient."
+        if sample.knows_responses and (grades := [repr(each) for each in costly.levels if each not in seen]):
+            yield f"No labelled row has the response {listing(grades)} yet, so it is counted with the next grade."
+            return
     if absent and response.name in ("ordinal", "multinomial"):
         yield f"No labelled row has the response {listing(absent)}, so it has no parameters."
 
@@ -151,14 +161,46 @@ def _events(family: str, values: Floats, everywhere: Floats) -> int:
     return int(min(counts[0], counts[-1]) if family == "ordinal" else counts.min())
 
 
-def about_assistance(predictor: Predictor, worth: float, unassisted_worth: float) -> str:
-    (alone, blend), n = predictor.explained(), len(predictor.outcomes)
+def about_assistance(imputation: Imputation, worth: float, unassisted_worth: float) -> str:
+    sample, predictor = imputation.sample, imputation.predictor
+    explained = [f"{each.explained:.0%} of the variance of {each.name!r}" for each in imputation.columns]
+    if predictor is not None:
+        alone, blend = predictor.explained()
+        explained.append(f"{blend:.0%} of the response's variance")
+    names = [*map(repr, sample.settings.assist), *["what the table knows"] * (sample.costly is not None)]
+    against = "" if predictor is None else f", against {alone:.0%} for the model alone"
     return (
-        f"Assisted by {listing([repr(name) for name in predictor.assistant.names], most=4)}, predictions explain "
-        f"{blend:.0%} of the response's variance on rows that they did not see, against {alone:.0%} for the model "
-        f"alone. The {n:,} labels are worth about {_round(worth)} random ones, and would be worth "
-        f"{_round(unassisted_worth)} if fitted without assistance."
+        f"Assisted by {listing(names, most=4)}, predictions explain {listing(explained)} on rows that they did not "
+        f"see{against}. The {len(sample.labelled.rows):,} labels are worth about {_round(worth)} random ones, and "
+        f"would be worth {_round(unassisted_worth)} if fitted without assistance."
     )
+
+
+def about_given(sample: Sample, is_weighted: bool) -> list[str]:
+    """Name the option for labels of which nothing says how they were drawn."""
+    count = sum(len(each.rows) for each in sample.rounds if each.draw == GIVEN)
+    if not (count and sample.n_unlabelled):
+        return []
+    risk = ""
+    if sample.knows_responses and not is_weighted:
+        risk = " If the response had a part in which rows were labelled, this fit is biased."
+    return [
+        f"Nothing says how {count:,} of the labels were drawn.{risk} If they were drawn at random, equally or by "
+        "strata, give their chances as probabilities (--probabilities): a column, or 'equal'."
+    ]
+
+
+def about_clusters(clustering: Clustering, names: list[str]) -> Iterator[str]:
+    if clustering.count < _LEAST_CLUSTERS:
+        yield (
+            f"The labels are from only {clustering.count} clusters. With fewer than {_LEAST_CLUSTERS}, "
+            f"{MAY_NOT_COVER}: label rows of more clusters."
+        )
+    if thin := [repr(names[j]) for j in np.flatnonzero(clustering.is_thin)]:
+        yield (
+            f"One or two clusters hold most of what is known of {listing(thin, most=4)}, so differences between "
+            f"clusters cannot be measured there, and {MAY_NOT_COVER}."
+        )
 
 
 def _round(count: float) -> str:

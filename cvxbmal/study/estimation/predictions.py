@@ -34,9 +34,17 @@ class Predictions:
         family = self.model.family
         return self.sample.coded[1] if isinstance(family, Categorical) or family.n_shares > 1 else list(_ENDS)
 
+    @property
+    def notes(self) -> list[str]:
+        if self.sample.costly is None or not self.sample.n_unlabelled:
+            return []
+        return [f"Only the labelled rows have a prediction, since the others lack {self.sample.costly.listed}."]
+
     def blocks(self) -> Iterator[tuple[range, Floats]]:
         """Yield the positions of the study's own rows, and their values of each of the `columns` (J, m)."""
         missing = self.sample.matrix.missing
+        if self.sample.costly is not None:
+            missing = np.setdiff1d(np.arange(len(self.sample.matrix.pool)), self.sample.labelled.rows)
         for rows, values in self.sample.matrix.pool.scan(lambda rows, X: (rows, self._at(X[:, 0]))):
             values[:, is_member(np.arange(rows.start, rows.stop), missing) if len(missing) else []] = np.nan
             yield rows, values
@@ -44,7 +52,7 @@ class Predictions:
     def frame(self, source: Any = None) -> tuple[pd.DataFrame, list[str]]:
         """Return the predictions for the study's table or another, with that table's index, and any notes."""
         if source is None:
-            table, values, notes = self.sample.table, np.hstack([part for _, part in self.blocks()]), list[str]()
+            table, values, notes = self.sample.table, np.hstack([part for _, part in self.blocks()]), self.notes
         else:
             table, X, lacking, notes = matrix_of_table(source, self.sample, "table")
             for row in np.flatnonzero(~(X.any(axis=1) | lacking) & (self.sample.response.name == "mean"))[:1]:

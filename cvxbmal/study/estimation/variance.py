@@ -1,8 +1,8 @@
 """From influence values and sampling weights to a covariance.
 
 With H the slope of the estimating equations, s a row's score and ŝ its prediction, e = H⁻¹ (s − ŝ) is what labelling
-the row reveals, and w = H⁻¹ s is its whole influence. The draw adds Σ ω (ω − 1) e eᵀ to the covariance, and the table's
-own sampling from its population adds Σ ω w wᵀ. With no prediction these sum to the usual sandwich, Σ ω² w wᵀ.
+the row reveals, and u = H⁻¹ ŝ + ω e is its part in the estimate, where ω is 0 off the sample. The covariance is
+Σ ω (ω − 1) e eᵀ about the table, and Σ u uᵀ about its population. With no prediction that is the usual sandwich.
 
 If few labels disagree with their predictions, those sums miss the errors that the sample happened not to meet, and may
 be 0. So up to two made-up disagreements are added for each parameter, as Agresti and Coull add them to a share.
@@ -12,13 +12,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxbmal.core.arrays import TINY, Bools, Floats
+from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
 from cvxbmal.core.linalg.information import information
 from cvxbmal.study.estimation.intervals import Uncertainty
 
 # The made-up disagreements fade away as the real ones that bear on a parameter approach this many.
 _MADE_UP, _PLENTY = 2.0, 15.0
-_LEAST_FREEDOM = 4.0
+LEAST_FREEDOM = 4.0
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """H⁻¹ ŝ: the labelled rows' `own`, and the `values` of other `rows`, which each stand for `weights` of the rest."""
+
+    own: Floats
+    rows: Ints
+    values: Floats
+    weights: Floats
 
 
 @dataclass(frozen=True)
@@ -27,33 +37,39 @@ class Influence:
 
     Attributes:
         weights: ω, which sums to the number of rows in the table.
-        errors: e (n, p).
-        whole: w (n, p).
+        errors: e (n, p), times the `inflation` (n, 1) that corrects it for the row's leverage.
+        whole: The same of H⁻¹ s.
         possible: The e (n, K, p) of each of K other labels that the row could have had.
         likelihoods: The chance (n, K) of each of those, under the model.
         disagrees: Whether the label is further from its prediction than half of a possible error.
         about_table: Whether the estimate is of the table's own value, so that only the draw adds to its covariance.
-        imputation: The covariance that comes of summing ŝ over a sample of a large table.
     """
 
     weights: Floats
     errors: Floats
     whole: Floats
+    inflation: Floats
     possible: Floats
     likelihoods: Floats
     disagrees: Bools
     about_table: bool = False
-    imputation: Floats | float = 0.0
+    imputed: Imputed | None = None
 
     @property
     def squared_weights(self) -> Floats:
         """What an error that was not predicted is multiplied by, in the variance."""
         return _by_draw(self.weights) if self.about_table else self.weights**2
 
-
-def sandwich(weights: Floats, errors: Floats, whole: Floats) -> Floats:
-    """Return the covariance, given factors (n, r, p) of each row's e eᵀ and w wᵀ: observed, or expected."""
-    return information(errors, _by_draw(weights)) + information(whole, weights)
+    def sandwich(self) -> tuple[Floats, Floats]:
+        """Return the covariance, and the part (n, p) of each variance that comes of each row's being labelled."""
+        own = 0.0 if self.imputed is None or self.about_table else self.imputed.own
+        parts = own + np.sqrt(self.squared_weights)[:, None] * self.errors
+        covariance = information(parts[:, None])
+        if (rest := self.imputed) is not None:
+            covariance += information(
+                rest.values[:, None], _by_draw(rest.weights) if self.about_table else rest.weights**2
+            )
+        return covariance, parts**2 - own**2
 
 
 def uncertainty_of(influence: Influence, most_freedom: float, of_shares: bool = False) -> Uncertainty:
@@ -61,14 +77,11 @@ def uncertainty_of(influence: Influence, most_freedom: float, of_shares: bool = 
 
     So a variance that rests on a few rows gets a wider interval.
     """
-    weights, whole = influence.weights, influence.whole * (not influence.about_table)
-    terms = _by_draw(weights)[:, None] * influence.errors**2 + weights[:, None] * whole**2
-    allowance, its_variance = missed_errors(influence)
-    seen = sandwich(weights, influence.errors[:, None], whole[:, None]) + influence.imputation
+    (seen, terms), (allowance, its_variance) = influence.sandwich(), missed_errors(influence)
     covariance = seen + allowance
     unit = np.maximum(covariance.diagonal(), TINY)
-    freedom = 2 / np.maximum(len(weights) * (terms / unit).var(axis=0) + its_variance / unit / unit, TINY)
-    freedom = np.clip(freedom, min(_LEAST_FREEDOM, most_freedom), most_freedom)
+    freedom = 2 / np.maximum(len(terms) * (terms / unit).var(axis=0) + its_variance / unit / unit, TINY)
+    freedom = np.clip(freedom, min(LEAST_FREEDOM, most_freedom), most_freedom)
     return Uncertainty(covariance, freedom, seen.diagonal() if of_shares else None)
 
 

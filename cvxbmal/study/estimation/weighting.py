@@ -17,13 +17,14 @@ import scipy
 
 from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.estimation.estimator import working_table
+from cvxbmal.study.estimation.nonresponse import p_value, some_rows
 from cvxbmal.study.fitting.likelihood import NoEstimateError, model_for_planning
-from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.fitting.targets import target_of
-from cvxbmal.study.prediction.importance import TableInformation, importance, squared_influence
+from cvxbmal.study.prediction.importance import TableInformation
 from cvxbmal.study.prediction.residuals import ResidualRatio, residual_ratio
 from cvxbmal.study.sample.design import Chances, Design, is_weighted, unweighted, weighted
-from cvxbmal.study.sample.rounds import Round
+from cvxbmal.study.sample.rounds import ELSEWHERE, Round
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 from cvxbmal.tables.table import Table
@@ -37,6 +38,7 @@ _CLOSE = 0.02
 _MOST_COLUMNS = 200
 # A group from which a round took no row had no chance in it, if so many were to be expected.
 _UNSEEN = 12
+_DIFFERS = 1e-4
 
 _designs: "weakref.WeakKeyDictionary[Sample, Design]" = weakref.WeakKeyDictionary()
 Features = Callable[[Ints, Floats], Floats]
@@ -98,7 +100,7 @@ class _Regression:
 def _recovered(earlier: Sample, before: Design, drawn: Round, monitor: Monitor) -> Chances:
     q, available = drawn.chances, earlier.matrix.n_usable - np.count_nonzero(before.weights)
     typical, (count, error) = len(q) / available, drawn.rows_stood_for()
-    covers_all = count >= 0.98 * available - 3 * error
+    covers_all = bool(count >= 0.98 * available - 3 * error)
     if len(q) < _LEAST_ROWS or (drawn.is_even and covers_all):
         return partial(_constant, typical)
     P = before.chance(drawn.rows, drawn.X)
@@ -113,7 +115,8 @@ def _recovered(earlier: Sample, before: Design, drawn: Round, monitor: Monitor) 
     if earlier.table is None or (_size(residuals) <= _CLOSE and covers_all):
         return found
 
-    names = [name for name in earlier.table.columns if name != earlier.response.column][-_MOST_COLUMNS:]
+    names = earlier.known_columns[-_MOST_COLUMNS:]
+    names = _fixed_before(drawn, earlier, names, covers_all) if drawn.draw.kind == ELSEWHERE else names
     frame = earlier.table.take(np.concatenate([drawn.rows, earlier.labelled.rows]), names)
     own, old = frame.iloc[: len(q)], frame.iloc[len(q) :]
     candidates = {column: column(own) for column in _as_regressors(own)}
@@ -123,6 +126,16 @@ def _recovered(earlier: Sample, before: Design, drawn: Round, monitor: Monitor) 
         each for each in groupings if each in columns or typical * each.largest_unseen(old, before.weights) >= _UNSEEN
     ]
     return replace(found, slopes=slopes, columns=tuple(columns), supports=tuple(supports))
+
+
+def _fixed_before(drawn: Round, earlier: Sample, names: list[str], covers_all: bool) -> list[str]:
+    """Return the columns that do not show which rows were drawn, as a chance that is blank in the others would."""
+    assert earlier.table is not None
+    frame, n = earlier.table.take(np.append(drawn.rows, some_rows(earlier)), names), len(drawn.rows)
+    if covers_all:
+        return [name for name in names if p_value(frame[name], 1 / drawn.chances) > _DIFFERS]
+    others = frame.iloc[n:][~np.isin(frame.index[n:], drawn.rows)]
+    return [name for name in names if others[name].isin(frame[name].iloc[:n].dropna()).any()]
 
 
 def _constant(chance: float, rows: Ints, *_: Floats) -> Floats:
@@ -196,17 +209,19 @@ def _importances(
 ) -> tuple[list[Features], list[Features]]:
     """Return any assistant's factor, and the importances that a robust draw could then have multiplied it by."""
     scores, factors = list[Features](), list[Features]()
+    if earlier.costly is not None and (boosts := earlier.costly.boosts) is not None:
+        scores.append(lambda rows, _: boosts[rows])
     with contextlib.suppress(NoEstimateError):
-        if (model := model_for_planning(earlier, before.weights)[0]) is not None:
-            table = TableInformation(earlier.matrix, model, monitor)
+        if drawn.draw.kind != ELSEWHERE and (model := model_for_planning(earlier, before.weights)[0]) is not None:
+            table = working_table(earlier, before, model, monitor)
             matrices = [table.sensitivity_matrix(name, target_of(earlier.matrix, model, name)) for name in "AD"]
             ratio = residual_ratio(earlier, before, model, matrices[0])
-            factors += [ratio] if isinstance(ratio, ResidualRatio) else []
+            factors += [ratio] if isinstance(ratio, ResidualRatio) and earlier.costly is None else []
             if not earlier.matrix.ridge and len(model.theta) <= _MOST_COLUMNS:
                 wanted = np.exp(observed.logs - _logarithms(factors, drawn.rows, drawn.X)[:, 1:].sum(axis=1))
                 free = ~(observed.low | observed.high)
-                matrices += _mixture(model, table.inverse(), drawn.X[free], wanted[free])
-            scores = [partial(_importance, model, B) for B in matrices]
+                matrices += _mixture(table, drawn[np.flatnonzero(free)], wanted[free])
+            scores += [partial(table.importance, B=B) for B in matrices]
     return factors, scores
 
 
@@ -214,17 +229,13 @@ def _logarithms(scores: list[Features], rows: Ints, X: Floats) -> Floats:
     return np.log(np.fmax([np.full(len(X), np.e), *(each(rows, X) for each in scores)], 1e-9)).T
 
 
-def _importance(model: Model, B: Floats, _: Ints, X: Floats) -> Floats:
-    return importance([(model, B)], X)
-
-
-def _mixture(model: Model, inverse: Floats, X: Floats, wanted: Floats) -> list[Floats]:
+def _mixture(table: TableInformation, drawn: Round, wanted: Floats) -> list[Floats]:
     """Return the sensitivity matrix of the mixture of coefficients whose importance here is nearest `wanted`."""
-    if len(X) < 2 or not np.isfinite(inverse).all():
+    if len(wanted) < 2 or not np.isfinite(inverse := table.inverse()).all():
         return []
-    parts = squared_influence(model, X, inverse).T / wanted[:, None] ** 2
+    parts = table.squared_influence(drawn.rows, drawn.X, inverse).T / wanted[:, None] ** 2
     units = np.maximum(parts.mean(axis=0), TINY)
-    weights = scipy.optimize.nnls(parts / units, np.ones(len(X)), maxiter=100 * len(units))[0] / units
+    weights = scipy.optimize.nnls(parts / units, np.ones(len(wanted)), maxiter=100 * len(units))[0] / units
     return [(inverse * np.sqrt(weights))[:, weights > 0] / wanted.mean()] if weights.any() else []
 
 

@@ -14,6 +14,7 @@ from cvxbmal.models.likelihood import Maximum, maximise
 from cvxbmal.study.fitting.model import Model, blank_model
 from cvxbmal.study.fitting.separation import separating_levels, separating_terms
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.study.sample.costly import Costly
 from cvxbmal.study.sample.sample import Sample
 
 _PRIOR_SD = 2.5
@@ -37,6 +38,8 @@ def estimate(
     """Return the model at its maximum likelihood. The `Maximum` is for the whitened matrix."""
     matrix, response, data, (y, levels) = sample.matrix, sample.response, sample.labelled, sample.coded
     family, counts = response.family(len(levels)), weights > 0
+    if sample.costly is not None:
+        _require_seen(sample, sample.costly)
     if family.is_local and np.ptp(y[counts]) == 0 and (response.name != "poisson" or not y[counts].any()):
         raise NoEstimateError(
             f"All {counted(len(y), 'labelled row')} have the same response, so they cannot estimate the model",
@@ -76,10 +79,10 @@ def model_for_planning(
 ) -> tuple[Model | None, list[str]]:
     """Return the model to choose rows at, with any notes. It is None if it needs coefficients and nothing is labelled.
 
-    A model whose information depends on its coefficients always needs them.
+    A model whose information depends on its coefficients always needs them. One with costly predictors needs a fit.
     """
     blank = blank_model(sample)
-    needed = needs_coefficients or blank.family.is_local
+    needed = needs_coefficients or blank.family.is_local or sample.costly is not None
     if not sample.rounds:
         return None if needed else blank, []
     try:
@@ -87,11 +90,29 @@ def model_for_planning(
     except NoEstimateError as error:
         if not needed:
             return blank, []
-        if not blank.family.is_local:
-            raise
-        model = estimate(sample, weights, True, standardize)[0]
+        try:
+            if not blank.family.is_local:
+                raise
+            model = estimate(sample, weights, True, standardize)[0]
+        except NoEstimateError:
+            if sample.costly is None:
+                raise
+            return None, []
         notes = [f"{error.cause}. The batch was designed at a penalised fit ({PENALTY})."]
     return model if model.dispersion > 0 else replace(model, dispersion=blank.dispersion or 1.0), notes
+
+
+def _require_seen(sample: Sample, costly: Costly) -> None:
+    """A mean can do without a group, but not without all but one."""
+    name, (y, levels), remedy = sample.response.name, sample.coded, "label another batch"
+    unseen = costly.unseen(sample.matrix, sample.labelled.rows)
+    if unseen and (name != "mean" or len(sample.matrix.names) == 1):
+        raise NoEstimateError(
+            f"No label has shown {listing(unseen)} yet, so the model cannot be fitted",
+            f"{remedy}, or leave out of the model what does not occur.",
+        )
+    if name == "multinomial" and (absent := [repr(each) for code, each in enumerate(levels) if code not in y]):
+        raise NoEstimateError(f"No labelled row has the response {listing(absent)} yet", f"{remedy}.")
 
 
 def _require_identified(matrix: ModelMatrix, X: Floats) -> None:

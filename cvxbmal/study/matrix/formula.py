@@ -39,10 +39,10 @@ class Formula:
         return any(factor.is_offset for factor in factors_in(self.terms))
 
 
-def parse(text: str | None, table: Table, exclude: Sequence[str]) -> Formula:
-    """A right-hand side that is absent, or a lone dot, is the default model."""
+def parse(text: str | None, table: Table, exclude: Sequence[str], aside: Sequence[str] = ()) -> Formula:
+    """A right-hand side that is absent, or a lone dot, is the default model. It lacks the columns that are `aside`."""
     table.require_columns(exclude)
-    columns = [name for name in table.columns if name not in exclude]
+    columns = [name for name in table.columns if name not in exclude and name not in aside]
     if text is None:
         return Formula(None, None, _main_effects(columns), frozenset(columns))
     if not isinstance(text, str):

@@ -208,7 +208,10 @@ def _complete_rows(table: Table, frame: pd.DataFrame, held: bool, monitor: Monit
     rows = frame.dropna() if gaps.any() else frame
     rows = rows if held or len(rows) else streaming.first_complete(table, list(frame.columns), monitor)
     if not len(rows):
-        raise InputError(f"Every row lacks a predictor ({_where(gaps, list(frame))}): leave the emptiest columns out.")
+        raise InputError(
+            f"Every row lacks a predictor ({_where(gaps, list(frame))}): leave the emptiest columns out. "
+            + if_costly(gaps.idxmax())
+        )
     return rows
 
 
@@ -299,6 +302,10 @@ def _streamed(encoding: Encoding, table: Table, rows: pd.DataFrame, monitor: Mon
 
     labels = only_bare(encoding.terms)
     return table.reduce(visit, _Summary.joined, encoding.columns, "Reading the table", monitor, labels)
+
+
+def if_costly(name: str) -> str:
+    return f"If {name!r} is what you will label, pass --costly {name} (costly={name!r})."
 
 
 def _where(gaps: Mapping[str, int], columns: Sequence[str]) -> str:

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
 from cvxbmal.core.criteria.whitening import whitening_maps
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.identification import target_rank
-from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, transform, triangular_root
+from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, transform, triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
@@ -20,8 +20,11 @@ from cvxbmal.core.pools.pool import Pool
 from cvxbmal.core.pools.scans import pool_root
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
+from cvxbmal.study.prediction.imputation import Imputation
 
 _BLOCK_ENTRIES = 1 << 21
+# The stand-ins for costly predictors ignore the other terms, but they cover rare rows that a sample would miss.
+_STAND_IN_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +33,14 @@ class TableInformation:
 
     Attributes:
         standardize: Whether any ridge is on the standardised terms.
+        imputation: What is expected of the costly predictors, if there are any.
     """
 
     matrix: ModelMatrix
     model: Model
     monitor: Monitor
     standardize: bool = True
+    imputation: Imputation | None = None
 
     @cached_property
     def pool(self) -> Pool:
@@ -47,7 +52,23 @@ class TableInformation:
         """A matrix whose Gram matrix is the mean information of a row."""
         known = self.pool.traits.root is not None
         guide = None if known else guide_for(flat(self.pool.take(self.pool.even_sample(1024))))
-        return pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.matrix.n_usable)
+        root = pool_root(self.pool, self.monitor, guide=guide) / math.sqrt(self.matrix.n_usable)
+        if self.imputation is None:
+            return root
+        X, shares = self.imputation.typical_rows()
+        imputed = weighted(self.model.factors(X), shares * (1 - _STAND_IN_SHARE))
+        return triangular_root(imputed, math.sqrt(_STAND_IN_SHARE) * root)
+
+    def importance(self, rows: Ints, X: Floats, B: Floats) -> Floats:
+        if self.imputation is None:
+            return importance([(self.model, B)], X)
+        return np.sqrt(self.squared_influence(rows, X, B).sum(axis=0))
+
+    def squared_influence(self, rows: Ints, X: Floats, inverse: Floats) -> Floats:
+        """Return the expected square (J, m) of what each row's label would reveal, at a dispersion of 1."""
+        if self.imputation is None:
+            return squared_influence(self.model, X, inverse)
+        return self.imputation.squared_influence(self.model, rows, inverse)
 
     @property
     def ridge_root(self) -> Floats:

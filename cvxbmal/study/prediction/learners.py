@@ -68,11 +68,12 @@ class Learners:
         gram = near.T @ near + _KERNEL_RIDGE * among + 1e-6 * np.eye(len(among))
         self._dual = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), near.T @ residuals)
 
-    def __call__(self, rows: Examples) -> tuple[Floats, Floats]:
-        """Return the model's own prediction (m, J), and each learner's (N_CORRECTIONS, m, J)."""
+    def __call__(self, rows: Examples, wanted: Any = (True,) * N_CORRECTIONS) -> tuple[Floats, Floats]:
+        """Return the model's own prediction (m, J), and each learner's (N_CORRECTIONS, m, J) if it is wanted."""
         own, first, second = self._linear(rows)
         inputs, deviation = self._inputs(rows, first), self._deviation(first)
-        steps, curves = self._forest(inputs), self._kernel(inputs * self._scale) @ self._dual
+        steps = self._forest(inputs) if wanted[2] else 0.0
+        curves = self._kernel(inputs * self._scale) @ self._dual if wanted[3] else 0.0
         return own, np.array([first, second, deviation * steps, deviation * curves])
 
     def _both(self, rows: Examples) -> Floats:

@@ -1,49 +1,55 @@
 """Predicting the response from the terms and the assisting columns, by no more than the labels support.
 
-Each labelled row is predicted by the learners of the other folds. The corrections are blended to minimise the variance
-of the assisted estimate, and the blend is shrunk by how clearly it beats the model alone. At 0, nothing is changed.
+Each labelled row is predicted by the learners of the other folds, and a cluster stays in one fold. The corrections are
+blended to minimise the variance of the assisted estimate, and the blend is shrunk by how clearly it beats the model
+alone. At 0, nothing is changed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.linalg.information import information, transform
 from cvxbmal.core.pools.scans import uniform_by_row
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.matrix.model_matrix import ModelMatrix
 from cvxbmal.study.prediction.features import Features
 from cvxbmal.study.prediction.learners import N_CORRECTIONS, N_RIDGES, Examples, Learners
-from cvxbmal.study.sample.assistant import Assistant
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 
 _LEAST_LABELS = 30
 _LEAST_EVENTS = 6
+_LEAST_CLUSTERS = 5
 
 _SALT = 0xF01D
 _BLOCK_ROWS = 8192
 # A blend with this t statistic or less is dropped, and one with twice as much is kept almost whole.
 _LEAST_T = 2.0
 _MOST_SHARE = 1.3
+_MOST_REMEMBERED = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    """The labelled rows: their positions, model matrix, coded responses and sampling weights."""
+    """The labelled rows: their positions, model matrix, coded responses, sampling weights and assisting columns."""
 
     rows: Ints
     X: Floats
     y: Floats
     weights: Floats
+    frame: pd.DataFrame
 
 
-def _shortfall(labelled: Labelled) -> str | None:
+def shortfall(labelled: Labelled, clusters: Ints | None) -> str | None:
     """Return why the labels are too few to learn from, if they are."""
     y, least = labelled.y, max(_LEAST_LABELS, 3 * labelled.X.shape[1])
+    if clusters is not None and len(np.unique(clusters[labelled.rows])) < _LEAST_CLUSTERS:
+        return f"the labels are from too few clusters to learn from ({_LEAST_CLUSTERS} are needed)"
     if len(y) < least:
         return f"{len(y)} labels are too few to learn from ({least} are needed)"
     events = len(y) - int(np.unique(y, return_counts=True)[1].max())
@@ -69,13 +75,15 @@ class Predictor:
         unaided: The model's own prediction of each, likewise.
     """
 
-    def __init__(self, assistant: Assistant, matrix: ModelMatrix, model: Model, labelled: Labelled) -> None:
-        self.assistant, self.matrix, self.model, self.labelled = assistant, matrix, model, labelled
-        frame, n, family = assistant.take(labelled.rows), len(labelled.y), model.family
+    def __init__(self, matrix: ModelMatrix, model: Model, labelled: Labelled, clusters: Ints | None) -> None:
+        self.matrix, self.model, self.labelled, self._clusters = matrix, model, labelled, clusters
+        frame, n, family = labelled.frame, len(labelled.y), model.family
         self._features = Features.of(frame)
         self.examples = examples = self.examples_of(labelled.X, frame)
-        count = 10 if n <= 800 else 5
-        folds = np.argsort(np.argsort(uniform_by_row(labelled.rows, _SALT))) % count
+        self._seen, places = np.unique(self._units(labelled.rows), return_inverse=True)
+        count = min(10 if n <= 800 else 5, len(self._seen))
+        self._fold_of = np.argsort(np.argsort(uniform_by_row(self._seen, _SALT))) % count
+        folds = self._fold_of[places]
         self.outcomes, self._folds = family.outcomes(labelled.y), []
         self.unaided, found = np.empty_like(self.outcomes), np.empty((N_CORRECTIONS, *self.outcomes.shape))
         for fold in range(count):
@@ -84,6 +92,10 @@ class Predictor:
             self.unaided[out], found[:, out] = self._folds[-1](examples[out])
         self.shares = self._blend(found)
         self.held_out = self._blended(family.mean(model.theta, labelled.X), found)
+
+    def _units(self, rows: Ints) -> Ints:
+        """Return what must stay together in one fold."""
+        return rows if self._clusters is None else self._clusters[rows]
 
     def examples_of(self, X: Floats, frame: pd.DataFrame) -> Examples:
         Z, standard = self._features(frame), self.matrix.standardiser
@@ -117,19 +129,19 @@ class Predictor:
         return shares * shrinkage(np.vecdot(fit, b - fit), float(np.vdot(fit, fit)))
 
     def __call__(self, rows: Ints, X: Floats, frame: pd.DataFrame) -> Floats:
-        """Return the blend for any rows. Each is predicted by some of the folds: in a long table, by only one."""
+        """Return the blend for any rows. Each is predicted by some of the folds that did not see it or its cluster."""
         found, count = self.model.family.mean(self.model.theta, X), len(self._folds)
         copies = int(np.clip(12 * len(self.outcomes) // self.matrix.n_usable, 1, count))
-        first = (uniform_by_row(rows, _SALT) * count).astype(np.intp)
+        first, seen = (uniform_by_row(rows, _SALT) * count).astype(np.intp), is_member(self._units(rows), self._seen)
+        first[seen] = self._fold_of[np.searchsorted(self._seen, self._units(rows[seen]))]
+        each = np.where(seen, 1, copies)
         for start in range(0, len(rows) if self.shares.any() else 0, _BLOCK_ROWS * count // copies):
             span = slice(start, start + _BLOCK_ROWS * count // copies)
             examples, total = self.examples_of(X[span], frame.iloc[span]), np.zeros((N_CORRECTIONS, *found[span].shape))
             for fold, learners in enumerate(self._folds):
-                if (mine := (fold - first[span]) % count < copies).any():
-                    total[:, mine] += learners(examples[mine])[1]
-            found[span] = self._blended(found[span], total / copies)
-        _, here, there = np.intersect1d(rows, self.labelled.rows, return_indices=True)
-        found[here] = self.held_out[there]
+                if (mine := (fold - first[span]) % count < each[span]).any():
+                    total[:, mine] += learners(examples[mine], self.shares > 0)[1]
+            found[span] = self._blended(found[span], total / each[span, None])
         return found
 
     def explained(self) -> tuple[float, float]:
@@ -149,15 +161,20 @@ def predictor_of(sample: Sample, design: Design, model: Model) -> Predictor | st
     if not sample.rounds:
         return "no row is labelled yet"
     y, levels = sample.coded
-    labelled = Labelled(sample.labelled.rows, sample.labelled.X, y, design.weights / design.weights.mean())
+    rows, weights = sample.labelled.rows, design.weights / design.weights.mean()
+    labelled = Labelled(rows, sample.labelled.X, y, weights, assistant.take(rows))
     if model.family != sample.response.family(len(levels)):
         return "the labels lack some of the levels"
-    if reason := _shortfall(labelled):
+    if reason := shortfall(labelled, sample.clusters):
         return reason
-    key = b"".join(part.astype(np.float32).tobytes() for part in (labelled.weights, model.theta))
-    key += labelled.rows.tobytes() + labelled.y.tobytes() + str(matrix.n_usable).encode()
-    if key not in assistant.learnt:
-        for old in list(assistant.learnt)[:-8]:
-            assistant.learnt.pop(old, None)
-        assistant.learnt[key] = Predictor(assistant, matrix, model, labelled)
-    return assistant.learnt[key]
+    parts = [weights.astype(np.float32), model.theta.astype(np.float32), rows, y, np.array(matrix.n_usable)]
+    return remembered(assistant.learnt, parts, lambda: Predictor(matrix, model, labelled, sample.clusters))
+
+
+def remembered(learnt: dict[bytes, Predictor], parts: list[np.ndarray], learn: Callable[[], Predictor]) -> Predictor:
+    """Return what was learnt from these parts before, if that was lately."""
+    if (key := b"".join(part.tobytes() for part in parts)) not in learnt:
+        for old in list(learnt)[:-_MOST_REMEMBERED]:
+            learnt.pop(old, None)
+        learnt[key] = learn()
+    return learnt[key]

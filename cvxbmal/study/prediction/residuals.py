@@ -12,6 +12,7 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.prediction.forest import Forest
 from cvxbmal.study.prediction.predictor import Predictor, predictor_of, shrinkage
+from cvxbmal.study.sample.assistant import Assistant
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 
@@ -30,9 +31,9 @@ class ResidualRatio:
         unexplained: The share of the unassisted variance that is left, if the predictions are as good as they seem.
     """
 
-    def __init__(self, predictor: Predictor, B: Floats) -> None:
+    def __init__(self, predictor: Predictor, assistant: Assistant, B: Floats) -> None:
         """`B` is the sensitivity matrix of the plan's criterion."""
-        self._predictor, self._B, self._slope = predictor, B, 0.0
+        self._predictor, self._assistant, self._B, self._slope = predictor, assistant, B, 0.0
         self._forest: Forest | None = None
         labelled, model = predictor.labelled, predictor.model
         if model.family.chances(predictor.outcomes) is None:
@@ -56,7 +57,7 @@ class ResidualRatio:
         predictor, ratios = self._predictor, np.ones(len(rows))
         if not self.changes_anything:
             return ratios
-        frame = predictor.assistant.take(rows)
+        frame = self._assistant.take(rows)
         predicted = predictor(rows, X, frame)
         for span in (slice(start, start + _BLOCK_ROWS) for start in range(0, len(rows), _BLOCK_ROWS)):
             ours, theirs = self._squares(X[span], predicted[span])
@@ -110,10 +111,10 @@ class ResidualRatio:
 
 def residual_ratio(sample: Sample, design: Design, model: Model, B: Floats) -> ResidualRatio | str | None:
     """Return how any assisting columns change each row's importance, or why they do not."""
-    if sample.assistant is None:
+    if sample.assistant is None or sample.knows_responses:
         return None
     found = "the model has a ridge" if sample.matrix.ridge else predictor_of(sample, design, model)
     if isinstance(found, str):
         return found
-    ratio = ResidualRatio(found, B)
+    ratio = ResidualRatio(found, sample.assistant, B)
     return ratio if ratio.changes_anything else "the labels so far do not show that they predict the response"

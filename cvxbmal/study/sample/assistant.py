@@ -36,10 +36,11 @@ class Assistant:
     learnt: dict[bytes, Any] = field(default_factory=dict)
 
     @staticmethod
-    def of(table: Table, names: Sequence[str], response: str | None) -> "Assistant | None":
-        if response in names:
+    def of(table: Table, names: Sequence[str], unknown: Sequence[str]) -> "Assistant | None":
+        for name in (name for name in names if name in unknown):
             raise InputError(
-                f"Column {response!r} is the response, so it cannot assist: name columns that are known for every row."
+                f"Column {name!r} is the response or is costly, so it cannot assist: name other columns, which are "
+                "known for every row."
             )
         table.require_columns(names)
         if not names:

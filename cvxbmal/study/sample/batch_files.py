@@ -17,8 +17,11 @@ def with_batch_file(sample: Sample, file: BatchFile, decimal: str | None = None)
     """Return the sample with the file's labels, and with notes on how they were read."""
     assert sample.table is not None
     response, path = sample.response, file.path
-    sections, notes = read_batch(file, sample.table, response.column)
+    sections, notes = read_batch(file, sample.table, sample.wanted)
     for section in sections:
+        if sample.costly is not None:
+            sample = _with_costly(sample, section, path, decimal)
+            continue
         for name, cells in _answers(section, response, path).items():
             notes += [] if section.named else [f"The responses in {path} were taken from its column {name!r}."]
             where, rows = f"column {name!r} of {path}", section.rows
@@ -48,6 +51,13 @@ def with_batch_file(sample: Sample, file: BatchFile, decimal: str | None = None)
     listed = {key for each in sections for key in _keys(each.draws, each.rows, each.uses)}
     held = {key for each in sample.rounds for key in _keys([each.draw] * len(each.rows), each.rows, each.uses)}
     blank, others = len(listed - held), [repr(name) for each in sections for name in each.added]
+    if sample.costly is not None:
+        if not any(cell.strip() for each in sections for cells in each.costly.values() for cell in cells):
+            raise InputError(
+                f"{path} has no labels yet: fill in {listing([*map(repr, sample.costly.wanted)])}, and save it."
+            )
+        lacked = f"{counted(blank, 'row')} of {path} lacked a label. Each stays unlabelled until it has them all."
+        return sample.noting(*notes, *[lacked] * bool(blank))
     if blank == len(listed):
         name = repr(next(iter(sections[0].named), RESPONSE))
         aside = f" If they are in {listing(others)}, move them, or put that name on the left of ~." if others else ""
@@ -55,6 +65,27 @@ def with_batch_file(sample: Sample, file: BatchFile, decimal: str | None = None)
     if blank:
         notes.append(f"{counted(blank, 'row')} of {path} had no response, and stayed unlabelled.")
     return sample.noting(*notes)
+
+
+def _with_costly(sample: Sample, section: Section, path: str, decimal: str | None) -> Sample:
+    assert sample.costly is not None
+    labels, numbered = dict[str, np.ndarray](), (section.rows + 1).tolist()
+    for name in sample.costly.names:
+        if (cells := section.costly.get(name)) is None:
+            raise InputError(f"{path} has no column {name!r}, which is costly: add it, or correct its name.")
+        values, notes = read_labels(cells, numbered, decimal, section.marks, f"column {name!r} of {path}")
+        sample, labels[name] = sample.noting(*notes), np.array(values, dtype=object)
+    for name, cells in list(({} if sample.knows_responses else _answers(section, sample.response, path)).items())[-1:]:
+        found, notes = _responses(cells, section, sample.response, decimal, f"column {name!r} of {path}")
+        sample, labels[sample.response.column or RESPONSE] = sample.noting(*notes), found
+    try:
+        for draw in dict.fromkeys(section.draws):
+            mine = np.array([each == draw for each in section.draws])
+            own = {name: values[mine] for name, values in labels.items()}
+            sample = sample.with_labels(draw, section.rows[mine], section.probabilities[mine], own)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return sample
 
 
 def _keys(draws: list[Draw], rows: Ints, uses: Ints) -> Iterator[tuple[Draw | None, int, int]]:

@@ -83,7 +83,7 @@ class Response:
             values = given.astype(np.float64)
         else:
             dash = "-" in (self.levels or ()) or any(map(is_sign, responses))
-            values = np.array([_value(cell, dash) for cell in responses], dtype=object)
+            values = np.array([value_of(cell, dash) for cell in responses], dtype=object)
         places = np.flatnonzero(pd.notna(values))
         codes, distinct = pd.factorize(values[places])
         if (self.name in NUMERIC or self._is_open) and distinct.dtype.kind == "f":
@@ -121,7 +121,7 @@ class Response:
 
     def differ(self, first: Values, second: Values) -> Ints:
         """Return the places where two lists of responses disagree."""
-        key = _answer if self._is_open else self._key
+        key = answer_of if self._is_open else self._key
         return np.flatnonzero([key(a) != key(b) for a, b in zip(first, second, strict=True)])
 
     def _key(self, value: float | str) -> float | str:
@@ -156,7 +156,7 @@ class Response:
             codes, names = pd.Index(self.levels, object).get_indexer(values), list(map(as_text, self.levels))
             return codes.astype(np.float64), [YES] if len(names) == 2 else names
         codes, distinct = pd.factorize(values)
-        answers = distinct if distinct.dtype.kind == "f" else np.array([*map(_answer, distinct)], dtype=object)
+        answers = distinct if distinct.dtype.kind == "f" else np.array([*map(answer_of, distinct)], dtype=object)
         if distinct.dtype.kind == "f" or all(isinstance(each, float) for each in answers):
             y = self._numbers(answers[codes], rows)
             return y, [YES] * bool(np.isin(y, (0, 1)).all())
@@ -197,7 +197,7 @@ class Response:
 
 def checked_levels(levels: Sequence[object], family: str) -> tuple[tuple[Level, ...], bool]:
     """Return the levels as they are kept, and whether some differ only by case."""
-    given = tuple(_value(level, dash=True) for level in ([] if isinstance(levels, str) else levels))
+    given = tuple(value_of(level, dash=True) for level in ([] if isinstance(levels, str) else levels))
     if family in NUMERIC:
         raise InputError(f"The {family} family has no levels: leave them out.")
     binary = family in BINARY_LINKS
@@ -207,12 +207,12 @@ def checked_levels(levels: Sequence[object], family: str) -> tuple[tuple[Level, 
     return given, len({folded(str(level)) for level in given}) < len(given)
 
 
-def _answer(value: float | str) -> float | str:
+def answer_of(value: float | str) -> float | str:
     """Return 1 for a yes and 0 for a no, however they are spelt."""
     return _WORDS.get(folded(value), folded(value)) if isinstance(value, str) else value
 
 
-def _value(cell: object, dash: bool) -> float | str:
+def value_of(cell: object, dash: bool) -> float | str:
     if (
         cell is np.ma.masked
         or pd.isna(cell)

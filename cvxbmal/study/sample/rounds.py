@@ -12,6 +12,9 @@ from cvxbmal.study.sample.responses import Response, Values
 from cvxbmal.tables.batches.layout import GIVEN, Draw
 from cvxbmal.tables.dtypes import as_text
 
+ELSEWHERE = "elsewhere"
+"""The kind of a random draw that we did not make. Those of its labels that are in the table are round 0."""
+
 
 @dataclass(frozen=True)
 class Round:
@@ -33,7 +36,7 @@ class Round:
 
     @property
     def is_random(self) -> bool:
-        return self.draw.kind in ("pilot", "robust")
+        return self.draw.kind in ("pilot", "robust", ELSEWHERE)
 
     @property
     def is_even(self) -> bool:
@@ -43,7 +46,7 @@ class Round:
     @property
     def chances(self) -> Floats:
         """Each row's chance of being drawn and then answered, if the lines that are blank are so at random."""
-        return self.probabilities * min(1.0, len(self.rows) / self.draw.size)
+        return self.probabilities * min(1.0, len(self.rows) / max(self.draw.size, 1))
 
     def rows_stood_for(self) -> tuple[float, float]:
         """Return the Horvitz–Thompson estimate of how many rows it was drawn from, and its standard error."""
@@ -82,7 +85,7 @@ def with_round(rounds: Sequence[Round], new: Round, response: Response) -> tuple
                 f"Row {old.rows[here[j]] + response.first_row} has two responses, {as_text(old.values[here[j]])!r} and "
                 f"{as_text(new.values[there[j]])!r}: correct one of them."
             )
-        if old.draw == GIVEN or GIVEN.number < new.draw.number < old.draw.number:
+        if old.draw == GIVEN or old.draw.number == 0 < new.draw.number or 0 < new.draw.number < old.draw.number:
             old = old[np.delete(np.arange(len(old.rows)), here)]
         else:
             new = new[np.delete(np.arange(len(new.rows)), there)]

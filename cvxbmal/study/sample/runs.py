@@ -29,6 +29,8 @@ def matrix_of_runs(source: Any, sample: Sample, **reading: Any) -> tuple[Floats,
 def matrix_of_table(source: Any, sample: Sample, what: str, **reading: Any) -> tuple[Table, Floats, Bools, list[str]]:
     """Return another table, its model matrix with the study's levels and scaling, its incomplete rows, and notes."""
     table, matrix = sample.table, sample.matrix
+    if sample.costly is not None:
+        table = sample.costly.filled(sample.labelled.rows, np.ones(len(sample.labelled.rows)))
     assert table is not None
     runs = table_from(source, Monitor(), keep_case=True, **reading)
     where = str(source) if is_path(source) else what

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.errors import InputError
@@ -14,14 +13,15 @@ from cvxbmal.study.matrix.formula import by_group, factors_in, parse
 from cvxbmal.study.matrix.model_matrix import ModelMatrix, model_matrix_of
 from cvxbmal.study.matrix.safety import require_safe
 from cvxbmal.study.sample.assistant import Assistant
-from cvxbmal.study.sample.responses import Response, Values, checked_levels
-from cvxbmal.study.sample.rounds import Blanks, Round, joined, with_round
+from cvxbmal.study.sample.columns import EQUAL, checked_chances, clusters_in, responses_in
+from cvxbmal.study.sample.costly import Costly
+from cvxbmal.study.sample.responses import Response, Values
+from cvxbmal.study.sample.rounds import ELSEWHERE, Blanks, Round, joined, with_round
 from cvxbmal.study.sample.settings import Settings
-from cvxbmal.tables.batches.labels import read_labels
-from cvxbmal.tables.batches.layout import GIVEN, Draw, uses_of
-from cvxbmal.tables.dtypes import is_numeric
-from cvxbmal.tables.reading.cells import SYMBOLS
-from cvxbmal.tables.table import Table, stacked
+from cvxbmal.tables.batches.layout import GIVEN, Draw, Wanted, uses_of
+from cvxbmal.tables.table import Table
+
+_IN_TABLE = Draw(ELSEWHERE, 0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,8 @@ class Sample:
 
     Attributes:
         table: None for a resampled model matrix, which has no table behind it.
+        costly: What is known of any predictors that are found by labelling. The matrix has stand-ins for the rest.
+        clusters: The number of each row's cluster, if there are any.
         notes: What had to be assumed or left out in reading the table and the labels, and in building the model.
     """
 
@@ -38,13 +40,17 @@ class Sample:
     matrix: ModelMatrix
     response: Response
     assistant: Assistant | None = None
+    costly: Costly | None = None
+    clusters: Ints | None = None
     rounds: tuple[Round, ...] = ()
     blanks: tuple[Blanks, ...] = ()
     notes: tuple[str, ...] = ()
 
     @staticmethod
     def of(table: Table, settings: Settings, monitor: Monitor) -> "Sample":
-        formula = parse(settings.formula, table, settings.exclude)
+        described = [name for name in (settings.cluster, settings.probabilities) if name is not None]
+        named = replace(table, columns=list(dict.fromkeys([*table.columns, *settings.costly])))
+        formula = parse(settings.formula, named, settings.exclude, described)
         for factor in () if settings.source is None else filter(None, [formula.transform, *factors_in(formula.terms)]):
             require_safe(factor, str(settings.source))
         response = Response(
@@ -60,19 +66,33 @@ class Sample:
         formula = by_group(formula, settings.formula is None) if settings.family == "mean" else formula
         if formula.transform is not None and response.is_categorical:
             raise InputError("A response with categories must be a plain column on the left of ~: name it alone.")
-        matrix, notes = model_matrix_of(table, formula, response.name == "ordinal", monitor, settings.ridge)
-        assistant = Assistant.of(table, settings.assist, response.column)
-        sample = Sample(settings, table, matrix, response, assistant, notes=(*table.notes, *formula.notes, *notes))
-        return _with_responses_in(table, sample) if response.column in table.columns else sample
+        assistant = Assistant.of(table, settings.assist, [*filter(None, [response.column]), *settings.costly])
+        if set(settings.costly) - {response.column}:
+            costly, response, notes = Costly.of(table, formula, response, settings)
+            matrix, more = costly.matrix(np.arange(0), np.zeros(0), monitor)
+        else:
+            costly, notes = None, []
+            matrix, more = model_matrix_of(table, formula, response.name == "ordinal", monitor, settings.ridge)
+        clusters = None if settings.cluster is None else clusters_in(table, settings.cluster, matrix.missing)
+        notes = [*table.notes, *formula.notes, *notes, *more]
+        return _with_labels_in(
+            table, Sample(settings, table, matrix, response, assistant, costly, clusters).noting(*notes)
+        )
 
     def noting(self, *notes: str) -> "Sample":
         return replace(self, notes=(*self.notes, *notes))
 
-    def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats | None, responses: Any) -> "Sample":
-        """Add responses as people write them. `probabilities` is None for rows that were not drawn at random."""
+    def with_labels(self, draw: Draw, rows: Ints, probabilities: Floats | None, labels: Any) -> "Sample":
+        """Add responses as people write them, or with costly predictors, a mapping of each thing that is labelled.
+
+        `probabilities` is None for rows that were not drawn at random.
+        """
         chances = np.ones(len(rows)) if probabilities is None else probabilities
         uses = uses_of(rows) if draw.repeats else np.ones_like(rows)
-        return self.with_values(draw, rows, chances, uses, *self.response.read(responses, rows))
+        if self.costly is None:
+            return self.with_values(draw, rows, chances, uses, *self.response.read(labels, rows))
+        costly = self.costly.with_cells(rows, labels)
+        return replace(self, costly=costly).with_values(draw, rows, chances, uses, *costly.complete(rows)).recoded()
 
     def with_values(
         self, draw: Draw, rows: Ints, chances: Floats, uses: Ints, answered: Ints, values: Values
@@ -80,10 +100,41 @@ class Sample:
         """Add the lines of a batch, of which those at the places `answered` have these checked responses."""
         self.require_predictors(labelled := rows[answered])
         new = Round(draw, labelled, chances[answered], values, self.matrix.take(labelled), uses[answered])
-        blanks = self.blanks
+        blanks, rounds = self.blanks, with_round(self.rounds, new, self.response)
         if new.is_random and len(answered) < len(rows):
             blanks = (*blanks, Blanks(draw, np.delete(rows, answered), np.delete(chances, answered)))
-        return replace(self, rounds=with_round(self.rounds, new, self.response), blanks=blanks)
+        if self.settings.probabilities == EQUAL and rounds and rounds[0].draw == _IN_TABLE:
+            count = len(rounds[0].rows)  # those that a batch has claimed were put in the table later
+            rounds = (replace(rounds[0], probabilities=np.full(count, count / self.matrix.n_usable)), *rounds[1:])
+        return replace(self, rounds=rounds, blanks=blanks)
+
+    def recoded(self) -> "Sample":
+        """Return the sample with the levels and the scaling that the costly predictors have shown so far."""
+        if self.costly is None or not self.rounds:
+            return self
+        weights = np.concatenate([len(each.rows) / each.chances / np.sum(1 / each.chances) for each in self.rounds])
+        matrix, notes = self.costly.matrix(self.labelled.rows, weights, Monitor())
+        rounds = tuple(replace(each, X=matrix.take(each.rows)) for each in self.rounds)
+        return replace(self, matrix=matrix, rounds=rounds).noting(*(note for note in notes if note not in self.notes))
+
+    def drawn_elsewhere(self, rows: Ints, probabilities: Any) -> tuple["Sample", Draw, Floats]:
+        """Return the sample with any notes, and the next round's draw and chances, for rows that we did not draw."""
+        assert self.table is not None
+        self.require_predictors(rows)
+        earlier = np.concatenate([rows[:0], *(each.rows for each in self.rounds if each.draw != GIVEN)])
+        is_new, available = (
+            ~np.isin(rows, earlier),
+            self.n_unlabelled + len(np.intersect1d(self.labelled.rows, np.setdiff1d(rows, earlier))),
+        )
+        chances, notes = checked_chances(probabilities, self.table, rows, is_new, available)
+        return self.noting(*notes), Draw(ELSEWHERE, self.next_round, int(is_new.sum())), chances
+
+    def require_known_predictors(self) -> None:
+        if self.costly is not None:
+            raise InputError(
+                f"An optimal batch needs every predictor to be known, but {self.costly.listed} is costly: "
+                "draw a robust batch instead, with robust=True (--robust)."
+            )
 
     def require_predictors(self, rows: Ints) -> None:
         if (lacking := rows[is_member(rows, self.matrix.missing)]).size:
@@ -101,6 +152,9 @@ class Sample:
     @cached_property
     def coded(self) -> tuple[Floats, list[str]]:
         """The responses as the family takes them, and the names of the categories among them."""
+        if self.costly is not None and self.knows_responses and self.rounds:
+            y, levels = self.costly.coded(self.labelled.rows)
+            return y[self.labelled.rows], levels
         return self.response.coded(self.labelled.values, self.labelled.rows)
 
     @cached_property
@@ -110,7 +164,7 @@ class Sample:
     @cached_property
     def _rows_when_drawn(self) -> int:
         """The most rows that the table had when any batch was chosen."""
-        sizes = [each.draw.n_rows for each in self.rounds if each.draw != GIVEN]
+        sizes = [each.draw.n_rows for each in self.rounds if each.draw.number]
         return max((size or len(self.matrix.pool) for size in sizes), default=len(self.matrix.pool))
 
     @property
@@ -131,6 +185,24 @@ class Sample:
         return self.first(self._rows_when_drawn)
 
     @property
+    def knows_responses(self) -> bool:
+        """Whether only predictors are labelled."""
+        return self.costly is not None and self.costly.responses is not None
+
+    @property
+    def wanted(self) -> Wanted:
+        return Wanted(self.response.column, () if self.costly is None else self.costly.names, self.knows_responses)
+
+    @property
+    def known_columns(self) -> list[str]:
+        """The table's columns, but for those that are labelled."""
+        return [] if self.table is None else [name for name in self.table.columns if name not in self.wanted.columns]
+
+    @property
+    def next_round(self) -> int:
+        return 1 + max((each.draw.number for each in self.rounds), default=0)
+
+    @property
     def is_about_table(self) -> bool:
         return self.settings.about == "table"
 
@@ -139,18 +211,29 @@ class Sample:
         return len(self.matrix.pool) - len(self.unavailable)
 
 
-def _with_responses_in(table: Table, sample: Sample) -> Sample:
-    """Return the sample with the responses that the table's own column holds."""
-    response, notes = sample.response, list[str]()
-    given = stacked(list(table.scan(lambda rows, frame: frame.set_axis(rows).dropna(), [str(response.column)])))
-    given = given.iloc[~is_member(given.index.to_numpy(), sample.matrix.missing), 0]
-    ranked = isinstance(given.dtype, pd.CategoricalDtype) and (given.cat.ordered or response.name == "multinomial")
-    if response.is_categorical and response.levels is None and ranked and len(given.cat.categories) > 1:
-        levels, keep_case = checked_levels(list(given.cat.categories), response.name)
-        sample = replace(sample, response=replace(response, levels=levels, keep_case=keep_case))
-    rows = given.index.to_numpy(dtype=np.intp)
-    is_text = len(rows) and not (response.is_categorical or is_numeric(given))
-    if is_text and given.astype(str).str.contains(f"[{SYMBOLS}]").all():
-        where = f"column {response.column!r}"
-        given, notes = read_labels(list(map(str, given)), (rows + table.first_row).tolist(), table.decimal, "", where)
-    return sample.noting(*notes).with_labels(GIVEN, rows, None, given)
+def _with_labels_in(table: Table, sample: Sample) -> Sample:
+    """Return the sample with the labels that the table's own columns hold."""
+    given: Any = None
+    rows, probabilities = np.arange(0), sample.settings.probabilities
+    if sample.costly is not None:
+        rows, given = np.setdiff1d(sample.costly.cells.index, sample.matrix.missing), {}
+        rows = rows[sample.costly.complete(rows)[0]]
+    elif sample.response.column in table.columns:
+        rows, given, response, notes = responses_in(table, sample.response, sample.matrix.missing)
+        sample = replace(sample, response=response).noting(*notes)
+    if probabilities is None:
+        return sample if given is None else sample.with_labels(GIVEN, rows, None, given)
+    if sample.costly is None and given is not None:
+        places, given = sample.response.read(given, rows)
+        rows = rows[places]
+    if not len(rows):
+        raise InputError(
+            "probabilities says how the labels in the table were drawn, but it has none: leave that out, or name "
+            "their column on the left of ~. For labels from a list, use label(rows, responses, probabilities=)."
+        )
+    chances, notes = checked_chances(probabilities, table, rows, np.ones(len(rows), dtype=bool), sample.matrix.n_usable)
+    if sample.costly is None:
+        return sample.noting(*notes).with_values(
+            _IN_TABLE, rows, chances, np.ones_like(rows), np.arange(len(rows)), given
+        )
+    return sample.noting(*notes).with_labels(_IN_TABLE, rows, chances, given)

@@ -1,6 +1,6 @@
 """What defines a study, apart from its table and its labels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from cvxbmal.core.arrays import positive_number
@@ -31,6 +31,9 @@ class Settings:
     assist: tuple[str, ...] = ()
     ridge: float = 0.0
     about: str = "population"
+    costly: tuple[str, ...] = ()
+    cluster: str | None = None
+    probabilities: str | None = None
     keep_case: bool = False
     standardize: bool = True
     robust: bool = False
@@ -47,6 +50,9 @@ class Settings:
         assist: Names = None,
         ridge: float | None = None,
         about: str = "population",
+        costly: Names = None,
+        cluster: str | None = None,
+        probabilities: str | None = None,
         keep_case: bool = False,
     ) -> "Settings":
         name = str(family).lower()
@@ -69,12 +75,22 @@ class Settings:
             _columns(assist, "assist"),
             0.0 if ridge is None or ridge == 0 else positive_number(ridge, "ridge"),
             str(about).lower(),
+            _columns(costly, "costly"),
+            _column(cluster, "cluster"),
+            _column(probabilities, "probabilities"),
             keep_case or cased,
         )
 
 
 def _columns(names: Names, argument: str) -> tuple[str, ...]:
-    listed = [] if names is None else [names] if isinstance(names, str) else list(names)
+    listed = [] if names is None else list(names) if isinstance(names, Iterable) else [names]
+    listed = [names] if isinstance(names, str) else listed
     if not all(isinstance(name, str) for name in listed) or hasattr(names, "iloc"):
         raise InputError(f"{argument} must be the names of columns of the table: add the values to it as a column.")
     return tuple(dict.fromkeys(listed))
+
+
+def _column(name: object, argument: str) -> str | None:
+    if not isinstance(name, str | None):
+        raise InputError(f"{argument} must be the name of one column of the table: add the values to it as a column.")
+    return name

@@ -9,8 +9,19 @@ from cvxbmal.tables.batches.layout import STUDY, Entries
 from cvxbmal.tables.batches.returned import BatchFile
 from cvxbmal.tables.dtypes import as_text
 
-_LISTS = ("levels", "exclude", "assist")
-_SINGLES = ("formula", "family", "link", "ridge", "about", "keep_case", "standardize", "robust")
+_LISTS = ("levels", "exclude", "assist", "costly")
+_SINGLES = (
+    "formula",
+    "family",
+    "link",
+    "ridge",
+    "about",
+    "cluster",
+    "probabilities",
+    "keep_case",
+    "standardize",
+    "robust",
+)
 
 
 def entries_of(settings: Settings) -> Entries:
@@ -43,6 +54,9 @@ def _settings_of(entries: Entries, path: str) -> Settings:
             assist=entries.get("assist"),
             ridge=float(one.get("ridge", 0)),
             about=one.get("about", "population"),
+            costly=entries.get("costly"),
+            cluster=one.get("cluster"),
+            probabilities=one.get("probabilities"),
             keep_case=one.get("keep_case") == "yes",
         )
     except ValueError as error:
@@ -93,7 +107,7 @@ def _differences(first: Settings, second: Settings) -> list[str]:
         value = getattr(settings, name)
         if name == "formula":
             return value and "".join(value.split())
-        return set(value) if name in ("exclude", "assist") else (value or "logit") if name == "link" else value
+        return set(value) if name in _LISTS[1:] else (value or "logit") if name == "link" else value
 
     return [name for name in (*_SINGLES, *_LISTS) if name != "robust" and meaning(first, name) != meaning(second, name)]
 

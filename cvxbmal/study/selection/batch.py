@@ -12,7 +12,7 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, floor_to
 from cvxbmal.study.sample.settings import Settings
 from cvxbmal.study.sample.stored import entries_of
-from cvxbmal.tables.batches.layout import Draw, batch_bytes
+from cvxbmal.tables.batches.layout import Draw, Wanted, batch_bytes
 from cvxbmal.tables.batches.output import check_destination, write_whole
 from cvxbmal.tables.batches.returned import BatchFile
 from cvxbmal.tables.table import Table
@@ -20,11 +20,11 @@ from cvxbmal.tables.table import Table
 
 @dataclass(frozen=True)
 class Origin:
-    """The study that a batch was chosen for, with its response's column, and the number of the round."""
+    """The study that a batch was chosen for, with what is to be labelled, and the number of the round."""
 
     table: Table | None
     settings: Settings
-    response: str | None
+    wanted: Wanted
     number: int
 
 
@@ -64,7 +64,7 @@ class Batch:
         It replaces no file but a batch that no one has begun to fill in.
 
         Args:
-            blind: Put its lines in random order, and leave out the assisting columns.
+            blind: Put its lines in random order, and leave out the assisting columns and any known response.
             hide: More columns to leave out.
         """
         if not len(self):
@@ -92,13 +92,19 @@ def table_behind(batch: Batch) -> Table | None:
     return batch._origin.table
 
 
+def swaying(batch: Batch) -> list[str]:
+    """Return the columns that could sway whoever labels it."""
+    wanted = batch._origin.wanted
+    return [*batch._origin.settings.assist, *[str(wanted.response)] * wanted.knows_response]
+
+
 def write_batch(batch: Batch, path: Path, blind: bool, hide: Sequence[str], force: bool) -> None:
     origin, table = batch._origin, batch._origin.table
     assert table is not None
     table.require_columns(hide)
-    hidden, settings = {*hide, *(origin.settings.assist if blind else ())}, entries_of(origin.settings)
+    hidden, settings = {*hide, *(swaying(batch) if blind else ())}, entries_of(origin.settings)
     content = batch_bytes(
-        table, batch.indices, draw_of(batch), batch.probabilities, origin.response, settings, hidden, blind
+        table, batch.indices, draw_of(batch), batch.probabilities, origin.wanted, settings, hidden, blind
     )
     write_whole(path, content, force)
 

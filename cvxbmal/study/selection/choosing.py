@@ -15,11 +15,13 @@ from cvxbmal.core.linalg.information import flat
 from cvxbmal.core.results import Selection, frozen, solution_of
 from cvxbmal.study.estimation.inference import Inference, inference_so_far
 from cvxbmal.study.estimation.intervals import reaches
-from cvxbmal.study.estimation.notes import MAY_NOT_COVER
+from cvxbmal.study.estimation.notes import MAY_NOT_COVER, about_given
 from cvxbmal.study.fitting.model import known_names
+from cvxbmal.study.matrix.model_matrix import if_costly
 from cvxbmal.study.sample.design import is_weighted
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.batch import Batch, Origin
+from cvxbmal.study.selection.clustering import about_clusters, with_clusters
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.random.drawing import RandomBatch, RobustDraw, pilot
 from cvxbmal.study.selection.random.margins import MarginSearch, Purchase
@@ -101,6 +103,8 @@ def choose(sample: Sample, plan: Plan | None, request: Request) -> Choice:
         request = replace(request, kind="robust")
     pool = sample.matrix.pool
     limits = Limits.of(request.constraints, len(pool), request.n or 1, pool.traits.labels)
+    if not sample.n_unlabelled and len(sample.matrix.missing) > len(sample.labelled.rows) and request.margin:
+        require_rows(sample, 1)
     if request.margin is not None:
         assert plan is not None
         return _for_margin(sample, plan, request, limits)
@@ -119,16 +123,12 @@ def choose(sample: Sample, plan: Plan | None, request: Request) -> Choice:
     )
 
 
-def _next_round(sample: Sample) -> int:
-    return 1 + max((each.draw.number for each in sample.rounds), default=0)
-
-
 def _generator(sample: Sample, request: Request, limits: Limits) -> np.random.Generator:
     """Return the source of a random batch's luck, once each limit has had its say on what is plainly impossible."""
     for source in limits.sources:
         if hasattr(source, "ruled_out"):
             source.ruled_out(request.n or math.nan, sample.unavailable)
-    return np.random.default_rng([request.seed, _next_round(sample)])
+    return np.random.default_rng([request.seed, sample.next_round])
 
 
 def _batch(sample: Sample, request: Request, limits: Limits, rows: Ints, errors: pd.Series, notes: list[str]) -> Batch:
@@ -144,7 +144,7 @@ def _batch(sample: Sample, request: Request, limits: Limits, rows: Ints, errors:
         robust=robust or sample.settings.robust,
         standardize=request.standardize or not sample.matrix.ridge,
     )
-    origin = Origin(sample.table, settings, sample.response.column, _next_round(sample))
+    origin = Origin(sample.table, settings, sample.wanted, sample.next_round)
     return Batch(
         frozen(rows), request.kind, None, errors, None, (*notes, *_about_growth(sample)), cost, margins, origin
     )
@@ -160,14 +160,20 @@ def _pilot(sample: Sample, plan: Plan | None, request: Request, limits: Limits) 
     notes = [] if plan is None else list(plan.notes)
     if request.only_for_optimal:
         notes.append(f"The pilot takes no account of {request.only_for_optimal}.")
-    if request.kind != "pilot":
+    if request.kind != "pilot" and sample.costly is not None:
+        favoured = ", which favours rare and extreme responses" * sample.knows_responses
+        notes.append(
+            f"The best rows depend on a fit with {sample.costly.listed} in it, and the labels give none yet. So this "
+            f"batch is a random pilot{favoured}. Label it, and the next batch will be designed."
+        )
+    elif request.kind != "pilot":
         notes.append(
             "The best rows depend on the coefficients, and nothing is labelled yet, so this batch is a random "
             "pilot. Label it, and the next batch will be designed."
         )
     drawn = pilot(sample, request, limits, _generator(sample, request, limits))
     errors = pd.Series(np.nan, known_names(sample)) if plan is None else plan.random_errors(len(drawn.rows))
-    batch = _batch(sample, request, limits, drawn.rows, errors, notes + drawn.notes)
+    batch = with_clusters(_batch(sample, request, limits, drawn.rows, errors, notes + drawn.notes), sample, plan)
     return Choice(
         replace(batch, kind="pilot", probabilities=frozen(drawn.probabilities)), request, plan, limits, drawn=drawn
     )
@@ -194,6 +200,7 @@ def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Ch
         errors = plan.standard_errors(flat(factors))
     batch = _batch(sample, request, limits, rows, errors, notes)
     batch = replace(batch, efficiency=None if is_ignored else selection.efficiency, _repeats=plan.caps is not None)
+    batch = batch if is_ignored else with_clusters(batch, sample, plan)
     return Choice(batch, request, plan, limits, None if is_ignored else factors, selection)
 
 
@@ -211,7 +218,9 @@ def _robust(
             f"{counted(fixed, 'labelled row')} were not drawn at random. In a weighted fit each can stand for little "
             "more than itself, so standard errors will be wider than the model-based ones from all rows."
         )
+        notes += about_given(sample, is_weighted=True)
     drawn = RobustDraw(sample, plan, request, limits, margins, weighted_fit)(_generator(sample, request, limits))
+    notes += about_clusters(sample)
     batch = _batch(sample, request, limits, drawn.rows, drawn.errors, notes + drawn.notes)
     batch = replace(
         batch, efficiency=drawn.efficiency, probabilities=frozen(drawn.probabilities), margins=drawn.margins
@@ -247,20 +256,37 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
 
 def require_rows(sample: Sample, n: int) -> None:
     skipped, labelled, available = len(sample.matrix.missing), len(sample.labelled.rows), sample.n_unlabelled
+    if not available and sample.costly is not None:
+        raise InputError(f"Every usable row already has {sample.costly.listed}, so none is left to choose.")
     if not available and skipped:
         raise InputError(
             f"{counted(skipped, 'row')} lack{'s' * (skipped == 1)} a predictor, and all the others already have a "
             "response, so none is left to choose. Fill in the predictors, or leave the emptiest out of the model."
+            + _about_blank_column(sample)
         )
     if not available:
         raise InputError(
             "Every row already has a response, so none is left to choose. To choose as if none had, leave the response "
             "out of the formula and exclude it. To compare ways of choosing, use evaluate."
+            + _about_blank_column(sample)
         )
     if n > available:
         rows = counted(available, "unlabelled row" if labelled else "row")
         aside = f" ({skipped:,} more lack a predictor)" if skipped else ""
         raise InputError(f"n={n} is more than the {rows} of the table{aside}: choose fewer, or allow repeats.")
+
+
+def _about_blank_column(sample: Sample) -> str:
+    """Suggest that the emptiest column is costly, if it is mostly blank. One that the model uses comes first."""
+    if sample.table is None:
+        return ""
+    rows = np.unique(np.linspace(0, len(sample.table) - 1, 2000).astype(np.intp))
+    blank = (
+        sample.table.take(rows, sample.matrix.predictors if len(sample.matrix.missing) else sample.known_columns)
+        .isna()
+        .mean()
+    )
+    return f" {if_costly(blank.idxmax())}" if blank.max() >= 0.5 else ""
 
 
 def _require_enough(plan: Plan, n: int) -> None:

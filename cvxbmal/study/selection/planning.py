@@ -12,12 +12,12 @@ from cvxbmal.core.linalg.information import psd_roots
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.models.means import Means
 from cvxbmal.models.named import BINARY_LINKS
+from cvxbmal.study.estimation.estimator import working_table
 from cvxbmal.study.estimation.inference import infer
 from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.likelihood import NoEstimateError, model_for_planning
 from cvxbmal.study.fitting.model import Model, blank_model
 from cvxbmal.study.fitting.targets import guessed, target_of, wanted_parameters
-from cvxbmal.study.prediction.importance import TableInformation
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.request import Request
@@ -30,21 +30,25 @@ _LEAST_SPARE = 5
 def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
     """Return the next round's plan, or None for a pilot that needs coefficients to have one."""
     blank, target, standardize = blank_model(sample), request.target, request.standardize
-    guesses = _rows_of(request.coefficients, blank.names)
-    if request.kind == "pilot" and blank.family.is_local:
+    if sample.costly is not None:
+        _require_possible(sample, request)
+    guesses, design = _rows_of(request.coefficients, blank.names), None
+    if request.kind == "pilot" and (blank.family.is_local or sample.costly is not None):
         model, notes = None, list[str]()
     elif request.coefficients is None:
-        model, notes = model_for_planning(sample, design_of(sample, monitor).weights, callable(target), standardize)
+        design = design_of(sample, monitor)
+        model, notes = model_for_planning(sample, design.weights, callable(target), standardize)
     else:
         model, notes = _given(sample, request.coefficients if guesses is None else guesses.mean(axis=0)), []
     model, assumed = _before_labels(sample, request, model)
     notes += assumed
     if model is None:
-        if not (callable(target) or sample.response.is_categorical):
+        if not (callable(target) or sample.response.is_categorical or sample.costly is not None):
             wanted_parameters(sample.matrix, blank, target)  # a typo should not wait a round
         return None
 
-    models = []
+    table = working_table(sample, design, model, monitor, standardize)
+    model, models = table.model, []
     if (guesses is not None or request.uncertain) and not (model.family.is_local or callable(target)):
         notes.append(f"The best rows for a {sample.response.name} model do not depend on its coefficients.")
     elif guesses is not None:
@@ -58,7 +62,7 @@ def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
 
     labelled = sample.labelled
     return Plan(
-        TableInformation(sample.matrix, model, monitor, standardize),
+        table,
         labelled.X if request.existing is None else np.vstack([labelled.X, request.existing]),
         labelled.rows,
         request.criterion,
@@ -70,12 +74,25 @@ def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
     )
 
 
+def _require_possible(sample: Sample, request: Request) -> None:
+    """Refuse what a study with costly predictors cannot do."""
+    if request.kind == "optimal" and sample.response.name != "mean":
+        sample.require_known_predictors()
+    if request.coefficients is not None or request.uncertain:
+        raise InputError(
+            "With costly predictors, a batch is designed at the fit to the labels so far: leave out "
+            f"{'uncertain' if request.uncertain else 'coefficients'}."
+        )
+
+
 def _before_labels(sample: Sample, request: Request, model: Model | None) -> tuple[Model | None, list[str]]:
     """Return the model with what must be assumed of it while no label says otherwise, and notes on that."""
     blank, name, sd = blank_model(sample), sample.response.name, request.sd
     if sd is not None and not blank.family.has_dispersion:
         raise InputError(f"The {name} family's variance follows from its coefficients: leave out sd.")
     if model is None and request.margin is not None:
+        if sample.costly is not None:
+            raise InputError(f"A margin needs a fit with {sample.costly.listed} in it: label a larger pilot first.")
         if name not in BINARY_LINKS:
             raise InputError(
                 f"A margin for the {name} family needs coefficients: label a pilot first, or give a guess."

@@ -48,12 +48,25 @@ class Draw:
 GIVEN = Draw("given", 0, 0)
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """What a batch has blank columns for: any costly predictors, and the response unless the table knows it."""
+
+    response: str | None
+    costly: Sequence[str] = ()
+    knows_response: bool = False
+
+    @property
+    def columns(self) -> list[str | None]:
+        return [*self.costly, *[self.response] * (not self.knows_response)]
+
+
 def batch_bytes(
     table: Table,
     rows: Ints,
     draw: Draw,
     probabilities: Floats | None,
-    response: str | None,
+    wanted: Wanted,
     settings: Entries,
     hidden: Collection[str] = (),
     shuffled: bool = False,
@@ -61,7 +74,7 @@ def batch_bytes(
     """Return the content of the batch file for these rows of the table, counted from 0."""
     columns = {ROW: [str(row + 1) for row in rows]}
     for name, cells in table.cells(rows).items():
-        if name != response and name not in hidden:
+        if name not in wanted.columns and name not in hidden:
             spelled = numbers(trimmed(as_arrow(cells)), table.decimal).is_valid().to_pylist()
             columns[copy_header(name, table)] = [
                 c if number else inert(c) for c, number in zip(cells, spelled, strict=True)
@@ -73,7 +86,9 @@ def batch_bytes(
     columns[STAMP] = [stamp] * len(rows) if probabilities is None else [f"{stamp} p={p:.10g}" for p in probabilities]
     if draw.repeats:  # any other batch keeps the older stamp, which more versions can read
         columns[STAMP] = [f"v2 optimal round={draw.number} size={draw.size} use={use}" for use in uses_of(rows)]
-    columns[response_header(response)] = [""] * len(rows)
+    columns |= {copy_header(name, table): [""] * len(rows) for name in wanted.costly}
+    if not wanted.knows_response:
+        columns[response_header(wanted.response)] = [""] * len(rows)
     lines = list(zip(*columns.values(), strict=True))
     if shuffled:
         lines = [lines[j] for j in np.random.default_rng([draw.number, *rows[:100]]).permutation(len(lines))]

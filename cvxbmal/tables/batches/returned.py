@@ -19,6 +19,7 @@ from cvxbmal.tables.batches.layout import (
     STUDY,
     Draw,
     Entries,
+    Wanted,
     as_arrow,
     copy_header,
     read_stamp,
@@ -52,6 +53,7 @@ class Section:
         probabilities: The chance that each had, which is 1 if it was not drawn at random.
         uses: Which use of its row each is.
         named: The cells of each column that has the name of the response.
+        costly: The cells of each costly predictor that it has a column for.
         added: The cells of each other column that did not come from the table, if any is filled.
         marks: The decimal marks that the copied cells and the separator leave possible.
     """
@@ -61,6 +63,7 @@ class Section:
     probabilities: Floats
     uses: Ints
     named: dict[str, list[str]]
+    costly: dict[str, list[str]]
     added: dict[str, list[str]]
     marks: str
 
@@ -97,7 +100,10 @@ class BatchFile:
     def is_unfilled(self) -> bool:
         """Whether it is laid out as it was written, with nothing after its stamps."""
         top, *lines = self.records
-        return top.cells[-2:-1] == [STAMP] and not any("".join(line.cells[len(top.cells) - 1 :]) for line in lines)
+        blanks = top.cells.index(STAMP) + 1 if STAMP in top.cells[:-1] else 0
+        if len(top.cells) - blanks > 1 + sum(len(each.get("costly", ())) for each in self.settings[:1]):
+            return False
+        return bool(blanks) and not any("".join(line.cells[blanks:]) for line in lines)
 
     @property
     def settings(self) -> list[Entries]:
@@ -109,9 +115,7 @@ class BatchFile:
         return [found[1] for cell in cells if (found := read_study_cell(cell, self.path))]
 
 
-def read_batch(
-    file: BatchFile, table: Table, response: str | None, repeats: bool = False
-) -> tuple[list[Section], list[str]]:
+def read_batch(file: BatchFile, table: Table, wanted: Wanted, repeats: bool = False) -> tuple[list[Section], list[str]]:
     """Return the sections of a batch file, having checked the cells that it copies; and notes.
 
     With `repeats`, a row may be listed twice though no stamp says so.
@@ -119,7 +123,7 @@ def read_batch(
     path, notes = file.path, list(file.notes)
     if len(file.parts) > 1:
         notes.append(f"{path} repeats its header, so it was read as {len(file.parts)} batches.")
-    reader, sections = _SectionReader(path, table, response, file.separator, repeats), []
+    reader, sections = _SectionReader(path, table, wanted, file.separator, repeats), []
     for top, *lines in file.parts:
         section, assumed = reader.section(top, lines)
         notes += assumed
@@ -168,6 +172,7 @@ class _Header:
     Attributes:
         copies: The name here of each of the table's columns that it has.
         answers: The columns that have the name of the response.
+        costly: The name here of each costly predictor that it has.
         added: The rest, but for those of the row's number, the settings and the stamp.
     """
 
@@ -177,35 +182,37 @@ class _Header:
     stamp: str | None
     copies: dict[str, str]
     answers: list[str]
+    costly: dict[str, str]
     added: list[str]
 
     @staticmethod
-    def of(names: list[str], table: Table, response: str | None) -> "_Header":
+    def of(names: list[str], table: Table, wanted: Wanted) -> "_Header":
         names = [name or f"Unnamed: {j}" for j, name in enumerate(names, 1)]
         free = dict.fromkeys(names)
-        titles = {name: copy_header(name, table) for name in table.columns if name != response}
+        titles = {name: copy_header(name, table) for name in table.columns if name not in wanted.columns}
         # Exact names are claimed first, so that a predictor Y is not taken for the response y.
         copies = {name: free.pop(title) or title for name, title in titles.items() if title in free}
-        wanted = dict.fromkeys([ROW, STUDY, STAMP, RESPONSE, response_header(response)])
-        row, study, stamp, *answers = [_claim(free, name) for name in wanted]
+        costly = {name: found for name in wanted.costly if (found := _claim(free, copy_header(name, table)))}
+        own = [ROW, STUDY, STAMP, *[RESPONSE, response_header(wanted.response)] * (not wanted.knows_response)]
+        row, study, stamp, *answers = [_claim(free, name) for name in dict.fromkeys(own)]
         for name, title in titles.items():
             if name not in copies and (found := _claim(free, title)):
                 copies[name] = found
-        return _Header(names, row or ROW, study, stamp, copies, list(filter(None, answers)), list(free))
+        return _Header(names, row or ROW, study, stamp, copies, list(filter(None, answers)), costly, list(free))
 
 
 @dataclass(frozen=True)
 class _SectionReader:
     path: str
     table: Table
-    response: str | None
+    wanted: Wanted
     separator: str
     repeats: bool
 
     def section(self, top: Record, records: Sequence[Record]) -> tuple[Section | None, list[str]]:
         """Return the section under this header, unless it has no rows."""
         require_distinct(names := [cell.strip() for cell in top.cells], self.path)
-        header = _Header.of(names, self.table, self.response)
+        header = _Header.of(names, self.table, self.wanted)
         columns, notes = self._numbered(records, header)
         if not columns[header.row]:
             return None, notes
@@ -221,13 +228,16 @@ class _SectionReader:
         if sizes:
             draws = tuple(replace(draw, n_rows=sizes.get(cell)) for draw, cell in zip(draws, studies, strict=True))
         named = {name: columns[name] for name in header.answers}
+        costly = {name: columns[title] for name, title in header.costly.items()}
         added = {name: columns[name] for name in header.added if any(map(str.strip, columns[name]))}
         marks = self._marks([cell for name in header.copies.values() for cell in columns[name]])
-        return Section(rows, list(draws), np.array(chances), np.array(uses, dtype=np.intp), named, added, marks), notes
+        return Section(
+            rows, list(draws), np.array(chances), np.array(uses, dtype=np.intp), named, costly, added, marks
+        ), notes
 
     def _numbered(self, records: Sequence[Record], header: _Header) -> tuple[dict[str, list[str]], list[str]]:
         """Return the columns of the lines that have a row number. A line without one must not hold a label."""
-        names, answers, lines, notes = header.names, header.answers or header.added, [], []
+        names, answers, lines, notes = header.names, [*header.answers, *header.costly.values()] or header.added, [], []
         for record in records:
             cells = record.cells + [""] * (len(names) - len(record.cells))
             number = folded(cells[names.index(header.row)])

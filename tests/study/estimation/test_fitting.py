@@ -12,7 +12,6 @@ from cvxbmal.core.names import REGRESSIONS
 from cvxbmal.models.likelihood import maximise
 from cvxbmal.models.named import family_named
 from cvxbmal.study.estimation.influence import influence_of
-from cvxbmal.study.estimation.variance import sandwich
 from tests.glms import GLMS
 from tests.patients import FORMULA, matrix, patients, responses
 
@@ -82,7 +81,7 @@ def test_weighted_fits_and_sandwiches_match_statsmodels(name):
         theirs = sm.GLM(y, X, GLMS[name], var_weights=weights).fit(tol=1e-13, cov_type="HC0")
     np.testing.assert_allclose(ours.theta, theirs.params, rtol=1e-6)
     found = influence_of(ours, X, y, ours.theta, np.linalg.inv(ours.observed), 60_000)
-    errors = np.sqrt(sandwich(found.weights, found.errors[:, None], found.whole[:, None]).diagonal())
+    errors = np.sqrt(found.sandwich()[0].diagonal())
     assert np.all((theirs.bse < errors) & (errors < 1.05 * theirs.bse))
     if name == "linear":
         np.testing.assert_allclose(errors, sm.WLS(y, X, weights).fit(cov_type="HC3").bse)

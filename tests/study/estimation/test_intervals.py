@@ -7,7 +7,6 @@ import pytest
 import cvxbmal as bm
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.estimation.inference import infer
-from cvxbmal.study.estimation.variance import sandwich
 from tests.events import Cell, table_for, tally
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxbmal.StudyWarning")
@@ -57,7 +56,7 @@ def test_thirty_disagreements_need_no_allowance(family):
     found = infer(study._sample, Monitor())
     seen = found.estimate.influence
     assert 28 <= seen.disagrees.sum() <= 40
-    plain = 1.96 * np.sqrt(sandwich(seen.weights, seen.errors[:, None], seen.whole[:, None]).item())
+    plain = 1.96 * np.sqrt(seen.sandwich()[0].item())
     assert plain <= (found.fit.intervals()["upper"] - found.fit.coefficients).item() <= 1.05 * plain
 
 

@@ -64,8 +64,8 @@ class Thinning:
         return Candidates(rows.indices, rows.factors[:, 0], (sizes / np.maximum(sizes, found.ceiling))[order])
 
 
-def boosts_for(limits: Limits, cost: Floats | None) -> Floats | None:
-    """Return a factor that favours cheap rows, and gives each group of a quota its share however small it is."""
+def boosts_for(limits: Limits, cost: Floats | None, sizes: Floats | None = None) -> Floats | None:
+    """Return a factor on any `sizes` that favours cheap rows, and gives even a small group of a quota its share."""
     budgets, groups = limits.budgets, np.zeros(len(limits))
     prices = [*([] if cost is None else [cost]), *map(limits.coefficients, budgets)]
     for j, (part, own) in enumerate(zip(limits.parts, limits.spans, strict=True)):
@@ -74,6 +74,6 @@ def boosts_for(limits: Limits, cost: Floats | None) -> Floats | None:
             shares = 1 / len(needs) + needs / (needs.sum() or 1.0)
             groups[own] = shares * part.shape[1] / np.maximum(np.ravel(part.sum(axis=1)), 1e-9) * limits.scale[own]
     if not (prices or groups.any()):
-        return None
+        return sizes
     price = sum(each / (each.mean() or 1.0) for each in prices) / len(prices) + _COST_LIFT if prices else 1.0
-    return (1 + (limits.shift(groups) if groups.any() else 0.0)) / np.sqrt(price)
+    return (1 + (limits.shift(groups) if groups.any() else 0.0)) / np.sqrt(price) * (1.0 if sizes is None else sizes)

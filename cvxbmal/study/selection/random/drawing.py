@@ -15,18 +15,20 @@ from cvxbmal.core.arrays import Bools, Floats, Ints, skipping
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits, amount
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.study.estimation.clusters import Clustering
 from cvxbmal.study.estimation.inference import Inference, inference_so_far
 from cvxbmal.study.estimation.weighting import design_of
 from cvxbmal.study.fitting.targets import target_of
-from cvxbmal.study.prediction.importance import importance, squared_influence
+from cvxbmal.study.prediction.importance import importance
 from cvxbmal.study.prediction.residuals import ResidualRatio, residual_ratio
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
+from cvxbmal.study.selection.clustering import clustering_in
 from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.random.candidates import Candidates, Thinning, boosts_for
 from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
 from cvxbmal.study.selection.random.margins import Forecast, MarginSearch
-from cvxbmal.study.selection.random.variances import Calibration, share_left
+from cvxbmal.study.selection.random.variances import Calibration
 from cvxbmal.study.selection.request import Request
 
 # A table is thinned to so many candidates, and so many for each row of the batch. An assistant is too slow to consult
@@ -65,16 +67,19 @@ class RandomBatch:
 
 
 def pilot(sample: Sample, request: Request, limits: Limits, rng: np.random.Generator) -> RandomBatch:
-    """Draw with chances that are as near to equal as the limits allow."""
-    if request.n is not None and not len(limits):
+    """Draw with chances that are as near to equal as the limits allow, unless known responses are to guide it."""
+    sizes = None if sample.costly is None or request.kind == "pilot" else sample.costly.boosts
+    if request.n is not None and not len(limits) and sizes is None:
         rows = skipping(np.sort(rng.choice(sample.n_unlabelled, request.n, replace=False)), sample.unavailable)
         return RandomBatch(rows, np.full(request.n, request.n / sample.n_unlabelled))
 
     def solve(candidates: Candidates) -> tuple[ChanceProblem, Optimum, None]:
         problem = ChanceProblem(candidates, np.zeros(len(candidates)), limits, request.n, None)
-        return problem, problem.evenest(), None
+        if sizes is None:
+            return problem, problem.evenest(), None
+        return problem, problem.best(Aim(sizes[None, candidates.rows] ** 2, np.zeros(1))), None
 
-    thinning = Thinning(sample, lambda X: np.ones(len(X)), 0, boosts_for(limits, None), Monitor())
+    thinning = Thinning(sample, lambda X: np.ones(len(X)), 0, boosts_for(limits, None, sizes), Monitor())
     problem, optimum, _ = _on_enough(thinning, _count(request.n or 0), solve, rng)
     return _drawn(problem, optimum, rng.permutation(len(problem.candidates)), rng)
 
@@ -135,24 +140,40 @@ class RobustDraw:
     def _ratio(self) -> ResidualRatio | None:
         return None if isinstance(self._assistance, str) else self._assistance
 
+    @property
+    def _is_assisted(self) -> bool:
+        return self._ratio is not None or self.sample.costly is not None
+
+    def _left(self, rows: Ints, X: Floats) -> Floats:
+        """Return the share of each row's v that an assistant leaves. An imputation allows for that itself."""
+        if self._ratio is None or self.sample.costly is not None:
+            return np.ones(len(rows))
+        return self._ratio.unexplained * self._ratio(rows, X) ** 2
+
+    @cached_property
+    def _fit(self) -> Inference | None:
+        return self.weighted_fit or inference_so_far(self.sample, self.plan.table.monitor, by_chances=True)
+
+    @cached_property
+    def _clustering(self) -> Clustering | None:
+        return None if self.sample.clusters is None else clustering_in(self._fit, self.plan)
+
     @cached_property
     def calibration(self) -> Calibration | None:
-        if not self._is_calibrated:
+        if not self._is_calibrated or self._fit is None:
             return None
-        found = self.weighted_fit or inference_so_far(self.sample, self.plan.table.monitor, by_chances=True)
-        if found is None:
-            return None
-        return Calibration.of(found.estimate, self.sample, self.plan, self._design, self._ratio)
+        return Calibration.of(self._fit.estimate, self.sample, self.plan, self._design, self._left)
 
     def __call__(self, rng: np.random.Generator) -> RandomBatch:
         plan, request = self.plan, self.request
         scores = (
             partial(importance, [(plan.model, self._sensitivity_matrix)]) if self._is_calibrated else plan.importance()
         )
-        boosts = boosts_for(self.limits, request.cost if self.margins else None)
+        sizes = None if self.sample.costly is None else self.sample.costly.boosts
+        boosts = boosts_for(self.limits, request.cost if self.margins else None, sizes)
         thinning = Thinning(self.sample, scores, math.prod(plan.pool.shape[1:]), boosts, plan.table.monitor)
-        count = _count(request.n or 0) * (1 if self._ratio is None else _MORE_IF_ASSISTED)
-        most_loss = _THINNING_LOSS if self._ratio is None else _ASSISTED_LOSS
+        count = _count(request.n or 0) * (_MORE_IF_ASSISTED if self._is_assisted else 1)
+        most_loss = _ASSISTED_LOSS if self._is_assisted else _THINNING_LOSS
         problem, optimum, (left, search) = _on_enough(thinning, count, partial(self._solve, scores), rng, most_loss)
 
         whitened = problem.candidates.X[:, : len(plan.matrix.root)] @ plan.matrix.whitener
@@ -171,7 +192,7 @@ class RobustDraw:
             margins=pd.Series(margins, plan.model.names),
             scales=scales,
             search=search,
-            is_assisted=self._ratio is not None,
+            is_assisted=self._is_assisted and self.sample.assistant is not None,
         )
 
     def _solve(
@@ -180,10 +201,12 @@ class RobustDraw:
         rows, X, request = candidates.rows, candidates.X, self.request
         cost = request.cost[rows] if self.margins and request.cost is not None else None
         problem = ChanceProblem(candidates, self._design.chance(rows, X), self.limits, request.n, cost)
-        left = share_left(self._ratio, rows, X)
+        left = self._left(rows, X)
         if not self._is_calibrated:
             census = self.plan.matrix.n_usable * (not self.sample.is_about_table)
-            return problem, problem.best(Aim((scores(X) ** 2 * left)[None], np.full(1, census))), (left, None)
+            table, B = self.plan.table, self._sensitivity_matrix
+            sizes = scores(X) if table.imputation is None else table.importance(rows, X, B)
+            return problem, problem.best(Aim((sizes**2 * left)[None], np.full(1, census))), (left, None)
         forecast = self._forecast(problem, self._terms, left, self._inverse)
         if not self.margins:
             outlook = forecast.outlook()
@@ -202,7 +225,7 @@ class RobustDraw:
 
     def _forecast(self, problem: ChanceProblem, terms: Ints, left: Floats, inverse: Floats) -> Forecast:
         model, table = self.plan.model, self.plan.table
-        V = squared_influence(model, problem.candidates.X, inverse[:, terms]) * left
+        V = table.squared_influence(problem.candidates.rows, problem.candidates.X, inverse[:, terms]) * left
         census = table.matrix.n_usable * np.square(table.average @ inverse[:, terms]).sum(axis=0)
         return Forecast(
             problem,
@@ -212,6 +235,7 @@ class RobustDraw:
             model.dispersion if model.family.has_dispersion else None,
             bool(model.family.n_shares),
             self.calibration,
+            self._clustering,
         )
 
     def _forecasts(

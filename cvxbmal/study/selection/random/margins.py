@@ -14,6 +14,7 @@ import scipy
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
 from cvxbmal.core.errors import InfeasibleError, InputError
+from cvxbmal.study.estimation.clusters import Clustering
 from cvxbmal.study.estimation.intervals import reaches
 from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
 from cvxbmal.study.selection.random.variances import Calibration
@@ -93,6 +94,7 @@ class Forecast:
     dispersion: float | None
     of_shares: bool
     calibration: Calibration | None
+    clustering: Clustering | None = None
 
     def drawn(self, q: Floats) -> Floats:
         """Return the variance that the draws add. Rows with no chance leave the others more influence."""
@@ -106,6 +108,16 @@ class Forecast:
 
     def outlook(self, found: Optimum | None = None, weights: Floats | None = None) -> Outlook:
         """Return the outlook near these chances, which put these `weights` on the coefficients."""
+        outlook = self._independent(found, weights)
+        if self.clustering is None:
+            return outlook
+        freedom, census = self.clustering.final_freedom[self.terms], outlook.census + self.clustering.shared[self.terms]
+        doubt = np.hypot(outlook.doubt, np.sqrt(2 / self.clustering.freedom[self.terms])) * (
+            self.calibration is not None
+        )
+        return replace(outlook, census=census, freedom=np.minimum(outlook.freedom, freedom), doubt=doubt)
+
+    def _independent(self, found: Optimum | None, weights: Floats | None) -> Outlook:
         if (calibration := self.calibration) is None:
             return self._assumed(found)
         drawn = calibration.drawn(1.0 if weights is None else self._rarity(calibration, weights))[self.terms]
@@ -119,6 +131,7 @@ class Forecast:
         if found is None:
             return first
         added, now = self.drawn(found.q), calibration.estimate.uncertainty
+        now = now if self.clustering is None else self.clustering.independent
         final, held = np.maximum(first.variances(added), TINY), now.covariance.diagonal()[self.terms]
         # The labels in hand will be this share of the final information, and about them there is no doubt.
         share = np.clip(final / np.maximum(held, TINY), 1e-6, 1.0)
@@ -153,7 +166,7 @@ class Forecast:
 
     def _rarity(self, calibration: Calibration, weights: Floats) -> Floats:
         """Return 1/π at the labelled rows up to a factor, by the threshold form without its prices."""
-        importance = np.sqrt(weights @ calibration.expected[self.terms] * calibration.left)
+        importance = np.sqrt(weights @ calibration.revealed[self.terms])
         return 1 / np.maximum(importance, 0.1 * importance.mean() + TINY)
 
 

@@ -5,6 +5,7 @@ model says how v varies from row to row, and an assistant how much of it is left
 far then set each coefficient's scale, so that the forecast holds where the model does not.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +16,6 @@ from cvxbmal.core.linalg.information import information, transform
 from cvxbmal.study.estimation.inference import Estimate
 from cvxbmal.study.estimation.variance import Influence, missed_errors
 from cvxbmal.study.prediction.importance import squared_influence
-from cvxbmal.study.prediction.residuals import ResidualRatio
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.plan import Plan
@@ -42,17 +42,19 @@ class Calibration:
     Attributes:
         estimate: The weighted fit so far.
         expected: v (p, n) at the labelled rows, from their own information, and without any assistant.
-        left: The factor by which an assistant changes each row's v.
+        revealed: The same of what is left once all that is known has been used.
+        of_census: The variances of a fit to all rows, at a dispersion of 1.
     """
 
     estimate: Estimate
     influence: Influence
     expected: Floats
-    left: Floats
+    revealed: Floats
+    of_census: Floats
 
     @staticmethod
     def of(
-        found: Estimate, sample: Sample, plan: Plan, design: Design, ratio: ResidualRatio | None
+        found: Estimate, sample: Sample, plan: Plan, design: Design, left: Callable[[Ints, Floats], Floats]
     ) -> "Calibration | None":
         """Return None if the weighted estimate is not of the plan's coefficients."""
         if found.influence is None or found.model.names != plan.model.names:
@@ -61,23 +63,32 @@ class Calibration:
         P = plan.model.family.parameter_map(sample.matrix.whitener)
         whitened = information(transform(plan.model.factors(X), P), found.influence.weights)
         expected = squared_influence(plan.model, X, P @ np.linalg.pinv(whitened, hermitian=True) @ P.T)
-        return Calibration(found, found.influence, expected, share_left(ratio, rows, X))
+        table, inverse = plan.table, plan.table.inverse()
+        revealed = expected * left(rows, X) if table.imputation is None else table.squared_influence(rows, X, inverse)
+        return Calibration(found, found.influence, expected, revealed, inverse.diagonal())
 
     @cached_property
     def _missed(self) -> tuple[Floats, Floats]:
         """The allowance for missed errors, and its variance, in units of the expected variance."""
         allowance, variance = missed_errors(self.influence)
-        unit = np.maximum(self.expected * self.left @ self.influence.squared_weights, TINY)
+        unit = np.maximum(self.revealed @ self.influence.squared_weights, TINY)
         return _MISSED_SHARE * allowance.diagonal() / unit, _MISSED_SHARE * variance / unit / unit
 
     def drawn(self, rarity: Floats | float = 1.0) -> Scale:
         """Return the factor on what the draws add to each variance, if 1/π at the labelled rows follows `rarity`."""
-        return self._scale(self.influence.errors, self.expected * self.left, self.influence.weights * rarity, 1.0)
+        return self._scale(self.influence.errors, self.revealed, self.influence.weights * rarity, 1.0)
 
     @cached_property
     def census(self) -> Scale:
         """The factor on each variance in a fit to all rows, or in any fit with no assistant."""
-        return self._scale(self.influence.whole, self.expected, self.influence.weights, self.mean_left)
+        influence = self.influence
+        if (imputed := influence.imputed) is None:
+            return self._scale(influence.whole, self.expected, influence.weights, self.mean_left)
+        terms = influence.weights[:, None] * ((imputed.own + influence.errors) ** 2 - imputed.own**2)
+        total = np.square(imputed.own).sum(axis=0) + imputed.weights @ imputed.values**2 + terms.sum(axis=0)
+        missed, missed_variance = self._missed
+        variance = len(terms) * terms.var(axis=0) / self.of_census**2 + missed_variance * self.mean_left**2
+        return Scale(np.maximum(total / self.of_census + missed * self.mean_left, TINY), np.sqrt(variance))
 
     def _scale(self, values: Floats, expected: Floats, weights: Floats, left: Floats | float) -> Scale:
         """Return the ratio of two sums over the table: of the squared values, and of what was expected of them."""
@@ -90,9 +101,4 @@ class Calibration:
     @cached_property
     def mean_left(self) -> Floats:
         weights = self.influence.weights
-        return self.expected * self.left @ weights / np.maximum(self.expected @ weights, TINY)
-
-
-def share_left(ratio: ResidualRatio | None, rows: Ints, X: Floats) -> Floats:
-    """Return the share of each row's v that an assistant leaves."""
-    return np.ones(len(rows)) if ratio is None else ratio.unexplained * ratio(rows, X) ** 2
+        return self.revealed @ weights / np.maximum(self.expected @ weights, TINY)
