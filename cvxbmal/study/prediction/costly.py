@@ -76,7 +76,7 @@ class Column:
 
     def _learnt(self, sample: Sample, labelled: Labelled) -> Predictor:
         family, X, y = self._family, labelled.X, labelled.y
-        encoding = Encoding([()], {}, {}, 0, all_names=["Intercept"], spans=[[0]])
+        encoding = Encoding.of([()], {}, {}, pd.DataFrame(), 0)
         matrix = replace(sample.matrix, root=np.ones((1, 1)), encoding=encoding, ridge=0.0)
         theta = family.start(X, y, labelled.weights)
         theta = np.log(self.average[1:] / self.average[0]) if len(self.average) > 1 and not theta.any() else theta
@@ -204,7 +204,8 @@ class CostlyModel:
             numbers = (centres[:, :, None] + points[:, : len(root)] @ root).reshape(m * K, -1)
             cells |= {column.name: column.values(y) for column, y in zip(self._numbers, numbers.T, strict=True)}
         frame = pd.DataFrame(cells, pd.RangeIndex(m * K), copy=False)
-        X = np.ascontiguousarray(self.sample.matrix.encoding.unchecked(frame, frame)).reshape(m, K, -1)
+        encoding = self.sample.matrix.encoding
+        X = np.ascontiguousarray(encoding.filled(encoding.evaluated(np.repeat(rows, K), frame))).reshape(m, K, -1)
         if not np.isfinite(X.sum()):  # a function of two columns may not allow every pair
             possible = np.isfinite(X).all(axis=2)
             X[~possible], chances = self.sample.labelled.X[0], np.where(possible, chances, 1e-12)
