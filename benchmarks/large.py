@@ -1,9 +1,10 @@
-"""Time pools on disk and on a cluster: python benchmarks/large.py [parquet] [csv] [cluster]
+"""Time pools on disk and on a cluster: python benchmarks/large.py [parquet] [csv] [shapes] [cluster]
 
-It needs cvxbmal[dask], Linux, 3 GB of temporary disk, and about ten minutes. Files are read from the page cache.
+It needs cvxbmal[dask], Linux, 5 GB of temporary disk, and about ten minutes. Files are read from the page cache.
 """
 
 import contextlib
+import gzip
 import importlib
 import io
 import json
@@ -12,12 +13,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.feather
 import pyarrow.parquet
 from harness import Report, timed
 
@@ -25,10 +28,20 @@ import cvxbmal as bm
 from cvxbmal.cli.main import main
 
 
-def million(seed: int) -> pa.Table:
-    return pa.table(
-        {f"x{j}": column for j, column in enumerate(np.random.default_rng(seed).standard_normal((10, 10**6)))}
-    )
+def million(seed: int, category: bool = True) -> pa.Table:
+    """Nine numbers and a category, or else ten numbers."""
+    rng = np.random.default_rng(seed)
+    columns = {f"x{j}": column for j, column in enumerate(rng.standard_normal((10 - category, 10**6)))}
+    sites = pa.array(["north", "south", "east", "west", "centre"]).take(rng.integers(5, size=10**6))
+    return pa.table(columns | {"site": sites} if category else columns)
+
+
+def written(path: Path, millions: int, category: bool = True) -> Path:
+    kind = pyarrow.csv.CSVWriter if path.suffix == ".csv" else pyarrow.parquet.ParquetWriter
+    with kind(path, million(0, category).schema) as writer:
+        for seed in range(millions):
+            writer.write_table(million(seed, category))
+    return path
 
 
 def peak_megabytes() -> float:
@@ -36,54 +49,88 @@ def peak_megabytes() -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
-def command(path: Path, repeats: int = 3) -> dict[str, float]:
-    """Run the whole command in a fresh process, and time it from the end of its imports."""
+def fresh(how: str, path: Path, repeats: int = 3) -> dict[str, float]:
+    """Return the median run of `run_here`, each in a fresh process."""
     os.sync()  # or the writing of the file would take a share of the cores
-    runs = [json.loads(subprocess.check_output([sys.executable, __file__, "--run", path])) for _ in range(repeats)]
+    arguments = [sys.executable, __file__, "--run", how, path]
+    runs = [json.loads(subprocess.check_output(arguments)) for _ in range(repeats)]
     return sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
 
 
-def run_here(path: str) -> None:
+def run_here(how: str, path: str) -> None:
+    """Time the whole "command", or else a study with this formula, from the end of the imports."""
     importlib.import_module("cvxbmal.cli.select")  # which the command loads only once it is called
+    if how not in ("command", "."):
+        importlib.import_module("formulaic")
     start = time.perf_counter()
-    with contextlib.redirect_stdout(io.StringIO()) as shown:
-        main(["select", path, "-n", "1000", "-o", f"{path}.batch.csv", "--force", "--json"])
-    efficiency = json.loads(shown.getvalue())["efficiency"]
+    if how == "command":
+        with contextlib.redirect_stdout(io.StringIO()) as shown:
+            main(["select", path, "-n", "1000", "-o", f"{path}.batch.csv", "--force", "--json"])
+        efficiency = json.loads(shown.getvalue())["efficiency"]
+    else:
+        warnings.simplefilter("ignore", bm.StudyWarning)
+        efficiency = bm.Study(path, how).select(1000).efficiency
     print(json.dumps({"seconds": time.perf_counter() - start, "peak": peak_megabytes(), "efficiency": efficiency}))
 
 
-def parquet(report: Report, folder: Path) -> None:
-    path = folder / "pool.parquet"
-    with pyarrow.parquet.ParquetWriter(path, million(0).schema) as writer:
-        for seed in range(30):
-            writer.write_table(million(seed))
+def bare_read(path: Path) -> tuple[float, str]:
+    """Return the seconds of a bare read, and its name."""
+    if ".csv" in path.suffixes:
+        return timed(lambda: len(pd.read_csv(path)), 3)[0], "times `pandas.read_csv`"
+    if path.suffix == ".feather":
+        return timed(lambda: len(pyarrow.feather.read_table(path)))[0], "bare reads"
     with pyarrow.parquet.ParquetFile(path) as file:
-        bare, _ = timed(lambda: sum(len(file.read_row_group(j)) for j in range(file.num_row_groups)), 3)
-    run = command(path)
-    report.row(
-        "Parquet, 3e7 rows by 10",
-        f"{run['seconds']:.1f} s, {run['seconds'] / bare:.1f} bare reads, peak {run['peak']:.0f} MiB, "
-        f"efficiency {run['efficiency']:.6f}",
-        "6 reads, 1 GiB, 0.9999",
-        run["seconds"] <= 6 * bare and run["peak"] < 1024 and run["efficiency"] >= 0.9999,
-    )
+        return timed(lambda: sum(len(file.read_row_group(j)) for j in range(file.num_row_groups)))[0], "bare reads"
+
+
+def compare(report: Report, path: Path, *cases: tuple[str, str, float | None]) -> None:
+    """Each case has a title, how it is run, and any target for its time in bare reads."""
+    bare, unit = bare_read(path)
+    for title, how, most in cases:
+        run = fresh(how, path)
+        ratio, sound = run["seconds"] / bare, run["peak"] < 1024 and run["efficiency"] >= 0.9999
+        measured = f"{run['seconds']:.1f} s, {ratio:.1f} {unit}, peak {run['peak']:.0f} MiB"
+        target = () if most is None else (f"{most}, 1 GiB, 0.9999", ratio <= most and sound)
+        report.row(title, f"{measured}, efficiency {run['efficiency']:.6f}", *target)
     path.unlink()
 
 
+def parquet(report: Report, folder: Path) -> None:
+    cases = ("Parquet, 8e6 rows, `Study`", ".", 4), ("The same, `select -o`", "command", None)
+    compare(report, written(folder / "t.parquet", 8), *cases)
+    path = written(folder / "t.parquet", 30, category=False)
+    compare(report, path, ("Parquet, 3e7 rows of ten numbers, `select -o`", "command", 6))
+
+
 def csv(report: Report, folder: Path) -> None:
-    path = folder / "pool.csv"
-    with pyarrow.csv.CSVWriter(path, million(0).schema) as writer:
-        writer.write_table(million(0))
-    bare, run = timed(lambda: len(pd.read_csv(path)), 3)[0], command(path, 7)
-    measured = (
-        f"{run['seconds']:.1f} s, {run['seconds'] / bare:.1f} times `pandas.read_csv`, peak {run['peak']:.0f} MiB"
-    )
-    report.row("CSV, 1e6 rows by 10", measured, "3 times", run["seconds"] <= 3 * bare)
-    with pyarrow.csv.CSVWriter(path, million(0).schema) as writer:
-        for seed in range(6):
-            writer.write_table(million(seed))
-    run = command(path, 1)
-    report.row("CSV, 6e6 rows by 10, streamed", f"{run['seconds']:.1f} s, peak {run['peak']:.0f} MiB")
+    cases = ("CSV, 8e6 rows, `Study`", ".", 2), ("The same, `select -o`", "command", None)
+    compare(report, written(folder / "t.csv", 8), *cases)
+    compare(report, written(folder / "t.csv", 1, False), ("CSV, 1e6 rows of ten numbers, `select -o`", "command", 3))
+
+
+def shapes(report: Report, folder: Path) -> None:
+    """Other ways to store and to model four million rows."""
+    table, path = pa.concat_tables(map(million, range(4))), folder / "t.parquet"
+    blank = np.random.default_rng(0).random((9, len(table))) < 0.01
+    gaps = {f"x{j}": pa.array(table[j].to_numpy(), mask=mask) for j, mask in enumerate(blank)}
+    for title, rows, options in (
+        ("in one row group", table, {"row_group_size": len(table)}),
+        ("in 400 row groups", table, {"row_group_size": 10_000}),
+        ("with no dictionaries", table, {"use_dictionary": False}),
+        ("in Zstandard", table, {"compression": "zstd"}),
+        ("sorted by the category", table.sort_by("site"), {}),
+        ("with 1% of numbers missing", pa.table(gaps | {"site": table["site"]}), {}),
+    ):
+        pyarrow.parquet.write_table(rows, path, **options)
+        compare(report, path, (f"Parquet, 4e6 rows, {title}", ".", None))
+    pyarrow.parquet.write_table(table, path)
+    formula = "scale(x0) * C(site) + I(x1**2) + x2 + x3"
+    compare(report, path, (f"Parquet, 4e6 rows, `{formula}`", formula, None))
+    pyarrow.feather.write_feather(table, path := folder / "t.feather")
+    compare(report, path, ("Feather, 4e6 rows", ".", None))
+    with gzip.open(path := folder / "t.csv.gz", "wb", 1) as file:
+        pyarrow.csv.write_csv(million(0), file)
+    compare(report, path, ("CSV in gzip, 1e6 rows", ".", None))
 
 
 def cluster(report: Report, _: Path) -> None:
@@ -109,11 +156,11 @@ def cluster(report: Report, _: Path) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--run"]:
-        run_here(sys.argv[2])
+        run_here(*sys.argv[2:])
         sys.exit()
     report = Report()
     with tempfile.TemporaryDirectory() as name:
-        for case in (parquet, csv, cluster):
+        for case in (parquet, csv, shapes, cluster):
             if case.__name__ in sys.argv or len(sys.argv) == 1:
                 case(report, Path(name))
     report.exit()

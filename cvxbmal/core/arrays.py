@@ -115,6 +115,12 @@ def is_member(values: Ints, ordered: Ints) -> Bools:
     return ordered.take(np.searchsorted(ordered, values), mode="clip") == values
 
 
+def union(*parts: Ints) -> Ints:
+    """Return the sorted positions that are in any part. For long sorted ones, `np.union1d` is many times slower."""
+    merged = np.sort(np.concatenate(parts), kind="stable")
+    return merged[np.diff(merged, prepend=-1) != 0]
+
+
 def skipping(ranks: Ints, left_out: Ints) -> Ints:
     """Return the positions that have these ranks, once the sorted positions `left_out` are not counted."""
     return ranks + np.searchsorted(left_out - np.arange(len(left_out)), ranks, side="right")

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxbmal.core.arrays import EPS, Floats, largest, skipping
+from cvxbmal.core.arrays import EPS, Floats, is_member, largest, skipping
 from cvxbmal.core.criteria.kiefer import PREDICTING
 from cvxbmal.core.errors import InputError, UnidentifiedError, counted, listing
 from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, triangular_root
@@ -106,7 +106,7 @@ def _draw(problem: Problem, whole: bool) -> Rows:
     size = max(min(max(SAMPLE_ROWS, 40 * k), _SAMPLE_ENTRIES // (r * k)), 2 * problem.rows_needed)
     whole = whole or problem.n_available <= max(size, min(4 * max(SAMPLE_ROWS, 40 * k), _WHOLE_ENTRIES // (r * k)))
     if not whole and problem.pool.traits.held is not None:
-        held = np.setdiff1d(problem.pool.traits.held, problem.unavailable)
+        held = problem.pool.traits.held[~is_member(problem.pool.traits.held, problem.unavailable)]
         if len(held) >= size:
             indices = held[np.arange(size) * len(held) // size]
             return Rows(indices, problem.pool.take(indices))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, real_array, row_indices
+from cvxbmal.core.arrays import Floats, Ints, finite_array, positive_number, real_array, row_indices, union
 from cvxbmal.core.criteria.kiefer import PREDICTING, parse_criterion
 from cvxbmal.core.errors import InfeasibleError, InputError, counted
 from cvxbmal.core.feasible.limits import Limits
@@ -122,7 +122,7 @@ class Problem:
         if caps is not None:
             caps = np.maximum(caps - np.bincount(used, minlength=len(caps)), 0.0) if len(used) else caps
             spent = np.flatnonzero(caps == 0)
-        problem = replace(self, caps=caps, unavailable=spent if excluded is None else np.union1d(spent, excluded))
+        problem = replace(self, caps=caps, unavailable=spent if excluded is None else union(spent, excluded))
         if self.n > problem.capacity:
             which = "unlabelled row" if len(used) else "row"
             held = (
@@ -146,7 +146,7 @@ class Problem:
         n = math.nan if any_size else self.n
         for source in limits.sources:
             if hasattr(source, "ruled_out") and (shut := source.ruled_out(n, self.unavailable, self.caps)).size:
-                unavailable = np.union1d(unavailable, shut)
+                unavailable = union(unavailable, shut)
         problem = replace(self, limits=limits, unavailable=unavailable)
         if limits and (left := problem.capacity) < n * (1 - 1e-12):
             raise InfeasibleError(f"The quotas leave {counted(int(left), 'row')}, but n is {self.n:g}: loosen them.")
@@ -159,7 +159,7 @@ class Problem:
 
     def excluding(self, rows: Ints) -> "Problem":
         """Return the problem without these rows, unless too few would be left: the solver then names the conflict."""
-        problem = replace(self, unavailable=np.union1d(self.unavailable, rows))
+        problem = replace(self, unavailable=union(self.unavailable, rows))
         return self if not rows.size or problem.capacity < self.n else problem
 
     def priced_out(self, multipliers: Floats) -> Ints:

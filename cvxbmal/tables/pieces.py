@@ -19,9 +19,8 @@ from cvxbmal.tables.memory import share_of_memory
 BLOCK_ROWS = 131_072
 PIECE_ROWS = 2 * BLOCK_ROWS
 MOST_BYTES_IN_MEMORY = 1 << 29
-# These only tune speed. A block of Parquet has as many bytes as BLOCK_ROWS rows of the first width, up to so many
-# times those rows. Each block costs some milliseconds, however few columns it has.
-_NOMINAL_ROW_BYTES, _MOST_BLOCKS_JOINED = 160, 8
+# This only tunes speed. A block of Parquet has fewer than PIECE_ROWS rows if they would take more bytes than this.
+_BLOCK_BYTES = 20 << 20
 
 
 def bytes_in_memory() -> int:
@@ -105,8 +104,7 @@ class ParquetPiece:
         import pyarrow.parquet
 
         stored = [name for name in columns if name not in self.keys]
-        width = max(sum(self.widths[name] for name in stored), _NOMINAL_ROW_BYTES / _MOST_BLOCKS_JOINED)
-        size = max(1, int(BLOCK_ROWS * _NOMINAL_ROW_BYTES / width))
+        size = max(1, min(PIECE_ROWS, int(_BLOCK_BYTES / max(1, sum(self.widths[name] for name in stored)))))
         try:
             with pyarrow.parquet.ParquetFile(
                 self.source.checked(),

@@ -14,6 +14,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.matching import RowLabels
 from cvxbmal.core.pools.partitions import Combine, Partitions, reduced
 from cvxbmal.tables.codes import joined
+from cvxbmal.tables.memory import share_of_memory
 from cvxbmal.tables.pieces import Source, bytes_in_memory
 
 Result = TypeVar("Result")
@@ -105,10 +106,10 @@ class Table:
         """Return `combine` of what `visit` makes of every block."""
         return reduced(partial(self.scan, columns=columns, labels=labels), visit, combine, stage, len(self), monitor)
 
-    def has_room_for(self, row_bytes: float, copied: bool) -> bool:
-        """Whether to keep so much of each row in memory. What is not `copied` from a table that is there costs none."""
-        fits = row_bytes * len(self) <= bytes_in_memory()
-        return not self.partitions.on_dask and (fits or (self.in_memory and not copied))
+    def has_room_for(self, row_bytes: float) -> bool:
+        """Whether to keep so much of each row in memory. Of a table that is there already, little need be copied."""
+        room = share_of_memory() if self.in_memory else bytes_in_memory()
+        return row_bytes * len(self) <= room and not self.partitions.on_dask
 
     def confirm(self, rows: Ints) -> None:
         """Raise an error if a file has changed, or a lazy piece that holds some of these rows."""

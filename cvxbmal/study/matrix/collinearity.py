@@ -17,7 +17,7 @@ from cvxbmal.study.matrix.encoding import Encoding
 from cvxbmal.study.matrix.formula import columns_in
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 
-_ROWS = 2000
+ROUNDING_ROWS = 2000
 # What is left of a term counts as rounding if it is within this many times the rounding's own size.
 _FLOAT32_MARGIN = 3.0
 _DECIMAL_MARGIN = 1.5
@@ -121,7 +121,7 @@ def _notes(exact: list[str], blurred: list[str], doubtful: list[tuple[str, str]]
 
 def _noises(encoding: Encoding, rows: pd.DataFrame) -> list[Floats]:
     """Return the roots of the mean products of the changes that each kind of rounding makes in the terms."""
-    rows = rows.iloc[:: 1 + len(rows) // _ROWS]
+    rows = rows.iloc[:: 1 + len(rows) // ROUNDING_ROWS]
     numbers = {name: as_floats(column) for name, column in rows.items() if is_numeric(column)}
     roundings = {name: Rounding.of(values) for name, values in numbers.items()}
     rng, k = np.random.default_rng(0), len(encoding.names)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from cvxbmal.core.pools.pool import MOST_PARAMETERS, Pool
 from cvxbmal.core.pools.scans import Rows, pool_root
 from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix import streaming
-from cvxbmal.study.matrix.collinearity import independent_terms
+from cvxbmal.study.matrix.collinearity import ROUNDING_ROWS, independent_terms
 from cvxbmal.study.matrix.columns import lone_levels, rounded_codes
 from cvxbmal.study.matrix.encoding import Encoding, FactorValues, is_bare, only_bare
 from cvxbmal.study.matrix.formula import Formula, about_logicals, check_columns, columns_in, factors_in, usable_terms
@@ -25,7 +25,7 @@ from cvxbmal.study.matrix.learning import Learner, require_small
 from cvxbmal.study.matrix.moments import Preconditioner
 from cvxbmal.study.matrix.terms import Term, name_of
 from cvxbmal.tables.memory import share_of_memory
-from cvxbmal.tables.table import Table
+from cvxbmal.tables.table import Table, stacked
 
 # More rows than this are scanned where they lie faster than they could be copied into one matrix.
 LONG = 500_000
@@ -154,6 +154,7 @@ def model_matrix_of(
     if single := encoding.empty_terms():
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
 
+    rows = stacked(list(found.typical)) if found.typical and encoding.columns else rows
     encoding, root, dropped = identified(encoding, found.root / np.sqrt(usable), rows, ridge, formula.grouped)
     sample = found.sample
     sample = sample if encoding.kept is None else Rows(sample.indices, sample.factors[:, :, encoding.kept])
@@ -258,6 +259,7 @@ class _Summary:
         root: The QR factor.
         gaps: How many cells each column lacks.
         kept: The factors of every block, if there is room for them.
+        typical: Some complete rows from all over the table, unless it is held.
     """
 
     sample: Rows
@@ -265,6 +267,7 @@ class _Summary:
     root: Floats
     gaps: Counter[str]
     kept: Sequence[FactorValues] = ()
+    typical: Sequence[pd.DataFrame] = ()
 
     @staticmethod
     def joined(parts: list["_Summary"]) -> "_Summary":
@@ -274,6 +277,7 @@ class _Summary:
             triangular_root(*(part.root for part in parts)),
             sum((part.gaps for part in parts), Counter()),
             [block for part in parts for block in part.kept],
+            [frame for part in parts for frame in part.typical],
         )
 
 
@@ -288,17 +292,19 @@ def _streamed(encoding: Encoding, table: Table, rows: pd.DataFrame, monitor: Mon
     n_rows, rows = len(table), rows.iloc[:: 1 + len(rows) // (2 * streaming.SAMPLE_ROWS)]
     trial = encoding.evaluated(rows.index, rows)
     preconditioner = Preconditioner.of(encoding.checked(rows.index, encoding.filled(trial)))
-    keep = table.has_room_for(trial.nbytes / len(rows), copied=only_bare(encoding.terms) != set(encoding.columns))
+    keep = table.has_room_for(trial.nbytes / len(rows))
 
     def visit(positions: range, block: pd.DataFrame) -> _Summary:
-        found = encoding.evaluated(positions, block)
-        parts = partial(streaming.matrices, encoding, positions, found)
-        if (root := preconditioner.root(X for _, X in parts())) is None:
-            root = triangular_root(*(triangular_root(encoding.checked(*part)) for part in parts()))
-        chosen = np.arange(0) if keep else streaming.sampled(positions, n_rows)
+        found, parts = encoding.evaluated(positions, block), streaming.parts_of(positions, encoding)
+        if (root := preconditioner.root(encoding.filled(found, at) for at in parts)) is None:
+            checked = (encoding.checked(positions[at], encoding.filled(found, at)) for at in parts)
+            root = reduce(triangular_root, checked, np.zeros((0, len(encoding.names))))
+        chosen = np.arange(0) if keep else streaming.sampled(positions, n_rows, streaming.SAMPLE_ROWS)
         sample = Rows(positions.start + chosen, np.ascontiguousarray(encoding.filled(found, chosen))[:, None])
+        few = streaming.sampled(positions, n_rows, ROUNDING_ROWS)
+        typical = [block.take(few).set_axis(positions.start + few)] if len(few := few[~found.lacking[few]]) else []
         missing = positions.start + np.flatnonzero(found.lacking)
-        return _Summary(sample, missing, root, Counter(found.gaps), [found] if keep else [])
+        return _Summary(sample, missing, root, Counter(found.gaps), [found] if keep else [], typical)
 
     labels = only_bare(encoding.terms)
     return table.reduce(visit, _Summary.joined, encoding.columns, "Reading the table", monitor, labels)

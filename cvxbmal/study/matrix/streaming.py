@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 
 from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.monitor import Monitor
@@ -21,21 +20,21 @@ from cvxbmal.core.wide import MOST_DIMENSIONS
 from cvxbmal.study.matrix.columns import may_label_rows, words
 from cvxbmal.study.matrix.encoding import Encoding, FactorValues, only_bare
 from cvxbmal.tables.codes import codes_of, places_among
+from cvxbmal.tables.dates import holds_dates
 from cvxbmal.tables.dtypes import is_numeric
 from cvxbmal.tables.table import Table, stacked
 
 SAMPLE_ROWS = 20_000
 _SALT = 0x5EED
-_TIMES = ("date", "datetime", "datetime64", "time", "timedelta64")
 # More levels than this are too many for any model.
 _MOST_LEVELS = MOST_DIMENSIONS + 2
 # This only tunes speed. Rows so near to one that must be fetched cost little more.
 _NEARBY = 100_000
 
 
-def sampled(rows: range, n_rows: int) -> Ints:
-    """Return the places in a block of the rows in the table's sample, which has one from each equal stretch."""
-    stride = max(1, n_rows // SAMPLE_ROWS)
+def sampled(rows: range, n_rows: int, size: int) -> Ints:
+    """Return the places in a block of a sample of the table, with one row from each of `size` equal stretches."""
+    stride = max(1, n_rows // size)
     stretches = np.arange(rows.start // stride, rows.stop // stride + 1)
     places = stretches * stride + (uniform_by_row(stretches, _SALT) * stride).astype(np.intp) - rows.start
     return places[(places >= 0) & (places < len(rows))]
@@ -50,7 +49,7 @@ def telling_cells(
     """
     seen, common = dict(head.items()), {}
     categories = [name for name, cells in seen.items() if name in declared or not is_numeric(cells)]
-    for name in (name for name in categories if name in declared or infer_dtype(seen[name]) not in _TIMES):
+    for name in (name for name in categories if name in declared or not holds_dates(seen[name])):
         counts = seen[name].value_counts().loc[lambda each: each > 0]
         n_words = 0 if is_numeric(seen[name]) else len(words(counts.index.to_series()))
         has_all = n_words == table.n_levels.get(name) and (counts > 1).all()
@@ -59,7 +58,10 @@ def telling_cells(
     columns = [name for name in seen if name in common or (name not in categories and may_label_rows(name, seen[name]))]
     if not columns:
         return seen
-    wanted = [sampled(range(len(table)), len(table)), *(_telling(head[name], common[name][:0]) for name in common)]
+    wanted = [
+        sampled(range(len(table)), len(table), SAMPLE_ROWS),
+        *(_telling(head[name], common[name][:0]) for name in common),
+    ]
     always = np.unique(np.concatenate(wanted))
 
     def thinned(frame: pd.DataFrame, places: Ints) -> pd.DataFrame:
@@ -150,12 +152,13 @@ class KeptPool(_EncodedPool):
         combine: Combine[Result] | None = None,
         width: int = 0,
     ) -> Iterator[Result]:
-        def work(j: int) -> list[Result]:
-            rows = range(self._starts[j], self._starts[j + 1])
-            return [visit(part, X[:, None]) for part, X in matrices(self._encoding, rows, self._blocks[j], width, step)]
-
-        for results in ordered_map(work, range(len(self._blocks)), least_each=1):
-            yield from results
+        spans = map(range, self._starts[:-1], self._starts[1:])
+        jobs = [
+            (rows[at], found, at)
+            for rows, found in zip(spans, self._blocks, strict=True)
+            for at in parts_of(rows, self._encoding, width, step)
+        ]
+        return ordered_map(lambda job: visit(job[0], self._encoding.filled(*job[1:])[:, None]), jobs)
 
     def _read(self, rows: Any) -> Floats:
         X, holders = np.empty((len(rows), self.shape[2])), np.searchsorted(self._starts, rows, side="right") - 1
@@ -175,6 +178,8 @@ class StreamedPool(_EncodedPool):
 
     def confirm(self, indices: Ints, factors: Floats | None) -> None:
         self._table.confirm(indices)
+        if self._table.in_memory and not self._table.sources:  # to read some rows again is cheap
+            super().confirm(indices, factors)
 
     def scan(
         self,
@@ -187,7 +192,7 @@ class StreamedPool(_EncodedPool):
 
         def work(rows: range, frame: pd.DataFrame) -> list[Result]:
             found = encoding.evaluated(rows, frame)
-            return [visit(part, X[:, None]) for part, X in matrices(encoding, rows, found, width)]
+            return [visit(rows[at], encoding.filled(found, at)[:, None]) for at in parts_of(rows, encoding, width)]
 
         for results in self._table.scan(work, encoding.columns, step, merge, only_bare(encoding.terms)):
             yield from results
@@ -203,13 +208,9 @@ def _merged_groups(combine: Combine[Result], groups: list[list[Result]]) -> list
     return merged(combine, *groups)
 
 
-def matrices(
-    encoding: Encoding, rows: range, found: FactorValues, width: int = 0, step: int = 1
-) -> Iterator[tuple[range, Floats]]:
-    """Yield the positions and the matrix of every `step`-th row of the table in a block, as many as suit the cache."""
+def parts_of(rows: range, encoding: Encoding, width: int = 0, step: int = 1) -> list[slice]:
+    """Return the places in a block of every `step`-th row of the table, in equal parts whose matrix suits the cache."""
     places = range(-rows.start % step, len(rows), step)
     count = -(-len(places) // block_rows(max(width, len(encoding.all_names))))
-    for j in range(count):
-        part = places[len(places) * j // count : len(places) * (j + 1) // count]
-        at = slice(part.start, part.stop, step)
-        yield rows[at], encoding.filled(found, at)
+    parts = (places[len(places) * j // count : len(places) * (j + 1) // count] for j in range(count))
+    return [slice(part.start, part.stop, step) for part in parts]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, Ints, is_member
+from cvxbmal.core.arrays import Floats, Ints, is_member, union
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.matrix.formula import by_group, factors_in, parse
@@ -159,7 +159,7 @@ class Sample:
 
     @cached_property
     def unavailable(self) -> Ints:
-        return np.union1d(self.matrix.missing, self.labelled.rows)
+        return union(self.matrix.missing, self.labelled.rows)
 
     @cached_property
     def _rows_when_drawn(self) -> int:

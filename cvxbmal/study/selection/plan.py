@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.any_size import of_any_size
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import Floats, Ints, union
 from cvxbmal.core.feasible.limits import Constraints, Limits
 from cvxbmal.core.linalg.information import flat, transform, triangular_root
 from cvxbmal.core.pools.pool import Pool
@@ -69,7 +69,7 @@ class Plan:
         """The rows that are used up, or lack a predictor."""
         caps = self.caps
         spent = self.used if caps is None else np.flatnonzero(np.bincount(self.used, minlength=len(caps)) >= caps)
-        return np.union1d(self.matrix.missing, spent)
+        return union(self.matrix.missing, spent)
 
     @cached_property
     def known(self) -> Floats:

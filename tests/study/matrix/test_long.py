@@ -98,6 +98,12 @@ def test_it_gives_the_model_of_the_whole(tmp_path, shrink, name, formula, kept):
     np.testing.assert_allclose(white.T @ white / ours.n_usable, np.eye(X.shape[1]), atol=1e-7)
 
 
+def test_rounding_is_judged_on_rows_from_all_over(shrink):
+    shrink()
+    a, b = (np.geomspace(1e-3, 1e3, N) * np.random.default_rng(0).random((2, N))).astype(np.float32)
+    assert bm.Study(pd.DataFrame({"a": a, "b": b, "sum": a + b}))._sample.matrix.names == ["Intercept", "a", "b"]
+
+
 def test_a_file_gives_the_rows_that_its_frame_does(tmp_path, shrink):
     shrink()
     expected = bm.Study(table := misleading(), "x + time + site").select(60)
