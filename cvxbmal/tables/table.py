@@ -108,7 +108,7 @@ class Table:
 
     def has_room_for(self, row_bytes: float) -> bool:
         """Whether to keep so much of each row in memory. Of a table that is there already, little need be copied."""
-        room = share_of_memory() if self.in_memory else bytes_in_memory()
+        room = share_of_memory() if self.in_memory else bytes_in_memory() / 2  # the other half is for the blocks
         return row_bytes * len(self) <= room and not self.partitions.on_dask
 
     def confirm(self, rows: Ints) -> None:

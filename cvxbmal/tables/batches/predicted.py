@@ -3,17 +3,20 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
 from cvxbmal.core.arrays import Floats
 from cvxbmal.core.errors import InputError
+from cvxbmal.core.threads import ordered_map
 from cvxbmal.tables.batches.layout import ROW, encoded, inert
 from cvxbmal.tables.batches.output import whole_file
 
-_GROUP_ROWS = 1 << 19
+_GROUP_CELLS = 1 << 21
 _PARQUET, _TEXT = (".parquet", ".pq"), (".csv", ".txt", "")
 
 
@@ -24,35 +27,55 @@ def require_writable(path: Path) -> None:
 
 def write_predictions(path: Path, names: list[str], blocks: Iterable[tuple[range, Floats]], force: bool) -> None:
     """Write each row's number, from 1, and its values. NaN is left blank."""
+    names = [ROW, *(f"{name} (level)" if name == ROW else name for name in names)]
+    with whole_file(path, force) as file:
+        (_write_parquet if path.suffix.lower() in _PARQUET else _write_csv)(file, names, blocks)
+
+
+def _write_csv(file: IO[bytes], names: list[str], blocks: Iterable[tuple[range, Floats]]) -> None:
+    """To spell the numbers takes longer than to predict them, so that is shared among threads too."""
     import pyarrow.csv
+
+    def spelled(block: tuple[range, Floats]) -> pa.Buffer:
+        text = pa.BufferOutputStream()
+        pyarrow.csv.write_csv(_table(names, *block), text, pyarrow.csv.WriteOptions(include_header=False))
+        return text.getvalue()
+
+    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(inert, names))
+    file.write(encoded(header.getvalue()))
+    file.writelines(ordered_map(spelled, blocks))
+
+
+def _write_parquet(file: IO[bytes], names: list[str], blocks: Iterable[tuple[range, Floats]]) -> None:
+    """Each row group is written while the next is predicted."""
     import pyarrow.parquet
 
-    names = [ROW, *(f"{name} (level)" if name == ROW else name for name in names)]
     schema = pa.schema([(name, pa.float64() if j else pa.int64()) for j, name in enumerate(names)])
-    with whole_file(path, force) as file:
-        if path.suffix.lower() in _PARQUET:
-            # Row numbers pack into almost nothing, and predictions would hardly compress.
-            packing = {ROW: "DELTA_BINARY_PACKED"}
-            options = {"use_dictionary": False, "compression": "none", "write_statistics": [ROW]}
-            writer = pyarrow.parquet.ParquetWriter(file, schema, column_encoding=packing, **options)
-        else:
-            csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(inert, names))
-            file.write(encoded(header.getvalue()))
-            writer = pyarrow.csv.CSVWriter(file, schema, write_options=pyarrow.csv.WriteOptions(include_header=False))
-        with writer:
-            for rows, values in _grouped(blocks):
-                columns = [pa.array(each, from_pandas=True) for each in (np.arange(rows.start, rows.stop) + 1, *values)]
-                writer.write_table(pa.table(columns, schema=schema))
+    # Row numbers pack into almost nothing, and predictions would hardly compress.
+    packing = {"column_encoding": {ROW: "DELTA_BINARY_PACKED"}, "use_dictionary": False, "compression": "none"}
+    with (
+        pyarrow.parquet.ParquetWriter(file, schema, write_statistics=[ROW], **packing) as writer,
+        ThreadPoolExecutor(1) as background,
+    ):
+        written = background.submit(lambda: None)
+        for group in _grouped(_table(names, *block) for block in blocks):
+            written.result()
+            written = background.submit(writer.write_table, group)
+        written.result()
 
 
-def _grouped(blocks: Iterable[tuple[range, Floats]]) -> Iterator[tuple[range, Floats]]:
+def _table(names: list[str], rows: range, values: Floats) -> pa.Table:
+    columns = (pa.array(each, from_pandas=bool(np.isnan(each.max()))) for each in values)
+    return pa.table([np.arange(rows.start + 1, rows.stop + 1), *columns], names)
+
+
+def _grouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Join small blocks, which would each be a row group of their own."""
-    start, stop, held = 0, 0, []
-    for rows, values in blocks:
-        stop = rows.stop
-        held.append(values)
-        if (stop - start) * len(values) >= 3 * _GROUP_ROWS:
-            yield range(start, stop), np.hstack(held)
-            start, held = stop, []
+    held, cells = [], 0
+    for table in tables:
+        held.append(table)
+        if (cells := cells + table.num_rows * table.num_columns) >= _GROUP_CELLS:
+            yield pa.concat_tables(held)
+            held, cells = [], 0
     if held:
-        yield range(start, stop), np.hstack(held)
+        yield pa.concat_tables(held)
