@@ -47,6 +47,7 @@ def test_links_lead_somewhere(page):
         (["cvxpy_first_problem.py"], "0 failed"),
         (["geometry.py"], "Wrote geometry.png"),
         (["politeness.py", "politeness.csv"], "labels are worth about"),
+        (["two_phase.py", "nhanes-gout.csv"], "labels are worth about"),
         (["sensor_placement.py"], "total variance 1.5: optimal"),
         (["smallest_ellipsoid.py"], "optimal: area"),
         (["soil_spectra.py", "soil-spectra.csv.gz", "1"], "criterion I"),

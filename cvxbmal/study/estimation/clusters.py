@@ -35,6 +35,7 @@ class Clustering:
         count: How many clusters have labels.
         independent: The uncertainty if rows were independent.
         shared: What pairs of rows in one cluster add to the variance, less what could be chance.
+        error: The standard error of that.
         correlation: That as a share of the most that they could add.
         final_freedom: The degrees of freedom to expect after more labels.
         is_thin: Whether it rests on so few clusters that its variance was kept from falling below the independent one.
@@ -43,6 +44,7 @@ class Clustering:
     count: int
     independent: Uncertainty
     shared: Floats
+    error: Floats
     correlation: Floats
     freedom: Floats
     final_freedom: Floats
@@ -91,7 +93,14 @@ def clustered(
     return (
         Uncertainty(covariance, freedom, None if independent.seen is None else seen.diagonal()),
         Clustering(
-            count, independent, excess * alone, correlation, freedom, freedom * np.sqrt(more), effective < _THIN
+            count,
+            independent,
+            excess * alone,
+            np.sqrt(chance) * alone,
+            correlation,
+            freedom,
+            freedom * np.sqrt(more),
+            effective < _THIN,
         ),
     )
 

@@ -21,8 +21,9 @@ from cvxbmal.study.sample.sample import Sample
 
 _BLOCK_ENTRIES = 1 << 20
 _TYPICAL_ROWS, _SALT = 5000, 0x7A81E
-# For a draw, each category's chance is moved by this share towards its average, lest a prediction be wrongly sure.
-_HEDGE = 0.03
+# For a draw, each category's chance is moved towards its average, lest a prediction be wrongly sure. It moves by half
+# the share of the variance that is unexplained, within these bounds.
+_LEAST_HEDGE, _MOST_HEDGE = 0.03, 0.25
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,8 @@ class Imputation:
     def squared_influence(self, model: Model, rows: Ints, inverse: Floats) -> Floats:
         """Return the variance (J, m) of each row's influence, given J columns of H⁻¹, at a dispersion of 1."""
         found, family = np.empty((len(rows), inverse.shape[1])), model.family
-        for span, nodes in self.blocks(rows, _HEDGE):
+        unexplained = max((1 - each.explained for each in self.columns if each.is_category), default=0.0)
+        for span, nodes in self.blocks(rows, float(np.clip(unexplained / 2, _LEAST_HEDGE, _MOST_HEDGE))):
             scores = nodes.scores(family, model.theta) @ inverse
             squares = np.square(scores - nodes.mean(scores)[:, None]) / (
                 model.dispersion if family.has_dispersion else 1.0
@@ -153,7 +155,7 @@ class Imputation:
     def _unexplained(self) -> float:
         """The share of the response's variance about the model that the assisting columns leave."""
         alone, blend = (0.0, 0.0) if self.predictor is None else self.predictor.explained()
-        return float(np.clip((1 - blend) / max(1 - alone, 1e-9), _HEDGE, 1.0))
+        return float(np.clip((1 - blend) / max(1 - alone, 1e-9), _LEAST_HEDGE, 1.0))
 
 
 def imputation_of(sample: Sample, design: Design, model: Model) -> Imputation | str:

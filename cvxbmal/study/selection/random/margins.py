@@ -30,6 +30,8 @@ _RELEARNING = 0.05
 _LUCK = 0.012
 # One quarter, and a little for the correction for leverage.
 _LARGEST_SHARE_VARIANCE = 0.253
+# Doubt about how alike a cluster's rows are counts for no more than this, since another round will dispel it.
+_MOST_SHARED_DOUBT = 0.35
 _CURVE = (2.0, 1.5, 1.25, 0.8, 2 / 3, 0.5)
 
 
@@ -109,13 +111,16 @@ class Forecast:
     def outlook(self, found: Optimum | None = None, weights: Floats | None = None) -> Outlook:
         """Return the outlook near these chances, which put these `weights` on the coefficients."""
         outlook = self._independent(found, weights)
-        if self.clustering is None:
+        if (clustering := self.clustering) is None:
             return outlook
-        freedom, census = self.clustering.final_freedom[self.terms], outlook.census + self.clustering.shared[self.terms]
-        doubt = np.hypot(outlook.doubt, np.sqrt(2 / self.clustering.freedom[self.terms])) * (
-            self.calibration is not None
+        freedom, census = clustering.final_freedom[self.terms], outlook.census + clustering.shared[self.terms]
+        outlook = replace(outlook, census=census, freedom=np.minimum(outlook.freedom, freedom))
+        if found is None or self.calibration is None:
+            return outlook
+        shared = clustering.error[self.terms] / np.maximum(outlook.variances(self.drawn(found.q)), TINY)
+        return replace(
+            outlook, doubt=np.sqrt(outlook.doubt**2 + np.minimum(shared, _MOST_SHARED_DOUBT) ** 2 + 2 / freedom)
         )
-        return replace(outlook, census=census, freedom=np.minimum(outlook.freedom, freedom), doubt=doubt)
 
     def _independent(self, found: Optimum | None, weights: Floats | None) -> Outlook:
         if (calibration := self.calibration) is None:
