@@ -22,6 +22,8 @@ _MOST_ROWS, _MOST_ENTRIES = 20_000, 10_000_000
 _MEANING = {
     "optimal": "The efficiency is a proof, not an estimate: no other batch of this size could beat this one by more. "
     "It assumes that the model is right, and for a model with a link, that the coefficients so far are.",
+    "margin": "The efficiency is a proof, not an estimate: no batch that is forecast to meet the margins is cheaper by "
+    "more. It assumes that the model is right, and rests on the standard deviation or the coefficients so far.",
     "robust": "Every row had a known chance of being drawn, higher where it says more about the model. A weighted "
     "fit then estimates what the whole table would give, even if the model is only roughly right. The efficiency is a "
     "proof about the forecast: given what is known so far, no other chances could better it by more.",
@@ -31,9 +33,10 @@ _MEANING = {
 
 def page(work: Work, choice: Choice, lines: list[Line]) -> str:
     batch = choice.batch
+    kind = "margin" if batch.kind == "optimal" and choice.request.margin is not None else batch.kind
     parts = [
         facts(lines),
-        f"<p>{_MEANING[batch.kind]}</p>",
+        f"<p>{_MEANING[kind]}</p>",
         *(f"<p><b>Note.</b> {escape(note)}</p>" for note in work.notes),
         _margin_costs(choice) if choice.curve else "",
         _where(work, choice) if len(batch) and work.sample.matrix.predictors else "",
@@ -138,7 +141,7 @@ def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
         f"<h2>Forecast standard errors</h2><p>For the fit to this batch and any rows already labelled{basis}. "
         f"{units}</p>{html_table(pd.DataFrame(shown))}"
     )
-    return table if batch.kind == "pilot" or choice.search else table + _growth(work, choice, plan)
+    return table if batch.kind == "pilot" or choice.request.margin is not None else table + _growth(work, choice, plan)
 
 
 def _growth(work: Work, choice: Choice, plan: Plan) -> str:

@@ -16,6 +16,7 @@ from cvxbmal.study.selection.batch import Batch, draw_of
 from cvxbmal.study.selection.choosing import Choice
 from cvxbmal.study.selection.forecasts import typical_ratio
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.random.targets import margins_of
 
 Line = tuple[str, str]
 
@@ -26,6 +27,7 @@ _AIMS = {
     "E": "the smallest variance in the worst direction",
     "I": "the smallest average variance of prediction",
 }
+_CAVEAT = ("", "If it is only roughly right, these rows can do worse than random: --robust is safe.")
 _HOW = {"pilot": "Drew a random pilot of", "optimal": "Chose", "robust": "Drew a robust batch of"}
 
 
@@ -80,19 +82,39 @@ def of_efficiency(work: Work, efficiency: float, n: int, plan: Plan, any_size: b
 
 def of_choice(work: Work, choice: Choice, worth: float | None) -> list[Line]:
     batch, plan, n = choice.batch, choice.plan, len(choice.batch)
-    lines = of_model(work, plan, aimed=batch.kind == "optimal")
+    lines = of_model(work, plan, aimed=batch.kind == "optimal" and choice.request.margin is None)
     if choice.request.cost is not None and n:
         lines.append(("Cost", amount(float(f"{batch.cost:.6g}"))))
     if plan is None or batch.kind == "pilot":
         return lines
     if batch.kind == "robust":
         return lines + _of_robust(work, choice)
+    if choice.request.margin is not None:
+        return lines + _of_margins(choice, plan)
     if batch.efficiency is None:
         return [*lines, ("Warning", "`fit` would give these rows no weight, after a robust batch: pass --robust")]
     lines += of_efficiency(work, batch.efficiency, n, plan, any_size=choice.request.n is None)
     if worth is not None:
         lines.append(("Worth", f"about {worth:,.0f} random rows ({worth / n:.1f} times as many), if the model holds"))
-    return [*lines, ("", "If it is only roughly right, these rows can do worse than random: --robust is safe.")]
+    return [*lines, _CAVEAT]
+
+
+def _of_margins(choice: Choice, plan: Plan) -> list[Line]:
+    batch, request = choice.batch, choice.request
+    reaches = batch.margins.iloc[list(margins_of(request.margin, request.target, plan))]
+    margins = ("Margins", listing([f"{name} ±{reach:.3g}" for name, reach in reaches.items()], most=4))
+    if not len(batch):
+        return [margins]
+    least, what = ("fewest", "size") if request.cost is None else ("cheapest", "cost")
+    return [
+        ("Aim", f"the {least} rows that are forecast to meet the margins, if the model holds"),
+        margins,
+        (
+            "Efficiency",
+            f"any batch that does has at least {at_least(batch.efficiency or 0.0)} of this {what} (certified)",
+        ),
+        _CAVEAT,
+    ]
 
 
 def _of_robust(work: Work, choice: Choice) -> list[Line]:

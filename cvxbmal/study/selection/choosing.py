@@ -23,6 +23,7 @@ from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.batch import Batch, Origin
 from cvxbmal.study.selection.clustering import about_clusters, with_clusters
 from cvxbmal.study.selection.plan import Plan
+from cvxbmal.study.selection.precision import cheapest_rows
 from cvxbmal.study.selection.random.drawing import RandomBatch, RobustDraw, pilot
 from cvxbmal.study.selection.random.margins import MarginSearch, Purchase
 from cvxbmal.study.selection.random.targets import margins_of
@@ -184,11 +185,7 @@ def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Ch
     selection = select_for(problem, request.tol, request.seed, plan.table.monitor, request.exact)
     held, rows = solution_of(selection.relaxation).rows, selection.indices
     factors = plan.pool.take(rows) if plan.is_wide or plan.guesses else held.factors[held.places(rows)]
-    if sample.assistant is not None:
-        notes.append(
-            "The assisting columns cannot shape an optimal batch, and `fit` cannot use them on one: its rows have "
-            "no chances to weight by. Choose a robust batch to gain from them."
-        )
+    notes += _about_assistance(sample)
     if is_ignored := is_weighted(sample, then_optimal=len(rows)):
         notes.append(
             "Do not label these rows: `fit` would give them no weight. An earlier batch was robust, so the fit is "
@@ -202,6 +199,13 @@ def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Ch
     batch = replace(batch, efficiency=None if is_ignored else selection.efficiency, _repeats=plan.caps is not None)
     batch = batch if is_ignored else with_clusters(batch, sample, plan)
     return Choice(batch, request, plan, limits, None if is_ignored else factors, selection)
+
+
+def _about_assistance(sample: Sample) -> list[str]:
+    return [
+        "The assisting columns cannot shape an optimal batch, and `fit` cannot use them on one: its rows have "
+        "no chances to weight by. Choose a robust batch to gain from them."
+    ] * (sample.assistant is not None)
 
 
 def _robust(
@@ -229,8 +233,6 @@ def _robust(
 
 
 def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Choice:
-    if request.kind == "optimal":
-        raise InputError("Only a random batch can be chosen for a margin: pass robust=True (--robust).")
     if sample.matrix.ridge:
         raise InputError("An interval under a ridge leaves out its bias, so a margin would mislead: leave out one.")
     margins = margins_of(request.margin, request.target, plan)
@@ -241,17 +243,22 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
             notes = ["The labels so far meet the margins already, so the batch is empty."]
             notes += [note for note in fit.notes if MAY_NOT_COVER in note]
             batch = _batch(sample, request, limits, np.arange(0), fit.standard_errors, notes)
-            return Choice(
-                replace(batch, efficiency=1.0, probabilities=np.zeros(0), margins=reach), request, plan, Limits()
-            )
-        if not sample.n_unlabelled:
+            chances = None if request.kind == "optimal" else np.zeros(0)
+            return Choice(replace(batch, efficiency=1.0, probabilities=chances, margins=reach), request, plan, Limits())
+        if not sample.n_unlabelled and plan.caps is None:
             j = max(margins, key=lambda j: reach.iloc[j] / margins[j])
             raise InputError(
                 f"A margin of {margins[j]:g} on {reach.index[j]!r} cannot be reached. The best is "
                 f"{reach.iloc[j]:.3g}, since every row is labelled. If only this table matters, pass about='table'."
             )
-    require_rows(sample, 1)
-    return _robust(sample, plan, request, limits, margins, found if is_weighted(sample) else None)
+    if plan.caps is None:
+        require_rows(sample, 1)
+    if request.kind == "robust":
+        return _robust(sample, plan, request, limits, margins, found if is_weighted(sample) else None)
+    best = cheapest_rows(sample, plan, request, limits, margins, found)
+    batch = _batch(sample, request, limits, best.rows, best.errors, best.notes + _about_assistance(sample))
+    batch = replace(batch, efficiency=best.efficiency, margins=best.margins, _repeats=plan.caps is not None)
+    return Choice(batch, request, plan, limits, plan.pool.take(best.rows) if len(batch) else None)
 
 
 def require_rows(sample: Sample, n: int) -> None:

@@ -115,6 +115,12 @@ class Plan:
     def sensitivity_matrix(self) -> Floats:
         return self.table.sensitivity_matrix(self.criterion, self.G)
 
+    @cached_property
+    def census(self) -> Floats:
+        """The part of each variance, at a dispersion of 1, that a fit about the table leaves out."""
+        is_left_out = self.about_table and self.caps is None
+        return self.table.inverse().diagonal() if is_left_out else np.zeros(len(self.model.theta))
+
     def standard_errors(self, *roots: Floats) -> pd.Series:
         """Return the forecast for the labelled rows and information with these roots. inf where none is possible."""
         P = self.model.family.parameter_map(self.matrix.whitener)
@@ -122,8 +128,7 @@ class Plan:
         seen, directions = singular > 1e-9 * singular[0], P @ Vt.T
         blind = np.linalg.norm(directions[:, ~seen], axis=1) > 1e-6 * np.linalg.norm(P, axis=1)
         variances = np.square(directions[:, seen] / singular[seen]).sum(axis=1)
-        if self.about_table and self.caps is None:
-            variances = np.maximum(variances - self.table.inverse().diagonal(), 0.0)
+        variances = np.maximum(variances - self.census, 0.0)
         return pd.Series(np.sqrt(self.model.dispersion * np.where(blind, np.inf, variances)), self.model.names)
 
     def random_errors(self, n: float) -> pd.Series:

@@ -47,7 +47,7 @@ class Request:
         if self.margin is not None and self.n is not None:
             raise InputError("A margin takes the place of n, and decides the batch's size: leave out one of them.")
         if self.margin is not None and self.kind == "pilot":
-            raise InputError("A pilot takes a size or a budget. For a margin, choose a robust batch.")
+            raise InputError("A pilot takes a size or a budget. For a margin, choose an optimal or a robust batch.")
         if self.sd is not None:
             object.__setattr__(self, "sd", positive_number(self.sd, "sd"))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))

@@ -15,6 +15,8 @@ def usage_of(limits: Limits, rows: Ints, selection: Selection | None, binding: B
     use = limits.use(rows)
     if selection is not None:
         binding = np.logical_or(*limits.active(solution_of(selection.relaxation).use))
+    elif binding is None and limits:
+        binding = np.logical_or(*limits.active(use / limits.scale))
     for j, (name, used) in enumerate(zip(limits.names, use, strict=True)):
         lower, upper = (
             float(side[j] * limits.scale[j]) if np.isfinite(side[j]) else None for side in (limits.lower, limits.upper)

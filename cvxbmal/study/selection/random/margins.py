@@ -17,9 +17,9 @@ from cvxbmal.core.errors import InfeasibleError, InputError
 from cvxbmal.study.estimation.clusters import Clustering
 from cvxbmal.study.estimation.intervals import reaches
 from cvxbmal.study.selection.random.chances import Aim, ChanceProblem, Optimum, OutOfReachError
+from cvxbmal.study.selection.random.targets import SUCCESS
 from cvxbmal.study.selection.random.variances import Calibration
 
-_SUCCESS = 0.8
 # The range of n is for so many standard errors either way.
 _RANGE_Z = 1.645
 _REFINEMENTS = 2
@@ -262,7 +262,7 @@ class MarginSearch:
             return problem.best(self._aim(outlook, factor)), outlook
 
     def _cautious(self, outlook: Outlook, found: Optimum, factor: float) -> Outlook:
-        """Return the outlook whose z gives the chance `_SUCCESS` that independent margins are all met."""
+        """Return the outlook whose z gives the chance `SUCCESS` that independent margins are all met."""
         if not outlook.doubt.any():
             return outlook
         variances, doubt = outlook.variances(self.forecast.drawn(found.q)), np.maximum(outlook.doubt, 1e-9)
@@ -271,7 +271,7 @@ class MarginSearch:
         def excess(z: float) -> float:
             shift = np.max(z * doubt - room)  # more labels add the same room to each
             scores = np.where(found.multipliers > 1e-6 * found.multipliers.max(), z, (room + shift) / doubt)
-            return float(scipy.special.ndtr(scores).prod()) - _SUCCESS
+            return float(scipy.special.ndtr(scores).prod()) - SUCCESS
 
         return replace(outlook, z=scipy.optimize.brentq(excess, 0.0, 6.0, xtol=1e-3))
 

@@ -9,6 +9,9 @@ from cvxbmal.core.errors import InputError
 from cvxbmal.study.fitting.targets import Target, wanted_parameters
 from cvxbmal.study.selection.plan import Plan
 
+SUCCESS = 0.8
+"""The share of studies that are to meet all their margins without another round."""
+
 
 def margins_of(margin: Any, target: Target, plan: Plan) -> dict[int, float]:
     """Return the margin of each coefficient that has one, by its place in the model.
