@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from cvxbmal.core.arrays import TINY, Floats, Ints
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InfeasibleError, InputError, floor_to, listing
 from cvxbmal.core.feasible.limits import Limits
 from cvxbmal.core.linalg.information import flat, information, triangular_root
@@ -205,13 +205,7 @@ class _Search:
 
     def _bound_below(self, best: Cheapest) -> float:
         """Return a lower bound on the cost. Cheap rows could make a large batch, which is then bounded apart."""
-        n, largest = len(best.indices), len(best.indices) - 1.0
-        if (costs := self.request.cost) is not None:
-            order = np.argsort(costs)[self._caps[np.argsort(costs)] > 0]
-            spent = np.cumsum(costs[order] * np.minimum(self._caps[order], 1e9))
-            j = min(int(np.searchsorted(spent, best.cost)), len(order) - 1)
-            largest = min(self._caps[order[:j]].sum() + best.cost / max(costs[order[j]], TINY), self.most_rows)
-            largest = math.floor(largest - (spent[j - 1] / max(costs[order[j]], TINY) if j else 0.0) + 1e-6)
+        n, largest = len(best.indices), self._most_rows_for_less(best.cost)
         ranges = [(self.least_rows, largest)]
         if largest > n and self._factor(n) ** 2 > (1 + 4 * _NEAR_ENOUGH) * self._factor(largest) ** 2:
             ranges = [(self.least_rows, n), (n + 1, largest)]
@@ -224,6 +218,14 @@ class _Search:
             except InputError:  # nothing was found, and nothing proved
                 return 0.0
         return bound
+
+    def _most_rows_for_less(self, cost: float) -> int:
+        if (costs := self.request.cost) is None:
+            return round(cost) - 1
+        order = np.argsort(costs)
+        prices, caps = costs[order], np.minimum(self._caps[order], 1e9)
+        left = cost * (1 + 1e-9) - np.append(0.0, np.cumsum(prices * caps)[:-1])
+        return int(np.where(prices > 0, np.clip(left // np.where(prices > 0, prices, 1), 0, caps), caps).sum())
 
     def _typical(self, found: Cheapest) -> Floats:
         """Return the root of the mean information of its rows."""

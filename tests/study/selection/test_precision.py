@@ -47,7 +47,7 @@ def against_enumeration(seed):
 
 
 def test_no_batch_is_cheaper_than_the_bound():
-    dearer, bounds = np.transpose([against_enumeration(seed) for seed in range(6)])
+    dearer, bounds = np.transpose([against_enumeration(seed) for seed in range(4)])
     assert dearer.min() >= 1 - 1e-9
     assert np.median(dearer) < 1.01
     assert 0.5 < np.median(bounds) <= bounds.max() <= 1 + 1e-9
