@@ -36,8 +36,8 @@ class Batch:
         indices: Their positions in the table, sorted. A row is listed once for each use.
         kind: "pilot" (at random, as evenly as any limits allow), "optimal", or "robust" (with optimised chances).
         efficiency: A proven lower bound, or None for a pilot. For an optimal batch it is on its efficiency if the model
-            holds. For a robust one it is on the best forecast that any chances allow over its own: of variance, or of
-            cost given a margin.
+            holds. For a robust one it is on the best forecast that any chances allow over its own: of variance. Given a
+            margin, it is for either kind on the least cost over its own.
         standard_errors: A forecast for the fit to these rows and those already labelled. NaN where the
             model needs coefficients and has none. Until a dispersion can be estimated, it is taken as 1.
         probabilities: For a random batch, the chance that each of its rows had. Else None.

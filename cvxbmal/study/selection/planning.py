@@ -53,6 +53,8 @@ def plan_for(sample: Sample, request: Request, monitor: Monitor) -> Plan | None:
         notes.append(f"The best rows for a {sample.response.name} model do not depend on its coefficients.")
     elif guesses is not None:
         models = [_given(sample, theta, "each row of coefficients") for theta in guesses]
+    elif request.uncertain and request.margin is not None and request.kind == "optimal":
+        notes.append("A margin allows for the uncertainty of any fit so far already, so uncertain changes nothing.")
     elif request.uncertain:
         models = [replace(model, theta=theta) for theta in _drawn(sample, model, request, monitor)]
         notes.append(f"The batch is for {len(models)} guesses at the coefficients, drawn from the fit's uncertainty.")

@@ -2,16 +2,16 @@
 
 An interval reaches t √(φ gᵀM⁻¹g), so a margin is a bound on a variance. Two things stand in the way of one solve.
 
-Student's t depends on the size of the batch, which is the answer. So batches are sought of at least m rows, with the t
-of m, for a few m. The lower bound takes the t of the largest batch that could be cheaper, which is no more than any
-such batch has.
+Student's t depends on the size of the batch, which is the answer. A batch of at least m rows, found with the t of m, is
+sure to do. Any range of sizes is bounded by a solve with the t of its largest, and ranges are split until they hold
+nothing cheaper.
 
 Earlier labels give φ, or the coefficients that M depends on, only roughly. So the variances are multiplied by an
 allowance, such that four studies in five meet their margins. The lower bound is for that same allowance.
 """
 
 import bisect
-import contextlib
+import heapq
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,8 +38,8 @@ from cvxbmal.study.selection.request import Request
 _GUESSES, _MOST_ROWS, _MOST_ALLOWANCE = 200, 2000, 4.0
 # A fit needs every coefficient. One with no margin gets at least this share of a typical row's information.
 _LEAST_INFORMATION = 1e-6
-# These only tune speed. So many sizes are tried for a first batch, and so many more while it may be this much too dear.
-_MOST_SIZES, _MOST_NEIGHBOURS, _NEAR_ENOUGH = 12, 4, 5e-3
+# These only tune speed. So many sizes are tried for a first batch, and so many ranges while it may be this much dear.
+_MOST_SIZES, _MOST_RANGES, _NEAR_ENOUGH = 12, 8, 5e-3
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,10 @@ def cheapest_rows(
     if is_weighted(sample, then_optimal=1):
         raise InputError(
             "An earlier batch was robust, so `fit` would give an optimal one no weight: pass robust=True (--robust)."
+        )
+    if sample.clusters is not None:
+        raise InputError(
+            "An optimal batch meets a margin only if rows are independent. With clusters, pass robust=True (--robust)."
         )
     if so_far is not None and request.coefficients is not None:
         model = replace(plan.model, dispersion=so_far.estimate.model.dispersion or plan.model.dispersion)
@@ -81,15 +85,13 @@ def cheapest_rows(
     notes = list(plan.notes)
     if is_cautious:
         notes.append(
-            f"The labels so far are uncertain, so the batch allows for variances {allowance:.3g} times as large as they "
-            "suggest. Then four studies in five are forecast to meet the margins."
+            f"The labels so far are uncertain, so the batch allows for variances {allowance:.3g} times as large as "
+            "they suggest. Then four studies in five are forecast to meet the margins."
         )
     elif allowance > 1:
         notes.append("The batch cannot allow for all the uncertainty of the labels so far: expect another round.")
     if so_far and so_far.estimate.influence and not (so_far.fit.weighted or plan.about_table or search.has_dispersion):
-        notes.append(
-            "The labels so far vary more than the model allows, so `fit` will give wider intervals."
-        )
+        notes.append("The labels so far vary more than the model allows, so `fit` will give wider intervals.")
     if request.exact and efficiency < 1:
         notes.append("There is no exact search for a margin. The efficiency says how much cheaper a batch could be.")
     if not len(found.indices):
@@ -170,54 +172,49 @@ class _Search:
 
     def best(self, first: Cheapest) -> tuple[Cheapest, float]:
         """Return the batch and its efficiency, given the `first` one, which had the least t and no allowance."""
-        if np.all(self.margins(first.indices).to_numpy()[self.terms] <= self.wanted):
+        if self._meets(first):
             return first, first.efficiency
         if not self.has_dispersion:
             return (found := self.solve(math.inf, self.least_rows)), found.efficiency
-        size, best = self._some_batch(self.size_like(first))
-        tried, bound = {size}, max(first.bound, self._bound_below(best))
-        for _ in range(_MOST_NEIGHBOURS):
-            n = len(best.indices)
-            sizes = [n - 1] if self.request.cost is None else [n, n - 1, n + 1]
-            sizes = [m for m in sizes if m not in tried and self.least_rows <= m <= self.most_rows]
-            if not sizes or bound >= (1 - _NEAR_ENOUGH) * best.cost or self.plan.table.monitor.out_of_time:
+        best, settled = self._some_batch(self.size_like(first)), math.inf
+        ranges = [(first.bound, self.least_rows, int(self.most_rows))]
+        for _ in range(_MOST_RANGES):
+            if not ranges or ranges[0][0] >= (1 - _NEAR_ENOUGH) * best.cost or self.plan.table.monitor.out_of_time:
                 break
-            tried.add(sizes[0])
-            with contextlib.suppress(InputError):
-                best = min(best, self.solve(sizes[0], sizes[0]), key=lambda each: each.cost)
-        if len(best.indices) < size and bound < (1 - _NEAR_ENOUGH) * best.cost:
-            bound = max(bound, self._bound_below(best))
-        return best, min(1.0, bound / best.cost) if best.cost else 1.0
+            bound, least, most = heapq.heappop(ranges)
+            if least > (most := min(most, affordable := self._most_rows_for_less(best.cost))):
+                continue
+            try:
+                found = self.solve(most, least, most if most < affordable else math.inf)
+            except InputError as error:  # unless it is infeasible, nothing was proved
+                settled = settled if isinstance(error, InfeasibleError) else min(settled, bound)
+                continue
+            bound, n = max(bound, found.bound), len(found.indices)
+            if self._meets(found):
+                best, settled = min(best, found, key=lambda each: each.cost), min(settled, bound)
+            else:
+                middle = len(best.indices) if n <= len(best.indices) < most else 2 * n * most // (n + most)
+                heapq.heappush(ranges, (bound, least, middle))
+                heapq.heappush(ranges, (bound, middle + 1, most))
+        bound = min(best.cost, settled, *(each[0] for each in ranges))
+        return best, bound / best.cost if best.cost else 1.0
 
-    def _some_batch(self, size: int) -> tuple[int, Cheapest]:
+    def _meets(self, found: Cheapest) -> bool:
+        return bool(np.all(self.margins(found.indices).to_numpy()[self.terms] <= self.wanted))
+
+    def _some_batch(self, size: int) -> Cheapest:
         """Too small a size has too large a t, and too large a size breaks a limit."""
         low, high = self.least_rows, int(self.most_rows)
         for _ in range(_MOST_SIZES):
             try:
-                return size, self.solve(size, size)
+                return self.solve(size, size)
             except InputError as error:
                 is_large = isinstance(error, InfeasibleError) and not isinstance(error, UnreachableError)
                 low, high = (low, size - 1) if is_large else (size + 1, high)
             if low > high:
                 break
             size = min((low + high + 1) // 2, 2 * size + 1)
-        raise UnreachableError(range(len(self.terms)), 1.0)
-
-    def _bound_below(self, best: Cheapest) -> float:
-        """Return a lower bound on the cost. Cheap rows could make a large batch, which is then bounded apart."""
-        n, largest = len(best.indices), self._most_rows_for_less(best.cost)
-        ranges = [(self.least_rows, largest)]
-        if largest > n and self._factor(n) ** 2 > (1 + 4 * _NEAR_ENOUGH) * self._factor(largest) ** 2:
-            ranges = [(self.least_rows, n), (n + 1, largest)]
-        bound = best.cost
-        for least, most in (each for each in ranges if each[0] <= each[1]):
-            try:
-                bound = min(bound, self.solve(most, least).bound)
-            except InfeasibleError:
-                continue
-            except InputError:  # nothing was found, and nothing proved
-                return 0.0
-        return bound
+        raise InputError("No batch was found that meets the margins: widen them, or allow more rows or repeats.")
 
     def _most_rows_for_less(self, cost: float) -> int:
         if (costs := self.request.cost) is None:
