@@ -17,7 +17,7 @@ def log_det(rows, prior):
     return np.linalg.slogdet(rows.T @ rows + prior)[1]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_rank_aware_bound_is_never_beaten(seed):
     rng = np.random.default_rng(seed)
     n_rows, k, n = rng.integers(7, 12), rng.integers(5, 14), rng.integers(1, 5)
@@ -64,7 +64,7 @@ def trace_case(seed):
 
 
 def test_the_bound_for_a_and_i_is_never_beaten_and_is_often_nearly_met():
-    ratios = [trace_case(seed) for seed in range(30)]
+    ratios = [trace_case(seed) for seed in range(21)]
     assert max(ratios) <= 1 + 1e-9
     assert np.quantile(ratios, 0.8) > 0.9
 

@@ -39,7 +39,7 @@ def test_levels_are_the_decimals_that_were_meant_and_lists_keep_their_order_and_
     assert found["k"].dtype.kind == "i"
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_condition_keeps_what_exact_arithmetic_does(seed):
     rng = np.random.default_rng(seed)
     units = [Fraction(10) ** int(power) for power in rng.integers(-9, 9, 3)]

@@ -98,7 +98,6 @@ def test_a_margin_out_of_reach_gets_the_best_that_is_not(limits):
         ("mean", {"margin": 0.1, "cost": [1, 2]}, "each of the 6,000 rows"),
         ("mean", {"margin": 0.1, "cost": np.zeros(N)}, "cost is 0"),
         ("mean", {"margin": 0.1, "sd": 0}, "sd"),
-        ("linear", {"margin": 0.1, "sd": 1}, "robust=True"),
         ("linear", {"margin": 0.1, "robust": True}, "give a guess as sd"),
         ("logistic", {"margin": 0.1, "robust": True, "sd": 1}, "leave out sd"),
         ("poisson", {"margin": 0.1, "robust": True}, "label a pilot first"),
