@@ -49,8 +49,11 @@ class Source:
         size, changed = Source.of(_seen(self.path)).stamp
         # A worker may hold a copy of its own, made at another time.
         if size != self.stamp[0] or (self.host == socket.gethostname() and changed != self.stamp[1]):
-            raise InputError(f"{self.path} changed while it was in use: run again, once it has been written.")
+            raise self.changed()
         return self.path
+
+    def changed(self) -> InputError:
+        return InputError(f"{self.path} changed while it was in use: run again, once it has been written.")
 
 
 class TablePiece(Protocol):

@@ -1,7 +1,7 @@
 """CSV and its kin: parsed once, and kept in memory or in temporary files."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -13,9 +13,9 @@ from cvxbmal.core.threads import ordered_map
 from cvxbmal.tables import pieces
 from cvxbmal.tables.codes import are_text_codes, as_integers, has_long
 from cvxbmal.tables.formats.interface import Contents, ReadOptions
-from cvxbmal.tables.pieces import MemoryPiece, TablePiece
+from cvxbmal.tables.pieces import MemoryPiece, Source, TablePiece, TemporaryFolder
 from cvxbmal.tables.reading.cells import plain_numbers, trimmed, with_gaps
-from cvxbmal.tables.reading.decoding import NotUtf8Error, utf8_chunks
+from cvxbmal.tables.reading.decoding import NotUtf8Error, is_verbatim, utf8_chunks
 from cvxbmal.tables.reading.delimited import HEAD_BYTES, Dialect, last_lines, whole_records
 from cvxbmal.tables.reading.foot import FOOT_RECORDS, footnotes, summary_rows
 from cvxbmal.tables.reading.head import Head, find_head, head_length
@@ -24,7 +24,8 @@ from cvxbmal.tables.reading.unpacking import Unpacked
 
 Result = TypeVar("Result")
 
-_TRIAL_CELLS = 1000
+# These only tune speed. A cell's bytes include the four of its offset.
+_TRIAL_CELLS, _SHORT_CELL_BYTES = 1000, 7
 
 
 @dataclass(frozen=True)
@@ -36,45 +37,90 @@ class _Skipped:
     foot_notes: list[str]
 
 
+@dataclass(frozen=True)
+class _Stretch:
+    """Where the text of some rows lies in its file, and how it is split."""
+
+    source: Source
+    span: range
+    dialect: Dialect
+    head: Head
+
+    def cells(self) -> pa.Table:
+        with self.source.checked().open("rb") as file:
+            file.seek(self.span.start)
+            found = self.dialect.columns(self.dialect.tidied(file.read(len(self.span))), len(self.head.names))
+        self.source.checked()
+        if found is None:
+            raise self.source.changed()
+        return _without_headers(found[0], self.head)
+
+
+@dataclass(frozen=True)
+class _SparedPiece:
+    """Spilled rows, without the text of the columns that were `parsed`. It is most of the bytes, and seldom wanted."""
+
+    spilled: TablePiece
+    parsed: frozenset[str]
+    stretch: _Stretch
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        if self.parsed.isdisjoint(columns):
+            return self.spilled.blocks(columns)
+        cells = self.stretch.cells()
+        if others := [name for name in columns if name not in cells.column_names]:
+            numbers = pa.concat_tables(self.spilled.blocks(others))
+            cells = pa.table([*cells.columns, *numbers.columns], [*cells.column_names, *numbers.column_names])
+        return MemoryPiece(cells).blocks(columns)
+
+
 def read_text(file: Unpacked, options: ReadOptions) -> Contents:
-    contents, notes = decoded(file, options, lambda chunks: _contents(chunks, file, options.header))
+    contents, notes = _decoded(file, options, partial(_contents, file, options))
     return replace(contents, notes=notes + contents.notes)
 
 
 def text_records(file: Unpacked, options: ReadOptions) -> tuple[list[Record], str, list[str]]:
     """Return every record of a small file, its separator, and notes."""
-    text, notes = decoded(file, options, b"".join)
+    text, notes = whole_text(file, options)
     dialect, data = Dialect.of(text.removesuffix(b"\x1a"))
     return [record for record, _ in dialect.records(dialect.tidied(data))], dialect.separator, notes
 
 
-def decoded(
-    file: Unpacked, options: ReadOptions, read: Callable[[Iterator[bytes]], Result]
-) -> tuple[Result, list[str]]:
-    """Return what `read` makes of the text, and notes. Only a file that proves not to be UTF-8 is begun again."""
+def whole_text(file: Unpacked, options: ReadOptions) -> tuple[bytes, list[str]]:
+    return _decoded(file, options, lambda encoding: b"".join(utf8_chunks(file, encoding, options.monitor)))
+
+
+def _decoded(file: Unpacked, options: ReadOptions, read: Callable[[str | None], Result]) -> tuple[Result, list[str]]:
+    """Return what `read` makes of the file in its encoding, and notes. If it is not UTF-8, it is begun again."""
     try:
-        return read(utf8_chunks(file, options.encoding, options.monitor)), []
+        return read(options.encoding), []
     except NotUtf8Error:
         note = f"{file.name} is not UTF-8, so it was read as Windows-1252. If text looks wrong, pass --encoding."
-        return read(utf8_chunks(file, "cp1252", options.monitor)), [note]
+        return read("cp1252"), [note]
 
 
-def _contents(chunks: Iterator[bytes], file: Unpacked, header: bool | int) -> Contents:
-    stretches, name = whole_records(chunks), file.name
-    data, is_last = next(stretches)
-    dialect, data = Dialect.of(data)
-    head, data = _below_head(dialect.tidied(data), dialect, header, name)
+def _contents(file: Unpacked, options: ReadOptions, encoding: str | None) -> Contents:
+    source = Source.of(file.path.resolve()) if is_verbatim(file, encoding) else None
+    stretches, name = whole_records(utf8_chunks(file, encoding, options.monitor)), file.name
+    first, is_last = next(stretches)
+    dialect, data = Dialect.of(first)
+    head, data = _below_head(dialect.tidied(data), dialect, options.header, name)
     omissions: list[_Skipped] = []
 
-    def tables() -> Iterator[pa.Table]:
-        done, parse = 0, partial(_parsed, dialect, head, name)
-        for found, omitted in ordered_map(parse, itertools.chain([(data, is_last)], stretches)):
+    def parse(stretch: tuple[bytes, bool]) -> tuple[pa.Table | bytes, _Skipped, int, bool]:
+        return *_parsed(dialect, head, name, stretch), len(stretch[0]), stretch[1]
+
+    def tables() -> Iterator[tuple[pa.Table, _Stretch | None]]:
+        """Yield the rows of each stretch, and where it lies unless it has been decoded or has lost a head or a foot."""
+        done, end = 0, 0
+        for found, omitted, size, ends in ordered_map(parse, itertools.chain([(data, is_last)], stretches)):
             if isinstance(found, bytes):
                 raise dialect.malformed(found, len(head.names), name, done)
             omissions.append(omitted)
+            span = range(end, end := end + size if end else len(first))
             if len(found):
                 done += len(found)
-                yield found
+                yield found, _Stretch(source, span, dialect, head) if source and span.start and not ends else None
 
     kept, sizes, parsed, in_memory = _stored(tables(), len(head.names), file)
     schema = pa.schema([(str(j), pa.string()) for j in range(len(head.names))])
@@ -162,18 +208,27 @@ def _with_numbers(cells: pa.Table) -> pa.Table:
 
 
 def _stored(
-    tables: Iterator[pa.Table], width: int, file: Unpacked
+    tables: Iterator[tuple[pa.Table, _Stretch | None]], width: int, file: Unpacked
 ) -> tuple[list[TablePiece], list[int], dict[str, str], bool]:
     """Return the pieces, their sizes, the columns that all hold parsed, and whether all are in memory. The last is."""
     parsed = {str(j): f"{j} parsed" for j in range(width)}
-    kept: list[TablePiece] = []
-    sizes, held, room = [], 0, pieces.bytes_in_memory()
-    room = 0 if file.path.stat().st_size > room else room  # the cells take no less than their text
-    for table in tables:
-        present, held = set(table.column_names), held + table.nbytes
+    spilled: list[TablePiece] = []
+    held: list[tuple[pa.Table, _Stretch | None]] = []
+    sizes, total, fits = [], 0, True
+    for table, stretch in tables:
+        present, total = set(table.column_names), total + table.nbytes
         parsed = {key: copy for key, copy in parsed.items() if copy in present}
-        if held > room:
-            kept = [file.scratch.spill(piece.table) if isinstance(piece, MemoryPiece) else piece for piece in kept]
-        kept.append(MemoryPiece(table))
+        forecast = total * stretch.source.stamp[0] / stretch.span.stop if stretch else total
+        if not (fits := fits and forecast <= pieces.bytes_in_memory()):
+            spilled, held = spilled + [_spilled(*each, parsed, file.scratch) for each in held], []
+        held.append((table, stretch))
         sizes.append(len(table))
-    return kept, sizes, parsed, held <= room
+    return [*spilled, *(MemoryPiece(table) for table, _ in held)], sizes, parsed, fits
+
+
+def _spilled(table: pa.Table, stretch: _Stretch | None, parsed: Iterable[str], scratch: TemporaryFolder) -> TablePiece:
+    """A column of blanks or short codes is kept, as it costs little and may yet prove to be text."""
+    long = [name for name in parsed if table[name].nbytes > _SHORT_CELL_BYTES * len(table)]
+    if stretch is None or not long:
+        return scratch.spill(table)
+    return _SparedPiece(scratch.spill(table.drop_columns(long)), frozenset(long), stretch)

@@ -19,7 +19,7 @@ from cvxbmal.tables.codes import has_long
 from cvxbmal.tables.dtypes import as_text
 from cvxbmal.tables.formats.columnar import index_columns, is_unnamed_index
 from cvxbmal.tables.formats.interface import Contents, ReadOptions
-from cvxbmal.tables.formats.text import decoded
+from cvxbmal.tables.formats.text import whole_text
 from cvxbmal.tables.formats.workbook import column_of
 from cvxbmal.tables.reading.signatures import JSON_ADVICE, not_read
 from cvxbmal.tables.reading.unpacking import Unpacked
@@ -53,7 +53,7 @@ def _arrow_batches(stream: io.BufferedReader, file: Unpacked) -> pa.Table:
 
 
 def read_json_lines(file: Unpacked, options: ReadOptions) -> Contents:
-    data, notes = decoded(file, options, b"".join)
+    data, notes = whole_text(file, options)
     return replace(Contents.of(_json_table(data.removeprefix(b"\xef\xbb\xbf"), file.name)), notes=notes)
 
 

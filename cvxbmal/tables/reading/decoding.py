@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.tables.reading.unpacking import Unpacked
+from cvxbmal.tables.reading.unpacking import Unpacked, is_compressed
 
 CHUNK_BYTES = 1 << 23
 
@@ -44,6 +44,12 @@ def utf8_chunks(file: Unpacked, encoding: str | None, monitor: Monitor) -> Itera
         raise InputError(
             f"{file.name} is not valid {encoding}: pass another --encoding, or save it as UTF-8."
         ) from None
+
+
+def is_verbatim(file: Unpacked, encoding: str | None) -> bool:
+    """Whether `utf8_chunks` yields the very bytes that are stored."""
+    with file.path.open("rb") as stream:
+        return encoding is None and not is_compressed(file.path) and not _marked_encoding(stream.read(4096), file.name)
 
 
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:

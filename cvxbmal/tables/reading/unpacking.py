@@ -82,7 +82,7 @@ def unpacked(path: Path, name: str) -> Unpacked:
     for _ in range(_MOST_WRAPPERS):
         start, _ = next(file.chunks(START_BYTES, look_ahead=False), (b"", 0.0))
         kind = format_of(start, name)
-        if _is_compressed(file.path) and (kind != TEXT or _compression(start)):
+        if is_compressed(file.path) and (kind != TEXT or _compression(start)):
             content = (chunk for chunk, _ in file.chunks(_COPY_BYTES))
             file = replace(file, path=_copied(content, scratch))
         elif kind != ZIP:
@@ -104,7 +104,7 @@ def _compression(start: bytes) -> Callable[[Any], Any] | None:
     return next((unpack for magic, unpack in _COMPRESSIONS.items() if re.match(magic, start)), None)
 
 
-def _is_compressed(path: Path) -> bool:
+def is_compressed(path: Path) -> bool:
     with path.open("rb") as file:
         return _compression(file.read(16)) is not None
 
