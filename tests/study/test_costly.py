@@ -133,6 +133,20 @@ def test_a_category_that_no_label_has_shown_is_named():
         bm.Study(full.drop(columns="top"), "amount ~ top", costly="top").label(rows, full["top"][rows]).fit()
 
 
+def test_a_mean_leaves_out_a_group_that_cannot_occur():
+    full = cohort().assign(old=lambda table: (table["age"] > 0) | table["top"])
+    with pytest.warns(bm.StudyWarning, match=r"group 'top\[True\]:old\[False\]'"):
+        fit = piloted(full, "amount ~ top + old", "mean", ["top"]).fit()
+    assert np.all(abs(fit.coefficients - full.groupby(["top", "old"])["amount"].mean().array) < 3 * fit.standard_errors)
+
+
+def test_a_slope_that_rests_on_a_few_extreme_labels_is_warned_of():
+    full = cohort().assign(marker=lambda table: table["marker"] ** 2)
+    for term, warned in (("marker", True), ("log(marker)", False)):
+        notes = piloted(full, f"amount ~ {term}", "linear", ["marker"], 25).fit().notes
+        assert any("extreme values of 'marker'" in note for note in notes) == warned
+
+
 def test_a_bad_label_is_shown_in_its_own_row():
     full = cohort()
     rows, labels = np.arange(700, 740), full["marker"].to_numpy(copy=True)[700:740]

@@ -30,6 +30,8 @@ from cvxbmal.study.sample.sample import Sample
 _ROWS_PER_LABEL, _LEAST_ROWS, _MOST_ENTRIES = 150, 200_000, 2e7
 _ROWS_FOR_A_PLAN = 20_000
 _MOST_STEPS = 40
+# If the labels put the equations' slope below this share of what was expected, the expected one is used.
+_LEAST_SLOPE = 0.1
 
 
 def augmented(imputation: Imputation, found: Maximum, size: int | None = None) -> tuple[Model, Influence] | None:
@@ -65,7 +67,7 @@ def augmented(imputation: Imputation, found: Maximum, size: int | None = None) -
         )
         excess = family.derivatives(theta, X, y, found.weights)[1]
         excess = excess - expected(theta, [(found.weights[used][span], nodes) for span, nodes in ours])
-        return table + excess if np.linalg.eigvalsh(table / 2 + excess)[0] > 0 else table
+        return table + excess if np.linalg.eigvalsh((1 - _LEAST_SLOPE) * table + excess)[0] > 0 else table
 
     theta, bread = found.theta, slope(found.theta)
     with np.errstate(all="ignore"):

@@ -85,6 +85,7 @@ def infer(
         *notes.about_growth(whole, sample),
         *notes.about_design(sample, design),
         *notes.about_categories(sample),
+        *notes.about_skewed_predictors(sample),
         *nonresponse.about_blanks(sample, design),
         *nonresponse.about_skipped(whole),
         *nonresponse.about_drawn_elsewhere(sample),

@@ -25,7 +25,7 @@ _POSITION = "their place in the table"
 
 def about_blanks(sample: Sample, design: Design) -> Iterator[str]:
     """Say what is assumed of each random round's blank lines, whether the data refute it, and what is at stake."""
-    stop, lost = 0, 0.0
+    stop, lost, label = 0, 0.0, "response" if sample.costly is None else "label"
     for each in sample.rounds if sample.n_unlabelled else ():
         earlier, own = sample.labelled.rows[:stop], slice(stop, stop := stop + len(each.rows))
         rows, probabilities = _blank_lines(sample, each)
@@ -47,11 +47,11 @@ def about_blanks(sample: Sample, design: Design) -> Iterator[str]:
             )
         else:
             yield (
-                f"No response is known for {lines}. The fit assumes that they are blank at random. No test can tell "
-                "if they are blank because of what the response would have been: label them if you can."
+                f"No {label} is known for {lines}. The fit assumes that they are blank at random. No test can tell "
+                f"if they are blank because of what the {label} would have been: label them if you can."
             )
     y, levels = sample.coded
-    if lost and len(levels) < 2 and np.isin(y, (0, 1)).all():
+    if lost and sample.costly is None and len(levels) < 2 and np.isin(y, (0, 1)).all():
         least = (1 - lost) * np.average(y, weights=design.weights)
         yield f"If the blanks were all no, the share of yes would be {least:.1%}, and if all yes, {least + lost:.1%}."
 

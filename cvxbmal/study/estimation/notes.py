@@ -12,18 +12,22 @@ from cvxbmal.study.estimation.clusters import Clustering
 from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL, is_overdispersed, rows_for_skewness
 from cvxbmal.study.estimation.influence import is_nearly_constant
 from cvxbmal.study.fitting.likelihood import PENALTY
+from cvxbmal.study.matrix.columns import lone_levels
+from cvxbmal.study.matrix.formula import factors_in
 from cvxbmal.study.prediction.imputation import Imputation
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.groups import groups_of
 from cvxbmal.study.sample.rounds import ELSEWHERE
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.batches.layout import GIVEN
-from cvxbmal.tables.dtypes import as_text
+from cvxbmal.tables.dtypes import as_text, is_numeric
 
 # With fewer events than this, no interval on a link's scale covers reliably. Amounts need more, to show their size.
 _LEAST_EVENTS, _LEAST_AMOUNTS = 5, 10
 _LEAST_FOR_SPREAD = 3
 _LEAST_CLUSTERS = 15
+# A predictor is too skewed if it passes the first, and its variance rests in effect on fewer rows than the second.
+_MOST_SKEW, _LEAST_FOR_SLOPE = 2.0, 25
 MAY_NOT_COVER = "the intervals may not cover as often as they claim"
 # With more labels than this, the degrees of freedom allow well enough for skewed amounts.
 _MOST_FOR_SKEW = 50
@@ -105,13 +109,30 @@ def about_categories(sample: Sample) -> Iterator[str]:
             yield f"Among the responses, only one row has {seen[code]!r}: check row {row} for a typing error."
     absent = [repr(as_text(level)) for level in response.levels or () if as_text(level) not in seen]
     if (costly := sample.costly) is not None:
-        if unseen := costly.unseen(sample.matrix, sample.labelled.rows):
-            yield f"No label has shown {listing(unseen)} yet, so that has no coefficient."
+        yield from lone_levels(dict(costly.typed(sample.labelled.rows).items()))
+        groups = [repr(name) for name in sample.matrix.encoding.all_names if name not in sample.matrix.names]
+        if response.name == "mean" and groups:
+            yield f"No label has shown the group {listing(groups)} yet, so that has no mean."
         if sample.knows_responses and (grades := [repr(each) for each in costly.levels if each not in seen]):
             yield f"No labelled row has the response {listing(grades)} yet, so it is counted with the next grade."
             return
     if absent and response.name in ("ordinal", "multinomial"):
         yield f"No labelled row has the response {listing(absent)}, so it has no parameters."
+
+
+def about_skewed_predictors(sample: Sample) -> Iterator[str]:
+    """Warn of a costly number whose slope rests on a few large values, since unlabelled rows may hide larger ones."""
+    if sample.costly is None or not sample.n_unlabelled:
+        return
+    plain = [factor.name for factor in factors_in(sample.matrix.encoding.terms) if factor.code is None]
+    for name, column in sample.costly.typed(sample.labelled.rows).items():
+        if name in plain and is_numeric(column) and column.nunique() > 2 and abs(column.skew()) > _MOST_SKEW:
+            squares = np.square(column - column.mean())
+            if squares.sum() ** 2 < _LEAST_FOR_SLOPE * (squares @ squares):
+                yield (
+                    f"A few extreme values of {name!r} hold most of its spread, and unlabelled rows may hide more, so "
+                    f"{MAY_NOT_COVER}. A transform such as log({name}) is safer."
+                )
 
 
 def about_few_events(sample: Sample, design: Design, found: Maximum) -> Iterator[str]:

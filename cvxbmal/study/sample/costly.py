@@ -15,8 +15,8 @@ import pandas as pd
 from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.core.monitor import Monitor
+from cvxbmal.core.pools.mapped import MappedPool
 from cvxbmal.core.pools.scans import uniform_by_row
-from cvxbmal.study.matrix.columns import lone_levels
 from cvxbmal.study.matrix.formula import Formula, columns_in, factors_in
 from cvxbmal.study.matrix.model_matrix import ModelMatrix, model_matrix_of
 from cvxbmal.study.sample.assistant import Assistant
@@ -199,11 +199,23 @@ class Costly:
         lacking = self.known[[name for name in self.known if name not in formula.implicit]].isna().any(axis=1)
         lacking = lacking.to_numpy() | (self.responses is not None and pd.isna(self.responses))
         matrix = replace(matrix, missing=np.union1d(matrix.missing, np.flatnonzero(lacking)))
-        if self.unseen(matrix, rows):  # `fit` says more exactly what is lacking
+        if formula.grouped or self.unseen(matrix, rows):  # `fit` says more exactly what is lacking
             notes = [note for note in notes if not note.startswith("Dropped")]
         elif learnt := [f.name for f in factors_in(formula.terms) if f.calls and set(f.columns) & set(self.names)]:
             notes.append(f"The scaling or the knots of {listing(learnt)} come from the labels, and move with them.")
-        return matrix, notes + (lone_levels(self.typed(rows)) if len(rows) else [])
+        return self._of_groups_seen(matrix, rows) if formula.grouped and len(rows) else matrix, notes
+
+    def _of_groups_seen(self, matrix: ModelMatrix, rows: Ints) -> ModelMatrix:
+        """Leave out the groups that only stand-ins are in, unless that would leave some row with no group at all."""
+        encoding, seen = matrix.encoding, matrix.take(rows).any(axis=0)
+        known = [f for f in factors_in(encoding.terms) if set(f.columns).isdisjoint(self.names)]
+        frame = self.known.drop(index=matrix.missing)
+        keys = pd.DataFrame({f.name: np.asarray(f.values(frame, encoding.states).values) for f in known}, frame.index)
+        if seen.all() or (known and len(keys.loc[rows].drop_duplicates()) < len(keys.drop_duplicates())):
+            return matrix
+        kept = np.array(encoding.kept or range(matrix.width))[seen].tolist()
+        pool, root = MappedPool(matrix.pool, lambda X: X[:, seen]), matrix.root[np.ix_(seen, seen)]
+        return replace(matrix, pool=pool, root=root, encoding=replace(encoding, kept=kept))
 
     def unseen(self, matrix: ModelMatrix, rows: Ints) -> list[str]:
         """Return a clause for each costly category that these rows lack, and for each term that is the same in all."""
