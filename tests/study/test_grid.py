@@ -143,6 +143,11 @@ def test_moving_a_design_off_the_default_grid_gains_under_a_fifth_of_a_percent(l
 def test_many_ranges_get_fewer_levels_and_a_note():
     with pytest.warns(bm.StudyWarning, match="only 5 levels"):
         assert len(bm.grid(shares(6)[0])) == 5**6
+    factors, mixture = shares(12)
+    with pytest.warns(bm.StudyWarning, match="levels"):
+        found = bm.grid(factors, [mixture, "3 * x0 <= 0.06", "x1 >= 0.9"])
+    assert [found["x0"].max(), found["x1"].min(), found["x2"].max()] == [0.02, 0.9, 0.1]
+    assert np.linalg.matrix_rank(quadratic(found.to_numpy()[:, 1:])) == math.comb(13, 2)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ _FINE_STEPS, _COARSE_STEPS = {1: 100, 2: 40, 3: 20}, (2, 4, 8, 10, 20)
 # Default levels give at most so many rows if they can: for up to three ranges, and for more.
 _MOST_FINE, _MOST_COARSE = 1_000_000, 20_000
 # Steps are shortened, at most so many times, until the region spans this share of them, and fills this share of a box.
-_MOST_REFINEMENTS, _LEAST_SPAN, _LEAST_FILL = 12, 0.7, {1: 0.25, 2: 0.25, 3: 1.0}
+_MOST_REFINEMENTS, _LEAST_SPAN, _LEAST_FILL = 12, 0.7, 0.25
 # With more than three ranges, faces are left out beyond so many of one kind, or so many settings to try on them.
 # A setting on a curved face counts as so many.
 _MOST_FACES, _MOST_ON_FACES, _CURVED_EFFORT = 1000, 2_000_000, 10
@@ -135,7 +135,7 @@ class _Layout:
         gigabytes = Decimal(8 * size * len(self.axes)) / 10**9
         return InputError(
             f"The grid is too large: it would take {self._spelt(size)} rows, and "
-            f"{gigabytes:{',.1f' if gigabytes < 10**6 else '.1e'}} GB. The limit for {len(self.axes)} factors is "
+            f"{gigabytes:{',.1f' if gigabytes < 10**6 else '.1e'}} GB. The limit at this width is "
             f"{self.most_rows:,} rows. {remedy}."
         )
 
@@ -162,7 +162,8 @@ def candidates(factors: Any, where: Any, levels: Any) -> Candidates:
     if not len(points):
         texts = [repr(text) for text in dict.fromkeys(each.code.text for each in conditions)]
         more = ", or use more levels" * any(axis.is_range and axis.is_set for axis in used)
-        raise InputError(f"No setting meets {listing(texts)}: loosen the conditions or widen the ranges{more}.")
+        tiny = " If the region is tiny, narrow the ranges to it." * any(not each.linear for each in conditions)
+        raise InputError(f"No setting meets {listing(texts)}: loosen the conditions or widen the ranges{more}.{tiny}")
     if len(points) * layout.copies > layout.most_rows:
         raise layout.too_large(len(points) * layout.copies)
     by_name = {axis.name: axis for axis in layout.axes}
@@ -239,11 +240,7 @@ def _growth(layout: _Layout, points: Floats, n_lattice: int) -> dict[int, float]
         shortest, j = min((chord, j) for j, chord in chords.items() if chord)
         return {j: _LEAST_SPAN * wanted / shortest}
     box = math.prod(wanted if j in spans else axes[j].count for j in ranges if j in spans or j not in movable)
-    return (
-        dict.fromkeys(spans, 2.0)
-        if n_lattice < _LEAST_FILL[layout.dimension] * box * len(np.unique(points[:, lists], axis=0))
-        else {}
-    )
+    return dict.fromkeys(spans, 2.0) if n_lattice < _LEAST_FILL * box * len(np.unique(points[:, lists], axis=0)) else {}
 
 
 def _round_number(least: float) -> int:

@@ -5,6 +5,7 @@ lie, so a mixture of many components costs about as much as its own points do. T
 settings at each stage, tells a grid's size before it is made (Knuth, 1975).
 """
 
+import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats
-from cvxbmal.study.candidates.axes import Axis
+from cvxbmal.study.candidates.axes import FINEST, Axis
 from cvxbmal.study.candidates.conditions import ROUNDING, Comparison, Condition
 
 _SIGNS = {operator.le: [1], operator.lt: [1], operator.ge: [-1], operator.gt: [-1], operator.eq: [1, -1]}
@@ -79,14 +80,25 @@ class Region:
         return True
 
     def narrowed(self) -> "Region":
-        """Return it with each range cut to what the equalities leave, so that its levels span just that."""
+        """Return it with each range cut to what the linear conditions leave, so that its levels span just that.
+
+        An inequality cuts only a range whose levels are ours to choose, by much, and at round numbers.
+        """
         axes = list(self.axes)
-        for equality in self.equalities * 2:
-            least, most = extremes(equality, axes)
-            for j, (c, axis) in enumerate(zip(equality.line, axes, strict=False)):
-                if c and axis.is_range and least <= 0 <= most:
-                    up, down = (-least / c, most / c) if c > 0 else (-most / c, least / c)
-                    axes[j] = replace(axis, low=max(axis.low, axis.high - down), high=min(axis.high, axis.low + up))
+        for linear in [each.linear for each in self.conditions if each.linear and each.linear.test in _SIGNS] * 2:
+            signs, (least, most) = _SIGNS[linear.test], extremes(linear, axes)
+            below, above = (-least if 1 in signs else most - least), (most if -1 in signs else most - least)
+            for j, (c, axis) in enumerate(zip(linear.line, axes, strict=False)):
+                if not (c and axis.is_range and min(below, above) >= 0):
+                    continue
+                up, down = (below / c, above / c) if c > 0 else (-above / c, -below / c)
+                low, high = max(axis.low, axis.high - down), min(axis.high, axis.low + up)
+                if len(signs) == 2:
+                    axes[j] = replace(axis, low=low, high=high)
+                elif not axis.is_set and FINEST * max(-low, high) < high - low < (axis.high - axis.low) / 4:
+                    unit = Fraction(10) ** math.floor(math.log10((high - low) / 4))
+                    low, high = math.floor(low / unit) * unit, math.ceil(high / unit) * unit
+                    axes[j] = replace(axis, low=max(axis.low, low), high=min(axis.high, high))
         return replace(self, axes=axes)
 
     def holds(self, points: Floats) -> Bools:
