@@ -76,7 +76,7 @@ labels_option = click.option(
     help="A batch file with responses filled in. It gives the model, unless you do. May repeat.",
 )
 aim_options = combined(
-    click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I or Kiefer's p."),
+    click.option("--criterion", metavar="C", default="D", show_default=True, help="D, A, E, I, G or Kiefer's p."),
     click.option("--target", metavar="TERM", multiple=True, help="Estimate only this term well. May repeat."),
     standardize_option,
 )
@@ -232,7 +232,7 @@ def fit(**options: Any) -> int | None:
     metavar="SHARE",
     help="Its share of N. May repeat. [default: 0.3]",
 )
-@click.option("--criterion", metavar="C", default="A", show_default=True, help="D, A, E, I or Kiefer's p.")
+@click.option("--criterion", metavar="C", default="A", show_default=True, help="D, A, E, I, G or Kiefer's p.")
 @click.option("-B", "--replicates", default=200, show_default=True, help="How many resampled tables.")
 @click.option("--simulate", is_flag=True, help="Draw responses from the fitted model, so that it is exactly right.")
 @click.option("--terms", is_flag=True, help="Also show each term's figures.")

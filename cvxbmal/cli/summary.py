@@ -8,7 +8,7 @@ import pandas as pd
 
 from cvxbmal.cli.options import Work
 from cvxbmal.cli.terminal import at_least
-from cvxbmal.core.criteria.kiefer import parse_criterion
+from cvxbmal.core.criteria.kiefer import PREDICTING, parse_criterion
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.core.feasible.limits import Limits, amount
 from cvxbmal.study.fitting.model import known_names
@@ -26,6 +26,7 @@ _AIMS = {
     "A": "the smallest average variance",
     "E": "the smallest variance in the worst direction",
     "I": "the smallest average variance of prediction",
+    "G": "the smallest variance of prediction at the worst row",
 }
 _CAVEAT = ("", "If it is only roughly right, these rows can do worse than random: --robust is safe.")
 _HOW = {"pilot": "Drew a random pilot of", "optimal": "Chose", "robust": "Drew a robust batch of"}
@@ -60,7 +61,7 @@ def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
         lines.append(("Existing", counted(len(plan.X) - len(plan.used), "run")))
     aim = _AIMS.get(criterion, "the smallest power mean of the variances")
     targets = work.options.target or (
-        ["the slopes"] if work.sample.response.name == "ordinal" and criterion != "I" else []
+        ["the slopes"] if work.sample.response.name == "ordinal" and criterion not in PREDICTING else []
     )
     if aimed:
         lines.append(("Aim", f"criterion {criterion}, {aim}" + (f" for {listing(targets)}" if targets else "")))

@@ -40,6 +40,8 @@ def capped_simplex(w: cp.Expression, n: float | cp.Expression) -> list[cp.Constr
 def phi(M: cp.Expression, p: str | float, target: ArrayLike | None = None) -> cp.Expression:
     """Return Φ_p(G M⁻¹ Gᵀ), which is convex in M. p runs from 0 ("D") through 1 ("A") to inf ("E")."""
     name, exponent = parse_criterion(p)
+    if name == "G":
+        raise InputError("Criterion G depends on the pool: take cp.max of cp.matrix_frac over its rows, or call relax.")
     if name == "I":
         raise InputError("Criterion I depends on the pool: pass p=1 and a target G with GᵀG its mean information.")
     M = as_expression(M)

@@ -157,7 +157,7 @@ class Study:
 
         Args:
             n: Leave it out for the best batch of any size within a budget, or to give a margin.
-            criterion: "D", "A", "E", "I", or Kiefer's p.
+            criterion: "D", "A", "E", "I", "G", or Kiefer's p.
             robust: Draw at random with optimised probabilities, which is safe when the model is only roughly right.
                 It is the default only in a robust study that was resumed.
             margin: Choose the cheapest batch after which each 95% interval is forecast to reach no further than this

@@ -25,7 +25,7 @@ def same_value(solver: str, e: Evidence) -> float:
 def same_matrix(solver: str, e: Evidence) -> float:
     """The distance between the two M, each direction counting as much as the criterion depends on it."""
     if not e.whitening.criterion.is_full or math.isinf(e.problem.p):
-        raise Skip("M need not be unique for E, or for a target of fewer than all parameters")
+        raise Skip("M need not be unique for E or G, or for a target of fewer than all parameters")
     other = _converged(solver, e)
     M = e.information(other.all_weights())
     whitener = e.whitening.criterion.whitener(M)

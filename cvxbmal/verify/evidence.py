@@ -19,6 +19,7 @@ from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.core.problem import Problem
 from cvxbmal.core.results import Solution
 from cvxbmal.geometry import Ellipsoid
+from cvxbmal.solvers.aims.largest import with_worse_rows
 from cvxbmal.solvers.published import algorithms
 from cvxbmal.solvers.relaxed.certify import certify
 from cvxbmal.solvers.relaxed.enclosing import Points
@@ -72,13 +73,15 @@ class Evidence:
 
     def require_smooth(self) -> None:
         if not self.is_smooth:
-            raise Skip("Φ has no usable gradient at E, at a very large p or at a singular M")
+            raise Skip("Φ has no usable gradient at E or G, at a very large p or at a singular M")
 
     @cached_property
     def audited(self) -> Solution:
         """The certificate of the weights. Where there is no gradient, the hybrid's dual matrix stands in."""
         duals = [] if self.is_smooth else [self.hybrid.B]
-        return certify(self.objective, self.u, _TOL, self.monitor, duals=duals, gradient=self.is_smooth)
+        support = np.flatnonzero(self.u)
+        objective = with_worse_rows(self.objective, self.problem.pool.take(support), self.u[support], self.monitor)
+        return certify(objective, self.u, _TOL, self.monitor, duals=duals, gradient=self.is_smooth)
 
     @cached_property
     def phi(self) -> Floats:
@@ -105,9 +108,12 @@ class Evidence:
         if min(n, places - n) > 20 or math.comb(places, n) * n > _MOST_LISTED_ROWS:
             raise Skip("there are too many samples to list")
         factors, listing = problem.pool.take(self.open), combinations if once else combinations_with_replacement
+        objective = self.objective
+        if problem.name == "G":
+            objective = objective.of_worst(objective.split(problem.pool.take(np.arange(len(problem.pool)))))
         best = min(
             (
-                self.objective.log_value(factors[sample], np.ones(n))[0]
+                objective.log_value(factors[sample], np.ones(n))[0]
                 for sample in map(list, listing(range(m), n))
                 if np.all(np.bincount(sample, minlength=m) <= self.region.caps)
                 and not problem.limits.broken(self.open[sample]).any()
@@ -142,7 +148,7 @@ class Evidence:
 
     def _published(self, boost: algorithms.Boost | None) -> tuple[Solution, History]:
         if math.isinf(self.problem.p):
-            raise Skip("the paper's algorithms leave out E")
+            raise Skip("the paper's algorithms leave out E and G")
         if self.problem.limits:
             raise Skip("the paper's algorithms take no constraints")
         if math.prod(self.problem.pool.shape) > _MOST_PAPER_ENTRIES:
@@ -150,6 +156,17 @@ class Evidence:
         if self.whitening.criterion.least_information(self.information(self.hybrid.all_weights())) < 1e-5:
             raise Skip("the best M is singular, and the paper assumes that it is not")
         return algorithms.run(self.problem, 10 * _TOL, self.monitor, boost=boost)
+
+    @cached_property
+    def uncapped(self) -> tuple[Solution, Solution]:
+        """The best weights for D and for G with no caps, which sum to 1."""
+        problem = self.problem
+        if problem.name not in ("D", "G") or problem.target is not None or problem.known.any() or problem.limits:
+            raise Skip("it is stated for criteria D and G, with no target, prior or constraints")
+        if problem.scenarios or len(problem.unavailable):
+            raise Skip("it is stated for one model, and all of its rows")
+        d, g = (solve_with("hybrid", Problem.of(problem.pool, 1, name), _TOL, self.monitor) for name in "DG")
+        return d, g
 
     def require_plain_d(self) -> None:
         problem = self.problem

@@ -80,6 +80,23 @@ class _Declarations:
         Z = self.X + 1j * self.X[::-1] * self.prices[:, None] / 3
         return self._design(-self.cp.log_det(Z.conj().T @ self.cp.diag(self.w) @ Z + self.I / 10))
 
+    def worst_of_several(self) -> Any:
+        cp, other = self.cp, self.X * np.sqrt(self.prices)[:, None]
+        aims = [
+            cp.matrix_frac(self.X[0], self.M),
+            cp.tr_inv(self.M) - 1,
+            2 * self.k - cp.log_det(other.T @ cp.diag(self.w) @ other),
+        ]
+        return self._design(cp.max(cp.hstack(aims)))
+
+    def several_bounded(self) -> Any:
+        variances = self.cp.hstack([self.cp.matrix_frac(g, self.M) for g in self.I])
+        return self._minimising(self.prices @ self.w, variances <= 1, self.cp.log_det(self.M) >= 0.1, self.w >= 0)
+
+    def one_optimised_and_one_bounded(self) -> Any:
+        """Even weights have M = I, so they meet the bound."""
+        return self._design(self.cp.matrix_frac(self.I[0], self.M), self.cp.lambda_min(self.M) >= 0.95)
+
     def whole_weights(self) -> tuple[Any, float]:
         """No conic solver takes this one, so its value by enumeration comes with it."""
         n, cp = min(self.k + _SPARE_ROWS, self.m), self.cp

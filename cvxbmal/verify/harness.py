@@ -36,6 +36,7 @@ CHECKS: dict[str, tuple[Callable[[Evidence], float], float]] = {
     "Corollary 1: trichotomy of leverage": (optimality.leverage_trichotomy, _VALUE),
     "Theorem 3 (i): equivalence for D": (optimality.leverage_equivalence, _VALUE),
     "Theorem 3 (ii): weights rise with leverage": (optimality.leverage_ordering, _VALUE),
+    "Kiefer and Wolfowitz: G and D agree with no caps": (optimality.kiefer_wolfowitz, _VALUE),
     "Lemma 1: convexity": (optimality.convexity, 1e-9),
     "Theorem 4 (i): equivalence": (optimality.equivalence, _VALUE),
     "Theorem 4 (ii): weights rise with sensitivity": (optimality.ordering, _VALUE),

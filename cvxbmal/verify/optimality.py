@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, largest
-from cvxbmal.core.linalg.information import sensitivity, transform
+from cvxbmal.core.linalg.information import information, sensitivity, transform
+from cvxbmal.core.pools.scans import all_sensitivities
 from cvxbmal.verify.evidence import Evidence, History, Skip
 
 
@@ -67,6 +68,17 @@ def _leverages(e: Evidence) -> Floats:
         return np.einsum("ira,ira->i", transform(whitened, inverse), whitened)
 
     return np.concatenate(list(e.problem.pool.scan(visit)))[e.open]
+
+
+def kiefer_wolfowitz(e: Evidence) -> float:
+    """With no caps, the same weights are best for D and G, and their largest variance is the number of parameters."""
+    misses, volumes = [], []
+    for solution in e.uncapped:
+        inverse = np.linalg.inv(information(e.whitening.whiten(solution.rows.factors), solution.u))
+        variances = all_sensitivities(e.problem.pool, e.whitening.T @ np.linalg.cholesky(inverse))
+        misses += [abs(variances.max() / len(inverse) - 1)]
+        volumes += [np.linalg.slogdet(inverse)[1] / len(inverse)]
+    return float(max(*misses, np.ptp(volumes), abs(math.exp(e.uncapped[1].log_bound) / len(inverse) - 1)))
 
 
 def convexity(e: Evidence) -> float:

@@ -48,6 +48,8 @@ def problems(seed: int) -> Iterator[tuple[str, dict[str, Any]]]:
             if criterion != "I" or "target" not in arguments:
                 label = criterion if isinstance(criterion, str) else f"p = {criterion:g}"
                 yield f"{name}, {label}", arguments | {"criterion": criterion}
+    for name in ("no cap", "rank 2", "prior", "scenarios", "enumerable, with repeats", "quotas and a budget"):
+        yield f"{name}, G", settings[name] | {"criterion": "G"}
     grid = np.vander(np.linspace(-1, 1, 21), 3, increasing=True)
     yield "singular optimum, one contrast", {"pool": grid, "n": 1, "criterion": "A", "target": [0, 1, 0]}
     yield "50,000 rows, A", {"pool": rng.standard_normal((50_000, 5)), "n": 200, "criterion": "A"}

@@ -167,7 +167,6 @@ def declare(w, objective=None, M=None, constraints=None):
     [
         (lambda w: declare(w, lambda M: cp.Minimize(cp.log_det(M))), "does not reward information"),
         (lambda w: declare(w, lambda M: cp.Maximize(cp.log_det(M) - cp.norm(w))), "`Pnorm.*not a design criterion"),
-        (lambda w: declare(w, lambda M: cp.Maximize(cp.log_det(M) - cp.tr_inv(M))), "several criteria"),
         (lambda w: declare(w, lambda M: cp.Minimize(cp.lambda_max(M))), "positive semidefinite"),
         (lambda w: declare(w, lambda M: cp.Minimize(cp.matrix_frac(w[:3], M))), "first argument must be constant"),
         (lambda w: declare(w, M=X.T @ cp.diag(w) @ OTHER), "positive semidefinite"),

@@ -149,15 +149,13 @@ def test_a_near_miss_is_solved_as_stated_or_refused_in_its_own_terms(design):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda w, t: (cp.max(cp.hstack([cp.matrix_frac(x, M(w)) for x in X])), []), "not a design criterion"),
         (lambda w, t: (-cp.log_det(M(w) - I / 10), []), "constant part of its matrix is not positive semidefinite"),
         (lambda w, t: (-cp.lambda_min(M(w, EDGES)), []), "singular for all weights.*lambda_sum_smallest"),
         (lambda w, t: (-cp.log_det(cp.bmat([[M(w), X.T @ w[:, None]], [w[None] @ X, np.eye(1)]])), []), "semidefinite"),
-        (lambda w, t: (-cp.log_det(M(w)), [M(w) >> I / 2]), "not with another criterion"),
-        (lambda w, t: (-t, [M(w) >> t * I, t <= 0.1]), "limits the variable that stands for the criterion"),
-        (lambda w, t: (t, [cp.tr_inv(M(w)) <= t, cp.tr_inv(M(w, OTHER)) <= t]), "worst of several"),
-        (lambda w, t: (cp.Variable(nonneg=True) + cp.tr_inv(M(w)), []), r"one of shape \(20,\) and a scalar"),
-        (lambda w, t: (u := cp.Variable(nonneg=True), [-cp.log_det(9 * M(w)) <= u]), "attributes of a variable"),
+        (lambda w, t: (cp.min(cp.hstack([cp.tr_inv(M(w)), cp.tr_inv(M(w, OTHER))])), []), "not convex"),
+        (lambda w, t: (cp.tr_inv(M(w)), [cp.log_det(M(w)) <= 1]), "does not reward information"),
+        (lambda w, t: (-t, [cp.tr_inv(M(w)) <= t]), "nothing presses a variable"),
+        (lambda w, t: (u := cp.Variable(bounds=[9, 99]), [cp.tr_inv(M(w) * 9) <= u]), "attributes of a variable"),
     ],
 )
 def test_what_is_refused_is_told_in_the_problems_terms(build, message):
@@ -287,12 +285,3 @@ def test_no_form_makes_a_square_array(design, monkeypatch):
     tracemalloc.stop()
     assert problem.status == cp.OPTIMAL
     assert peak < 40 * rows.nbytes
-
-
-@pytest.mark.parametrize("at_least", [lambda t, least: t >= least, lambda t, least: cp.NonNeg(t - least)])
-def test_a_limit_on_the_criterions_variable_is_set_aside_only_if_it_holds(at_least):
-    w, t = cp.Variable(N), cp.Variable()
-    limits = [*bm.capped_simplex(w, 6), cp.tr_inv(M(w)) <= t]
-    assert_solved(cp.Problem(cp.Minimize(t), [*limits, at_least(t, 0)]))
-    with pytest.raises(cp.SolverError, match="limits the variable that stands for the criterion"):
-        cp.Problem(cp.Minimize(t), [*limits, at_least(t, 100)]).solve(method="hybrid")

@@ -47,7 +47,13 @@ def false_multiplier(e):
     e.u = 0.9 * e.u
 
 
+def uneven_variances(e):
+    d, g = e.uncapped
+    e.uncapped = d, replace(g, u=(g.u + 1 / len(g.u)) / 2)
+
+
 CORRUPTIONS = {
+    "Kiefer and Wolfowitz: G and D agree with no caps": uneven_variances,
     "only binding constraints have multipliers": false_multiplier,
     "weights are feasible": too_much_weight,
     "strong duality of P1 and D1": wrong_ellipsoid,
@@ -102,7 +108,7 @@ def test_a_history_that_rises_fails_theorem_5():
     assert harness.run_check("Theorem 5: Algorithm 2 descends to the optimum", e).passed is False
 
 
-@pytest.mark.parametrize("criterion", ["D", "A", "E", 3])
+@pytest.mark.parametrize("criterion", ["D", "A", "E", "G", 3])
 def test_weights_from_elsewhere_are_audited(criterion):
     pool = logistic_pool(200, 4)
     for solver in ("hybrid", "clarabel"):

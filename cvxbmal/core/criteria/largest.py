@@ -67,7 +67,7 @@ class LargestVariance(Criterion):
 
     def log_floor(self, B: Floats) -> float:
         """B has a column for each of K's first rows. By Cauchy-Schwarz, tr(B_jᵀ M B_j) ≥ tr(K_j B_j)² / v_j."""
-        count = min(B.shape[1], len(self.K))
+        count = min(B.shape[1], len(self.K)) // self.r * self.r
         products = np.vecdot(self.K[:count], B.T[:count]).reshape(-1, self.r).sum(axis=1)
         return math.log(float(products @ products) + TINY)
 

@@ -36,6 +36,8 @@ class Moments:
         return self.prior + self.scale * Information(w, self.pool).value
 
     def equals(self, other: "Moments") -> bool:
+        if self is other:
+            return True
         alike = (self.scale, self.pool.shape) == (other.scale, other.pool.shape)
         if not (alike and np.array_equal(self.prior, other.prior)):
             return False

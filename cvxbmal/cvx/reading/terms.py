@@ -12,12 +12,11 @@ from cvxbmal.core.criteria.cost import Cost
 from cvxbmal.cvx.atoms import Phi
 from cvxbmal.cvx.private import MatrixFrac
 from cvxbmal.cvx.reading.linear import full_constant
-from cvxbmal.cvx.reading.trees import Summand, atoms_of
 from cvxbmal.cvx.refusals import refusal
 
 TAKES = (
-    "It takes log_det, tr_inv, matrix_frac, lambda_min, lambda_sum_smallest, bm.phi and weighted sums of inv_pos; "
-    "else use solver=cp.CLARABEL."
+    "It takes log_det, tr_inv, matrix_frac, lambda_min, lambda_sum_smallest, bm.phi, their sums, max and min, and "
+    "weighted sums of inv_pos; else use solver=cp.CLARABEL."
 )
 
 
@@ -42,34 +41,28 @@ class Term:
     key: object = field(default_factory=object)
 
 
-def terms_of(expr: cp.Expression, whole: Any) -> tuple[list[Term], list[Summand]]:
-    """Split a scalar that is to be small into criteria and affine summands. `whole` is where it stands."""
-    atoms, affine = atoms_of(expr)
-    for _, atom in atoms:
-        if not is_criterion(atom):
-            raise refusal(atom, "it is not a design criterion", TAKES)
-    return [term_of(atom, float(scale), whole) for scale, atom in atoms if scale], affine
-
-
 def is_criterion(atom: cp.Expression) -> bool:
     return isinstance(atom, cp.log_det | cp.tr_inv | MatrixFrac | cp.lambda_max | Phi) and atom.size == 1
 
 
-def term_of(atom: cp.Expression, scale: float, whole: Any) -> Term:
+def has_criterion(expr: cp.Expression) -> bool:
+    return not expr.is_constant() and (is_criterion(expr) or any(map(has_criterion, expr.args)))
+
+
+def term_of(atom: cp.Expression) -> Term:
+    """Return the term that equals the atom. For log_det, which is wanted large, its weight is negative."""
     M = atom.args[-1]
-    if isinstance(atom, cp.log_det) != (scale < 0):
-        raise refusal(whole, "it does not reward information", "Check its sign, and Minimize or Maximize.")
     if isinstance(atom, cp.log_det):
-        return Term(atom, M, 0.0, Cost(0, -scale * M.shape[0]))
+        return Term(atom, M, 0.0, Cost(0, -M.shape[0]))
     if isinstance(atom, Phi):
-        return Term(atom, M, atom.p, Cost(1, scale), atom.targets, atom.weights)
+        return Term(atom, M, atom.p, Cost(1, 1.0), atom.targets, atom.weights)
     if isinstance(atom, cp.lambda_max):  # lambda_sum_largest is a kind of it
         if (count := getattr(atom, "k", 1)) != int(count):
             raise refusal(atom, "it must sum a whole number of eigenvalues")
-        return Term(atom, -M, math.inf, Cost(-1, scale), nulls=min(int(count), M.shape[0]) - 1)
+        return Term(atom, -M, math.inf, Cost(-1, 1.0), nulls=min(int(count), M.shape[0]) - 1)
     if isinstance(atom, cp.tr_inv):
-        return Term(atom, M, 1.0, Cost(1, scale * M.shape[0]))
+        return Term(atom, M, 1.0, Cost(1, M.shape[0]))
     if not atom.args[0].is_constant():
         raise refusal(atom, "its first argument must be constant")
     G = np.atleast_2d(full_constant(atom.args[0]).conj().T)
-    return Term(atom, M, 1.0, Cost(1, scale * len(G)), [G])
+    return Term(atom, M, 1.0, Cost(1, len(G)), [G])

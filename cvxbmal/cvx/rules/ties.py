@@ -1,15 +1,17 @@
 """A variable that a constraint ties to an expression, as in S == M, is replaced by that expression."""
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxbmal.cvx.private import Equality, attributes
+from cvxbmal.cvx.reading.aims import Aim
 from cvxbmal.cvx.reading.feasible import is_whole
 from cvxbmal.cvx.reading.linear import value_at
 from cvxbmal.cvx.reading.matrix import moments_of, unembedded
-from cvxbmal.cvx.reading.terms import Term
+from cvxbmal.cvx.reading.prices import Prices
 from cvxbmal.cvx.reading.trees import at_most_zero, has, pulled_back, substituted, summands, total
 from cvxbmal.cvx.rules.reformulation import PrimalDual, Reformulation
 
@@ -27,9 +29,7 @@ def untie(model: Reformulation) -> bool:
         if isinstance(part, cp.Variable) and _is_tied(model, constraint, scale, part)
     ]
     if found:
-        _replace(
-            model, *min(found, key=lambda each: (each[2].ndim < 2, any(has(t.M, each[2]) for t in model.all_terms)))
-        )
+        _replace(model, *min(found, key=lambda each: (each[2].ndim < 2, any(has(t.M, each[2]) for t in model.terms))))
     return bool(found)
 
 
@@ -42,8 +42,8 @@ def _is_tied(model: Reformulation, constraint: cp.Constraint, scale: float, v: c
     # S ⪯ M is as good as S == M, if all else only gains from a larger S.
     others = [each for each in model.constraints if each is not constraint and has(each, v)]
     plain = all(isinstance(each, cp.PSD) and _rises_with(each.expr, v) for each in others)
-    rewarded = all(_rises_with(term.M, v) for term in model.all_terms if has(term.M, v))
-    return scale < 0 and plain and rewarded and not model.prices.of(v).any()
+    rewarded = all(_rises_with(term.M, v) for term in model.terms if has(term.M, v))
+    return scale < 0 and plain and rewarded and not model.is_priced(v)
 
 
 def _rises_with(expr: cp.Expression, v: cp.Variable) -> bool:
@@ -53,24 +53,22 @@ def _rises_with(expr: cp.Expression, v: cp.Variable) -> bool:
 def _replace(model: Reformulation, tie: cp.Constraint, scale: float, v: cp.Variable) -> None:
     rest = total(((-own / scale, part) for own, part in summands(tie.expr) if part is not v), v.shape)
     signs = [v >= 0] if attributes(v).keys() & {"nonneg", "pos"} else []
-    others, terms, prices = (
-        [each for each in model.constraints if each is not tie] + signs,
-        model.all_terms,
-        model.prices.of(v),
-    )
+    others, aims = [each for each in model.constraints if each is not tie] + signs, model.aims
+    terms = list({term.key: term for term in model.terms if has(term.M, v)}.values())
+    matrices = {term.key: substituted(term.M, v, rest) for term in terms}
 
-    def rewrite(terms: list[Term]) -> list[Term]:
-        return [replace(term, M=substituted(term.M, v, rest)) for term in terms]
+    def rewrite(aim: Aim) -> Aim:
+        prices = Prices(aim.prices.shift, {key: own for key, own in aim.prices.by_id.items() if key != v.id})
+        if (own := aim.prices.of(v)).any():
+            prices.add([(1.0, cp.sum(cp.multiply(own.reshape(v.shape, order="F"), rest)))])
+        return replace(aim, terms=[replace(t, M=matrices.get(t.key, t.M)) for t in aim.terms], prices=prices)
 
-    model.terms, model.constraints = rewrite(model.terms), [substituted(each, v, rest) for each in others]
-    model.requirements = [replace(each, terms=rewrite(each.terms)) for each in model.requirements]
-    if prices.any():
-        del model.prices.by_id[v.id]
-        model.prices.add([(1.0, cp.sum(cp.multiply(prices.reshape(v.shape, order="F"), rest)))])
+    model.aims, model.constraints = list(map(rewrite, aims)), [substituted(each, v, rest) for each in others]
 
     def undo(answer: PrimalDual) -> None:
         answer.values[v.id] = _value(rest, answer)
-        force = prices - sum(pulled_back(term.M, v, answer.gradient(term)) for term in terms if has(term.M, v))
+        force: Any = sum(each * aim.prices.of(v) for each, aim in zip(answer.multipliers, aims, strict=False))
+        force = force - sum(pulled_back(term.M, v, answer.gradient(term)) for term in terms)
         for each in others:
             if has(each, v) and each.id in answer.duals:
                 expr = -each.expr if isinstance(each, cp.PSD) else at_most_zero(each)

@@ -1,7 +1,7 @@
 """The terms of a problem as one compound criterion of the engine's, over one scenario or several."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -74,31 +74,25 @@ class CompoundCriterion:
     groups: list[list[Component]]
 
     @staticmethod
-    def of(terms: Sequence[Term], w: cp.Variable, worst: bool, monitor: Monitor) -> "CompoundCriterion":
-        if worst and not all(isinstance(term.source, cp.PSD) and term.cost.degree < 0 for term in terms):
-            raise refusal(terms[-1].source, "the objective adds several criteria of different kinds")
-        components = [component for term in terms for component in _components(term, w, monitor)]
+    def of(terms: Sequence[Term], reader: "Reader", worst: bool = False) -> "CompoundCriterion":
+        """Return the sum of terms that `make_one`, or the `worst` of some in criterion E that have one weight."""
+        components = [component for term in terms for component in _components(term, reader)]
         p, degree, weight = terms[0].p, terms[0].cost.degree, sum(term.cost.weight for term in terms)
-        if len(terms) > 1 and not worst:
-            linear = all(t.cost.degree == 1 and (t.p == 1 or [len(G) for G in t.targets or ()] == [1]) for t in terms)
-            if not linear and any(term.cost.degree for term in terms):
-                kinds = "Only terms in log_det add up, or else in tr_inv and matrix_frac: use solver=cp.CLARABEL."
-                raise refusal(terms[-1].source, "it is one of several criteria that do not make one", kinds)
-            p = 1.0 if linear else 0.0
+        p = float(degree) if len(terms) > 1 and not worst else p
         components = [replace(each, share=each.share * each.term.cost.weight / weight) for each in components]
         lift = max(map(_least_lift, components)) if degree < 0 else 0.0
         components = [_lifted(component, lift) for component in components]
-        weight = 1.0 if worst else weight
+        weight = terms[0].cost.weight if worst else weight
         return CompoundCriterion(
             p, Cost(degree, weight, weight * lift), _grouped(components) if p == 1 else [[each] for each in components]
         )
 
     @staticmethod
-    def of_cones(terms: Sequence[Term], w: cp.Variable) -> "CompoundCriterion":
+    def of_cones(terms: Sequence[Term], reader: "Reader") -> "CompoundCriterion":
         """Return a criterion whose cost is at most 0 where every M ⪰ 0. One that always is makes no component."""
         components = []
         for term in terms:
-            moments = moments_of(term.M, w).whole()
+            moments = reader.moments(term.M).whole()
             held, wanted = _signed_roots(moments.prior, term)
             if len(wanted):
                 components.append(Component(term, replace(moments, prior=held.T @ held), wanted, 1.0, slice(None)))
@@ -134,34 +128,60 @@ class CompoundCriterion:
         finite, shares = np.asarray(np.isfinite(logs).all(axis=1)), np.array([each.share for each in self.components])
         return np.where(finite, log_power_mean(np.where(finite[:, None], logs, 0.0), self.p, shares), np.inf)
 
-    def cost_of(self, term: Term, w: Floats, log_value: float) -> float:
-        """Return one term's part of the cost, or all of it if only the worst counts."""
-        own = [component for component in self.components if component.term.key is term.key]
-        if self.cost.degree < 0 or len(own) == len(self.components):
-            return self.cost.at(log_value)
-        return sum(
-            replace(self.cost, weight=self.cost.weight * each.share).at(each.log_values(w[None], self.p)[0])
-            for each in own
-        )
-
-    def matrix_of(self, term: Term, w: Floats) -> Floats:
-        return scipy.linalg.block_diag(*(each.moments.at(w) for each in self.components if each.term.key is term.key))
-
     def roots(self, matrices: Sequence[Floats]) -> dict[object, Any]:
         """Share each group's sensitivity matrix among its terms. Under A, a term gets a multiple of M⁻¹ Gᵀ."""
-        found: dict[object, list[Any]] = {}
+        found: list[tuple[Component, Floats]] = []
         for group, B in zip(self.groups, matrices, strict=True):
             parts = [B]
             if self.p == 1:
                 targets = _scaled_targets(group)
                 left, _, right = np.linalg.svd(np.vstack(targets) @ B, full_matrices=False)
                 parts = np.split(B @ (left @ right).T, np.cumsum([len(G) for G in targets])[:-1], axis=1)
-            for component, part in zip(group, parts, strict=True):
-                part = part[: len(part) // 2] + 1j * part[len(part) // 2 :] if component.moments.is_complex else part
-                root = np.zeros((component.term.M.shape[0], part.shape[1]), part.dtype)
-                root[component.rows] = part
-                found.setdefault(component.term.key, []).append(root)
-        return {key: np.hstack(roots) for key, roots in found.items()}
+            found += zip(group, parts, strict=True)
+        return roots_by_term(found)
+
+
+def make_one(terms: Sequence[Term]) -> bool:
+    """Whether the sum of these terms is one criterion: they are all logarithms, or all sums of variances."""
+    linear = all(t.cost.degree == 1 and (t.p == 1 or [len(G) for G in t.targets or ()] == [1]) for t in terms)
+    return len(terms) == 1 or linear or not any(term.cost.degree for term in terms)
+
+
+def roots_by_term(parts: Iterable[tuple[Component, Floats]]) -> dict[object, Any]:
+    """Return, for each term's key, the root in its own matrix that those of its components make."""
+    found: dict[object, list[Any]] = {}
+    for component, B in parts:
+        part = B[: len(B) // 2] + 1j * B[len(B) // 2 :] if component.moments.is_complex else B
+        root = np.zeros((component.term.M.shape[0], part.shape[1]), part.dtype)
+        root[component.rows] = part
+        found.setdefault(component.term.key, []).append(root)
+    return {key: np.hstack(roots) for key, roots in found.items()}
+
+
+class Reader:
+    """Reads terms in the weights w, each only once."""
+
+    def __init__(self, w: cp.Variable, monitor: Monitor) -> None:
+        self.w, self.monitor = w, monitor
+        self._moments: dict[int, tuple[cp.Expression, Moments]] = {}  # holding M keeps its id from being used again
+        self._criteria: dict[Term, CompoundCriterion] = {}
+
+    def moments(self, M: cp.Expression) -> Moments:
+        if id(M) not in self._moments:
+            self._moments[id(M)] = M, moments_of(M, self.w)
+        return self._moments[id(M)][1]
+
+    def criterion(self, term: Term, is_cone: bool = False) -> CompoundCriterion:
+        if term not in self._criteria:
+            self._criteria[term] = (CompoundCriterion.of_cones if is_cone else CompoundCriterion.of)([term], self)
+        return self._criteria[term]
+
+    def unit_cost(self, term: Term, w: Floats) -> float:
+        criterion = self.criterion(term)
+        return float(criterion.cost.at(criterion.log_value(w)) / term.cost.weight)
+
+    def matrix(self, term: Term, w: Floats) -> Floats:
+        return scipy.linalg.block_diag(*(each.moments.at(w) for each in self.criterion(term).components))
 
 
 def _log_values(roots: Floats, p: float, G: Floats, precision: float) -> Floats:
@@ -180,8 +200,8 @@ def _log_values(roots: Floats, p: float, G: Floats, precision: float) -> Floats:
     return np.where(estimable, criterion.log_scale + logs, np.inf)
 
 
-def _components(term: Term, w: cp.Variable, monitor: Monitor) -> list[Component]:
-    moments, targets, shares = moments_of(term.M, w), term.targets or [None], term.shares
+def _components(term: Term, reader: Reader) -> list[Component]:
+    moments, targets, shares = reader.moments(term.M), term.targets or [None], term.shares
     sizes = [pool.shape[2] for pool in parts_of(moments.pool)[0]]
     if len(targets) > 1:
         sizes = [np.shape(G)[1] for G in targets]
@@ -190,9 +210,13 @@ def _components(term: Term, w: cp.Variable, monitor: Monitor) -> list[Component]
     else:
         moments, G = moments.whole(), targets[0]
         if np.iscomplexobj(G) and not moments.is_complex:
-            moments = moments_of(term.M + 1j * np.zeros(term.M.shape), w)
+            moments = reader.moments(term.M + 1j * np.zeros(term.M.shape))
         G = embedded(G) if G is not None and moments.is_complex else G
-        return [Component(term, moments, _beyond_nulls(term, moments, monitor) if term.nulls else G, 1.0, slice(None))]
+        return [
+            Component(
+                term, moments, _beyond_nulls(term, moments, reader.monitor) if term.nulls else G, 1.0, slice(None)
+            )
+        ]
     parts = zip(moments.blocks(sizes), targets, shares, diagonal_blocks(sizes), strict=True)
     return [Component(term, block, G, share, rows) for block, G, share, (rows, _) in parts]
 

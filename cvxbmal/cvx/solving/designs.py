@@ -38,12 +38,12 @@ class DesignSolver:
     def feasible(self, *more: cp.Constraint, whole: bool = False) -> Feasible:
         return Feasible([*self.constraints, *more], self.w, whole=whole)
 
-    def relaxed(self, tol: float, *more: cp.Constraint) -> Incumbent:
-        feasible, size = self.feasible(*more), self.w.size
+    def relaxed(self, tol: float) -> Incumbent:
+        feasible, size = self.feasible(), self.w.size
         lower, upper = feasible.lower, np.maximum(feasible.lower, feasible.upper)
         feasible.equilibrate()
         if (form := standard_form(self.criterion, feasible, self.monitor)) is None:
-            return self._only_design(self.feasible(*more))
+            return self._only_design(self.feasible())
         self.last = solution = hybrid.minimise(objective_of(form.problem, self.monitor), tol, self.monitor, self.last)
         self._count(solution)
         weights, limits = solution.all_weights(form.step)[:size], form.problem.limits
@@ -61,8 +61,7 @@ class DesignSolver:
         return replace(
             _incumbent(form, np.clip(weights, lower, upper, out=weights), solution.log_value, solution.log_bound),
             duals=feasible.duals(surplus[:size], nu + multipliers[-1] if form.padded_sum else nu, multipliers),
-            matrices=[B[: len(each.prior)] * math.sqrt(price / each.scale) for B, each in blocks],
-            strength=1.0,
+            roots=self.criterion.roots([B[: len(each.prior)] * math.sqrt(price / each.scale) for B, each in blocks]),
         )
 
     def whole(self, tol: float, *more: cp.Constraint) -> Incumbent:
@@ -91,7 +90,7 @@ class DesignSolver:
             gains += each.scale * all_sensitivities(each.pool, B)
         best = cheapest_weights(-gains, feasible, self.monitor)
         bound = log_value + min(best.bound + float(gains @ w), 0.0)
-        return replace(found, bound=bound, duals=best.duals, matrices=roots, strength=1.0)
+        return replace(found, bound=bound, duals=best.duals, roots=criterion.roots(roots) if roots else {})
 
     def _count(self, solution: Solution) -> None:
         self.iterations, self.scans = self.iterations + solution.iterations, self.scans + solution.scans

@@ -41,16 +41,7 @@ def all_designs(feasible: Feasible, entries: int) -> Floats | None:
     return designs[feasible.violation(designs) <= EXACT]
 
 
-def best_design(designs: Floats, prices: Floats, costs: Callable[[Floats], Floats]) -> Floats | None:
-    """Return the design with the least price plus cost, if that is finite. No cost may rise with a weight."""
-    if not len(designs):
-        return None
-    designs = designs[np.argsort(designs @ prices, kind="stable")]
-    floor, best, least = costs(designs.max(axis=0)[None])[0], None, math.inf
-    for batch in np.split(designs, range(_BATCH, len(designs), _BATCH)):
-        if floor + batch[0] @ prices > least:
-            break
-        totals = costs(batch) + batch @ prices
-        if totals.min() < least:
-            best, least = batch[totals.argmin()], totals.min()
-    return best
+def best_design(designs: Floats, costs: Callable[[Floats], Floats]) -> Floats | None:
+    """Return the design of least cost, if that is finite."""
+    totals = np.concatenate([[], *(costs(designs[start : start + _BATCH]) for start in range(0, len(designs), _BATCH))])
+    return designs[totals.argmin()] if totals.min(initial=math.inf) < math.inf else None

@@ -1,7 +1,6 @@
 """What one solve for the weights gives."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,8 +17,8 @@ class Incumbent:
         value: What was minimised, which nothing feasible takes below `bound`.
         unit: The change in `value` that makes a gap of 1.
         duals: By the id of each constraint.
-        matrices: For each scenario, B such that the Lagrangian's gradient in its M is −B Bᵀ.
-        strength: The Lagrangian's derivative in log Φ.
+        roots: For each term, by its key, H such that the Lagrangian's gradient in its matrix is −H Hᴴ.
+        multipliers: Those of the aims.
         is_feasible: False once it is seen to miss a constraint by more than rounding error.
     """
 
@@ -29,8 +28,10 @@ class Incumbent:
     bound: float
     unit: float = 1.0
     duals: dict[int, Any] = field(default_factory=dict)
-    matrices: list[Floats] = field(default_factory=list)
-    strength: float = 0.0
+    roots: dict[object, Any] = field(default_factory=dict)
+    multipliers: Floats = field(default_factory=lambda: np.zeros(0))
+    iterations: int = 0
+    scans: int = 0
     is_feasible: bool = True
 
     @property
@@ -41,13 +42,9 @@ class Incumbent:
             else 0.0
         )
 
-    def with_duals(self, parts: Sequence[tuple[float, "Incumbent"]]) -> "Incumbent":
-        """Return this one with the weighted sum of the others' duals."""
-        ids = {key for _, part in parts for key in part.duals}
-        scaled = [[np.sqrt(weight) * B for B in part.matrices] for weight, part in parts if part.matrices]
+    def scaled(self, factor: float) -> "Incumbent":
+        """Return it with the duals of an objective that rises so many times as fast."""
+        duals, roots = self.duals.items(), self.roots.items()
         return replace(
-            self,
-            duals={key: sum(weight * part.duals.get(key, 0.0) for weight, part in parts) for key in ids},
-            matrices=[np.hstack(each) for each in zip(*scaled, strict=True)],
-            strength=sum(weight * part.strength for weight, part in parts),
+            self, duals={key: factor * y for key, y in duals}, roots={key: math.sqrt(factor) * H for key, H in roots}
         )

@@ -28,9 +28,6 @@ class Trade:
             return self.criterion.cost.at(log_value)
         return np.where(log_value <= self.level + LEVEL_ROUNDING, 0.0, math.inf)
 
-    def costs(self, designs: Floats) -> Floats:
-        return self.cost(self.criterion.log_values(designs))
-
     def unit(self, w: Floats, log_value: float) -> float:
         """Return the change in the objective that makes a gap of 1: the larger of its two parts."""
         slope = self.criterion.cost.slope(log_value) if self.level is None and log_value < math.inf else 0.0

@@ -6,6 +6,7 @@ which the engine does not weigh, all have the same criterion, so the cheapest we
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -15,7 +16,6 @@ from cvxbmal.core.arrays import TINY
 from cvxbmal.core.errors import InfeasibleError, InputError, UnidentifiedError
 from cvxbmal.cvx.refusals import about_weights
 from cvxbmal.cvx.solving.designs import DesignSolver
-from cvxbmal.cvx.solving.frontier import Frontier
 from cvxbmal.cvx.solving.incumbent import Incumbent
 from cvxbmal.cvx.solving.programme import cheapest_weights
 from cvxbmal.cvx.solving.trade import Trade
@@ -29,7 +29,9 @@ _LEAST_FALL = 1e-11
 class BudgetSweep:
     """Holds the `best` design so far, and the cheapest weights of all as `base`."""
 
-    def __init__(self, solver: DesignSolver, trade: Trade, tol: float) -> None:
+    def __init__(self, solver: DesignSolver, trade: Trade, tol: float, relax: Callable[..., Incumbent]) -> None:
+        """`relax` gives the optimum in real numbers, to a gap and under any more constraints."""
+        self._relax = relax
         self._solver, self._trade, self._tol = solver, trade, tol
         self._spending = trade.prices @ cp.vec(solver.w, order="F")
         self.base = cheapest_weights(trade.prices, solver.feasible(whole=True), solver.monitor)
@@ -101,7 +103,7 @@ class BudgetSweep:
     def _relaxed(self, *more: cp.Constraint) -> Incumbent:
         """Return the optimum in real numbers, or if that is not found, weights with the only bound that is known."""
         try:
-            found = Frontier(self._solver, self._trade, max(self._tol, _RELAXED_GAP), *more).solved()
+            found = self._relax(max(self._tol, _RELAXED_GAP), *more)
             return replace(found, bound=min(found.bound, found.value))
         except InfeasibleError:
             return replace(self.base, bound=math.inf)

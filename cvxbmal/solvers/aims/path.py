@@ -1,7 +1,7 @@
 """A primal-dual barrier method that finds the weights and the aims' multipliers together.
 
 Each group has a ceiling t ≥ f_j, which is set to its best at every point, so no step is cut short by a curved bound.
-The bounded aims are one more group, together with an aim that is always 0, and their ceiling is charged a penalty. The
+The bounded aims are one more group, with an aim that is always about 0, and their ceiling is charged a penalty. The
 penalty rises until they are met or refuted. So any nonsingular weights will do for a start.
 """
 
@@ -22,21 +22,26 @@ from cvxbmal.solvers.aims.terms import Cone, Slack
 # The path is left after so many steps, or after so many in a row at the last barrier that gain nothing.
 _MOST_STEPS, _MOST_IDLE = 400, 8
 # A point is centred once a step promises less than this share of the barrier's gap. The barrier then falls so far.
-_CENTRED, _BARRIER_FALL = 0.3, 10.0
+_CENTRED, _BARRIER_FALL = 0.5, 10.0
 # It stops where it alone leaves this share of `tol`.
 _LEAST_BARRIER = 0.3
 # The aims' barriers together weigh this share of the rows'. That leaves each aim room for the error of a Newton step.
 _AIMS_SHARE = 1.0
-# The penalty rises by this factor.
-_PENALTY_RISE = 10.0
+# A first barrier is too low if a step promises this multiple of its gap.
+_LOST = 100.0
+# The penalty rises by this factor, where a step promises less than the second share, up to this multiple of the size.
+_PENALTY_RISE, _SETTLED, _MOST_PENALTY = 10.0, 0.1, 1e14
 # A step goes this share of the way to a bound, and is halved at most so many times.
 _TO_BOUND, _MOST_HALVINGS = 0.99, 30
 # It must deliver this share of what it promises, less the rounding noise in the merit.
 _ARMIJO, _NOISE = 1e-3, 1e-13
 # The merit counts a missed limit at so many times its charge.
 _DEBT = 10.0
-# A multiplier is kept within this factor of its value on the central path.
-_MOST_OFF_CENTRE = 1e2
+# A multiplier is kept above this fraction of its value on the central path.
+_LEAST_MULTIPLIER = 1e-2
+# A step has at most so many correctors, and then so many tries. They aim at a step so many times longer, and so much
+# more, with products within the last factor of the barrier.
+_CORRECTORS, _CORRECTED_TRIES, _LONGER, _MORE, _NEAR = 3, 2, 1.5, 0.3, 5.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class _State:
     """The `box` holds each cone's τ, and then the weights.
 
     Attributes:
-        room: How far each aim is below its group's ceiling. The last is the aim that is always 0.
+        room: How far each aim is below its group's ceiling. The last is the aim that is always about 0.
     """
 
     box: Box
@@ -101,7 +106,7 @@ class Path:
     def _state_at(self, box: Box) -> _State | None:
         if (point := self._sub.at(box.z[self._first :])) is None:
             return None
-        aims, slacks = np.append(point.smooth, 0.0), []
+        aims, slacks = np.append(point.smooth, FEASIBLE / 2), []
         for cone, tau in zip(self._sub.cones, box.z, strict=False):
             if (slack := cone.slack(point.matrices[cone.matrix], tau)) is None:
                 return None
@@ -127,34 +132,43 @@ class Path:
         best, idle, program = None, 0, self._sub.program
         for steps in range(1, _MOST_STEPS + 1):
             newton = _Newton(self._sub, self._state, self._groups, self._multipliers, self._roots)
-            step = newton.step(self._mu, self._central(self._state), self._stakes)
-            is_centred = step.gain < _CENTRED * self._count * self._mu and self._state.box.is_within
-            is_last = self._count * self._mu < tol * self._size
+            step = self._step(newton)
+            left, is_last = self._count * self._mu, self._count * self._mu < tol * self._size
+            is_centred = step.gain < _CENTRED * left and self._state.box.is_within
+            if best is None and step.gain > _LOST * left:  # the start was worse than it seemed
+                self._mu = step.gain / self._count / _BARRIER_FALL
+                step = self._step(newton)
             if is_centred or is_last:
                 found = self._found()
                 self._size, miss = found.size, program.miss(found.aims)
                 idle = idle + is_last if best is not None and found.gap >= 0.9 * best.gap else 0
                 best = found if best is None or found.gap <= best.gap else best
-                if found.gap <= tol or idle > _MOST_IDLE:
+                if found.gap <= tol:
                     break
-                if is_centred and miss > FEASIBLE and self._multipliers[-1] < self._stakes[-1] / 2:
-                    refutation = self._found(refutes=True)
-                    if program.bound(refutation.dual, refutation.scores, self._caps) > 0:
-                        return replace(refutation, steps=steps)
-                    self._penalise(_PENALTY_RISE, miss)
+            if is_centred and miss > FEASIBLE and (is_last or self._stakes[-1] * miss > left):
+                refutation = self._found(refutes=True)
+                if program.bound(refutation.dual, refutation.scores, self._caps) > 0:
+                    return replace(refutation, steps=steps)
+                if self._multipliers[-1] < self._stakes[-1] / 2 and step.gain < _SETTLED * left:
+                    if self._stakes[-1] > _MOST_PENALTY * self._size:
+                        break
+                    self._penalise(miss)
                     idle = 0
                     continue
-                if is_centred:
-                    least = _LEAST_BARRIER * tol * self._size / self._count / (1 + idle)
-                    self._mu = min(self._mu, max(least, self._mu / _BARRIER_FALL))
-                    step = newton.step(self._mu, self._central(self._state), self._stakes)
-            if monitor.out_of_time or (not self._take(step) and (idle := idle + 1) > _MOST_IDLE):
+            elif is_centred:
+                least = _LEAST_BARRIER * tol * self._size / self._count / (1 + idle)
+                self._mu = min(self._mu, max(least, self._mu / _BARRIER_FALL))
+                step = self._step(newton)
+            if monitor.out_of_time or (idle := idle + (not self._advanced(newton, step))) > _MOST_IDLE:
                 break
         last = self._found()
         return replace(last if best is None or last.gap <= best.gap else best, steps=steps)
 
-    def _penalise(self, factor: float, miss: float) -> None:
-        self._stakes[-1] *= factor
+    def _step(self, newton: "_Newton", aim: Floats | None = None) -> "_Step":
+        return newton.step(self._mu if aim is None else aim, self._mu, self._central(self._state), self._stakes)
+
+    def _penalise(self, miss: float) -> None:
+        self._stakes[-1] *= _PENALTY_RISE
         self._mu = max(self._mu, self._stakes[-1] * miss / _BARRIER_FALL / self._count)
         self._state = self._state_at(self._state.box) or self._state
         self._multipliers[self._members[-1]] = self._central(self._state)[self._members[-1]]
@@ -168,12 +182,26 @@ class Path:
             gap = (value - program.bound(dual, scores, self._caps, value, sub.rows)) / size
         return Found(point.u, aims, dual, scores, size, gap)
 
-    def _take(self, step: "_Step") -> bool:
+    def _advanced(self, newton: "_Newton", plain: "_Step") -> bool:
+        """Gondzio's correctors bring back the products that a longer step would leave far from the barrier."""
+        box, mu, step, aim = self._state.box, self._mu, plain, np.array(self._mu)
+        for _ in range(_CORRECTORS):
+            if max(step.falls) <= 1:
+                break
+            ahead = box.moved(step.move, *(min(1.0, _LONGER / max(fall, 1.0) + _MORE) for fall in step.falls))
+            products = ahead.slacks * ahead.multipliers
+            aim = aim + np.maximum(np.clip(products, mu / _NEAR, mu * _NEAR) - products, -_NEAR * mu)
+            if sum((other := self._step(newton, aim)).falls) > sum(step.falls):
+                break
+            step = replace(other, gain=plain.gain)
+        return (step is not plain and self._take(step, _CORRECTED_TRIES)) or self._take(plain)
+
+    def _take(self, step: "_Step", tries: int = _MOST_HALVINGS) -> bool:
         """Search along the step, and say whether any of it was taken."""
         state, mu, before = self._state, self._mu, self._merit(self._state)
         length, dual = (_TO_BOUND / max(_TO_BOUND, fall) for fall in step.falls)
         noise = _NOISE * (abs(before) + self._size + self._stakes[-1] * (len(self._members[-1]) > 1))
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(tries):
             trial = self._state_at(state.box.moved(step.move, length, dual))
             if trial and self._merit(trial) <= before + length * (_DEBT * step.move.debt - _ARMIJO * step.gain) + noise:
                 break
@@ -190,7 +218,7 @@ class Path:
 
 
 def _near(multipliers: Floats, central: Floats) -> Floats:
-    return np.maximum(multipliers, central / _MOST_OFF_CENTRE)
+    return np.maximum(multipliers, _LEAST_MULTIPLIER * central)
 
 
 def _height(below: Floats, least: float) -> float:
@@ -268,11 +296,11 @@ class _Newton:
     def _spread(self, x: Floats) -> Floats:
         return x if self._map is None else np.concatenate([x[: self._first], self._map @ x[self._first :]])
 
-    def step(self, mu: float, central: Floats, stakes: Floats) -> _Step:
+    def step(self, aim: Floats | float, mu: float, central: Floats, stakes: Floats) -> _Step:
         state, groups, first = self._state, self._groups, self._first
         excess = np.bincount(groups, central) - stakes
         wanted = central - self._weights * (excess / self._totals)[groups]
-        inner = self._solve(self._spread(mu * self._pull - self._gradients @ wanted), mu)
+        inner = self._solve(self._spread(mu * self._pull - self._gradients @ wanted), aim)
         move = inner.z if self._map is None else np.append(inner.z[:first], inner.z[first:] @ self._map)
         change = wanted + self._weights * (move @ self._centred) - self._multipliers
         primal, cones = float((-inner.slacks / state.box.slacks).max()), []

@@ -37,11 +37,11 @@ class Variances:
 
 @dataclass(frozen=True)
 class Spectral:
-    """Adds the `cost` of Φ_p(G M⁻¹ Gᵀ) to the one aim in `aims`. G has this `rank`."""
+    """Adds to the one aim in `aims` the `cost` of Φ_p(G M⁻¹ Gᵀ), or of its power mean over several `targets` G."""
 
     matrix: int
-    G: Floats
-    rank: int
+    targets: Sequence[Floats]
+    shares: Floats
     p: float
     cost: Cost
     aims: Ints
@@ -63,7 +63,7 @@ class Program:
     offsets: Floats
     groups: Ints
     caps: Floats
-    least: float = 0.0
+    least: float = -math.inf
     most: float = math.inf
     limits: Limits = field(default_factory=Limits)
     prices: Mapping[int, Floats] = field(default_factory=dict)
@@ -75,7 +75,7 @@ class Program:
         return np.append(self.least, self.limits.lower), np.append(self.most, self.limits.upper)
 
     def value(self, aims: Floats) -> float:
-        return sum(float(aims[self.groups == group].max()) for group in range(self.groups.max() + 1))
+        return float(objective_value(aims, self.groups))
 
     def miss(self, aims: Floats) -> float:
         return float(aims[self.groups == BOUNDED].max(initial=-math.inf))
@@ -124,6 +124,11 @@ class Dual:
     roots: Sequence[Floats]
     level: float
     refutes: bool
+
+
+def objective_value(aims: Floats, groups: Ints) -> Floats:
+    """Return the sum of each group's largest aim, along the last axis."""
+    return np.sum([aims[..., groups == group].max(axis=-1) for group in range(groups.max() + 1)], axis=0)
 
 
 def _most_gained(gains: Floats, caps: Floats, total: float) -> float:

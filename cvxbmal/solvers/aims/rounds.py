@@ -6,29 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, Ints, largest
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InfeasibleError, UnboundedError
-from cvxbmal.core.linalg.rank import spanning_rows
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.scans import scorer
+from cvxbmal.solvers.aims import working_rows
 from cvxbmal.solvers.aims.path import Found, Path
 from cvxbmal.solvers.aims.program import BOUNDED, Dual, Program
 from cvxbmal.solvers.aims.restricted import Restricted, narrowed
+from cvxbmal.solvers.aims.working_rows import Held
 
 # Correctness: a row with no cap is given one, so many times its weight, which is raised for as long as it is felt.
-# Bounds that are refuted after so many rises count as refuted, and an objective that still falls then has no floor.
-_HEADROOM, _MOST_RISES = 1e4, 5
+# After so many rises it stands for no cap, and a fall of this share of the objective's terms is no rounding error.
+_HEADROOM, _MOST_RISES, _LEAST_FALL = 1e4, 5, 1e-4
 
 # The rest only tune speed: the bound is always that of all the rows.
+# There are at most so many rounds, or so many in a row that gain little.
 _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 80, 3
-# The first rows are so many, and so many more for each parameter. A band of as many is kept around the threshold.
-_BAND, _BAND_PER_PARAMETER = 60, 12
-# A pool of up to so many bands is held whole.
-_FEW_BANDS = 3
-# The first round aims at this gap. Later ones cut the last by this factor, or to its square if that is less.
-_FIRST_GAP, _GAP_FALL = 0.03, 30.0
-# A round starts at a barrier that leaves this share of the last gap, but no more than the second.
-_START_SHARE, _MOST_START_GAP = 0.5, 0.3
+# A round aims to cut the gap to this share, or to its square if that is less. A sample leaves about the second gap.
+_GAP_FALL, _SAMPLE_GAP = 0.03, 0.3
 # Rows are let go each time that the gap has fallen by this factor. In between the set only grows, so it cannot cycle.
 _PRUNING_FALL = 2.0
 # The first penalty is so many times the objective's terms, or the last multipliers of the bounds.
@@ -80,52 +76,77 @@ Revise = Callable[[Program, list[Floats], Floats], Program]
 
 def minimise(program: Program, essential: Ints, tol: float, monitor: Monitor, revise: Revise | None = None) -> Answer:
     """Return weights within `tol` of the best, or the best found. The limits can be met on the `essential` rows."""
-    band = _BAND + _BAND_PER_PARAMETER * max(each.size for each in program.matrices)
-    essential = np.union1d(essential, _spanning(program))
-    rows = _first_rows(program, essential, band)
-    factors = [each.problem.pool.take(rows) for each in program.matrices]
-    u, size = _first_weights(program, rows, factors)
-    unit, rises, penalty = float(u.mean()), 0, _PENALTY * size
-    best, gap, pruned_at, idle, steps, scans = None, 1.0, math.inf, 0, 0, 0
-    for _ in range(_MOST_ROUNDS):
-        is_whole = len(rows) == np.count_nonzero(program.caps) and revise is None
-        aim = tol / 2 if is_whole else max(tol / 2, min(gap / _GAP_FALL, gap**2))
-        supplied = np.minimum(2 * program.most, _HEADROOM * np.maximum(u, unit))
-        caps = np.where(np.isfinite(program.caps[rows]), program.caps[rows], supplied)
-        caps = np.minimum(caps, 2 * program.most)
-        start = min(_START_SHARE * gap, _MOST_START_GAP)
-        path = Path(Restricted(program, rows, factors, u), u, caps, size, max(start, aim), penalty)
-        found = path.solved(aim, monitor)
-        steps, scans, size, dual = steps + found.steps, scans + 1, found.size, found.dual
-        scores = all_scores(program, dual, monitor)
-        is_felt = bool(np.any((caps < np.minimum(program.caps[rows], program.most)) & (found.u > caps / 4)))
-        if dual.refutes:
-            _require_hope(program, dual, scores, caps, rises)
-            answer = Answer(program, rows, found.u, found.aims, dual, found.scores, -math.inf, size, False)
-            gap, is_felt = 1.0, not (np.delete(scores, rows) > 0).any() or is_felt
+    essential = np.union1d(essential, working_rows.spanning(program))
+    held, size = working_rows.first(program, essential)
+    room, best, penalty = _Room(float(held.u.mean())), None, _PENALTY * size
+    gap, pruned_at, idle, steps, scans = 1.0, math.inf, 0, 0, 0
+    while True:
+        is_all = len(held.rows) == np.count_nonzero(program.caps) and revise is None
+        aim, caps = max(tol / 2, 0.0 if is_all else min(_GAP_FALL * gap, gap**2)), room.caps(program, held)
+        sub = Restricted(program, held.rows, held.factors, held.u)
+        found = Path(sub, held.u, caps, size, max(gap, aim), penalty).solved(aim, monitor)
+        del sub
+        steps, scans, size, scores = (
+            steps + found.steps,
+            scans + 1,
+            found.size,
+            all_scores(program, found.dual, monitor),
+        )
+        if found.dual.refutes:
+            room.require_hope(program, found.dual, scores, caps)
         else:
-            answer = _answer(program, rows, factors, found, scores, revise)
-            program, gap = answer.program, min(answer.gap, _nearly(answer, scores))
-            idle = 0 if best is None or answer.gap < best.gap * 0.9 else idle + (found.gap > gap / 2)
-            best = answer if best is None or answer.gap <= best.gap else best
-            penalty = _PENALTY * max(size, float(dual.multipliers[program.groups[: len(found.aims)] == BOUNDED].sum()))
-        monitor.stepped("interior", found.steps, len(rows), gap)
-        if best is not None and (best.gap <= tol or (idle > _MOST_IDLE_ROUNDS and not is_felt)):
+            penalty = _PENALTY * max(size, float(found.dual.multipliers[program.groups == BOUNDED].sum()))
+        answer = _answer(program, held, found, scores, revise)
+        program, gap = answer.program, _SAMPLE_GAP if held.scale > 1 else _gap(answer, scores)
+        monitor.stepped("interior", found.steps, len(held.rows), gap)
+        is_better = best is None or answer.gap < 0.9 * best.gap
+        idle = 0 if is_better else idle + (is_all or (found.gap > gap / 2 and not found.dual.refutes))
+        best = answer if best is None or answer.gap <= best.gap else best
+        if best.gap <= tol or monitor.out_of_time or scans == _MOST_ROUNDS:
             break
-        if monitor.out_of_time:
+        if room.is_raised(program, held, found, scores, caps):
+            gap, idle = 1.0, 0
+        if idle > _MOST_IDLE_ROUNDS:
             break
-        if is_felt:
-            unit, rises, gap = unit * _HEADROOM**dual.refutes, rises + 1, 1.0
-            if rises > _MOST_RISES + 1:
-                if best is not None and best.value < -size / 4:
-                    raise UnboundedError
-                break
-        if prunes := gap < pruned_at / _PRUNING_FALL and not dual.refutes:
-            pruned_at = gap
-        rows, u = _next_rows(program, rows, found, scores, essential if prunes else rows, band, min(gap, 1.0))
+        if prunes := gap < pruned_at / _PRUNING_FALL and not found.dual.refutes:
+            pruned_at = gap if held.scale == 1 else pruned_at
+        kept = essential if (prunes or held.scale > 1) and not is_all else held.rows
+        held = working_rows.following(program, held, found, scores, kept, max(gap, tol))
         del scores
-        factors = [each.problem.pool.take(rows) for each in program.matrices]
-    return replace(best or answer, steps=steps, scans=scans)
+    return replace(best, steps=steps, scans=scans)
+
+
+class _Room:
+    """The caps that are supplied to rows with none. `unit` is the least weight that they are a multiple of."""
+
+    def __init__(self, unit: float) -> None:
+        self._unit, self._values = unit, list[float]()
+
+    def caps(self, program: Program, held: Held) -> Floats:
+        own, supplied = held.scale * program.caps[held.rows], _HEADROOM * np.maximum(held.u, self._unit)
+        return np.minimum(own if program.most < math.inf else np.where(np.isinf(own), supplied, own), 2 * program.most)
+
+    def is_raised(self, program: Program, held: Held, found: Found, scores: Floats, caps: Floats) -> bool:
+        """Raise the caps if they were felt. An objective that then falls as fast as ever has no floor."""
+        is_open, values = np.isinf(program.caps[held.rows]) & math.isinf(program.most), self._values
+        is_felt = found.u > caps / 4 if not found.dual.refutes else scores[held.rows] > 0
+        if not np.any(is_open & is_felt):
+            return False
+        values.append(program.value(found.aims) if found.gap < math.inf else math.nan)
+        if len(values) <= _MOST_RISES:
+            self._unit *= _HEADROOM**found.dual.refutes
+            return True
+        if values[-2] - values[-1] > max((values[-3] - values[-2]) / 2, _LEAST_FALL * found.size):
+            raise UnboundedError
+        return False
+
+    def require_hope(self, program: Program, dual: Dual, scores: Floats, caps: Floats) -> None:
+        """Raise an error if the dual refutes the bounds over the whole pool."""
+        least = program.bound(dual, scores, program.caps)
+        if least == -math.inf and len(self._values) >= _MOST_RISES:
+            least = program.bound(dual, scores, np.where(np.isinf(program.caps), caps.max(), program.caps))
+        if least > 0:
+            raise RefutedError(dual.multipliers, least)
 
 
 def all_scores(program: Program, dual: Dual, monitor: Monitor) -> Floats:
@@ -142,113 +163,21 @@ def all_scores(program: Program, dual: Dual, monitor: Monitor) -> Floats:
     return scores
 
 
-def _answer(
-    program: Program, rows: Ints, factors: list[Floats], found: Found, scores: Floats, revise: Revise | None
-) -> Answer:
-    aims, value = found.aims, program.value(found.aims) if found.gap < math.inf else math.inf
-    bound = program.bound(found.dual, scores, program.caps, value)
-    if revise is not None and (revised := revise(program, factors, found.u)) is not program:
-        program, sub = revised, Restricted(revised, rows, factors, found.u)
+def _answer(program: Program, held: Held, found: Found, scores: Floats, revise: Revise | None) -> Answer:
+    aims, is_feasible = found.aims, found.gap < math.inf and held.scale == 1
+    value = program.value(aims) if is_feasible else math.inf
+    bound = -math.inf if found.dual.refutes else program.bound(found.dual, scores, program.caps, value)
+    if revise is not None and (revised := revise(program, held.factors, found.u)) is not program:
+        program, sub = revised, Restricted(revised, held.rows, held.factors, found.u)
         point = sub.at(found.u)
         assert point is not None
         aims = sub.aims(point)
-    return Answer(program, rows, found.u, aims, found.dual, scores[rows], bound, found.size, found.gap < math.inf)
+    return Answer(program, held.rows, found.u, aims, found.dual, scores[held.rows], bound, found.size, is_feasible)
 
 
-def _nearly(answer: Answer, scores: Floats) -> float:
-    """Return about the gap, where rows with no cap leave no bound: as if each could take all the weight there is."""
-    if math.isfinite(answer.bound):
-        return 1.0
+def _gap(answer: Answer, scores: Floats) -> float:
+    """Return the gap, up to 1. Where rows with no cap leave no bound, it is as if the total could only double."""
+    if answer.bound > -math.inf or not answer.is_feasible:
+        return min(answer.gap, 1.0)
     program = replace(answer.program, most=2 * float(answer.u.sum()))
     return min(1.0, abs(answer.value - program.bound(answer.dual, scores, program.caps)) / answer.size)
-
-
-def _require_hope(program: Program, dual: Dual, scores: Floats, caps: Floats, rises: int) -> None:
-    """Raise an error if the dual refutes the bounds over the whole pool."""
-    least = program.bound(dual, scores, program.caps)
-    if least == -math.inf and rises >= _MOST_RISES:
-        least = program.bound(dual, scores, np.where(np.isinf(program.caps), caps.max(), program.caps))
-    if least > 0:
-        raise RefutedError(dual.multipliers, least)
-
-
-def _spanning(program: Program) -> Ints:
-    """Return a few rows that keep every matrix nonsingular."""
-    found = []
-    for objective in program.matrices:
-        sample = objective.rows
-        found.append(sample.indices[spanning_rows(objective.whitening().whiten(sample.factors), np.zeros(0))])
-    return np.concatenate(found)
-
-
-def _first_rows(program: Program, essential: Ints, band: int) -> Ints:
-    """Return an even sample with room for twice the least total, or all the rows if they are few."""
-    if np.count_nonzero(program.caps) <= _FEW_BANDS * band + len(essential):
-        return np.flatnonzero(program.caps)
-    available, count = np.flatnonzero(program.caps), 2 * band
-    while True:
-        rows = available[np.unique(np.random.default_rng(0).integers(len(available), size=count))]
-        if count > len(available):
-            return available
-        if program.caps[rows].sum() >= 1.5 * program.least:
-            return np.union1d(rows, essential)
-        count += count // 2
-
-
-def _first_weights(program: Program, rows: Ints, factors: list[Floats]) -> tuple[Floats, float]:
-    """Return weights that spend alike, at the scale that suits the aims best, and the size of the objective there."""
-    prices, caps = (
-        sum((np.abs(each[rows]) for each in program.prices.values()), np.zeros(len(rows))),
-        program.caps[rows],
-    )
-    shape = 1 / np.maximum(prices, np.median(prices) or prices.max() or 1.0)
-    shape, sub = shape / shape.sum(), Restricted(program, rows, factors, np.zeros(len(rows)))
-
-    def weights(total: float) -> Floats:
-        return np.minimum(total * shape, caps * 0.7)
-
-    def rank(total: float) -> tuple[float, float]:
-        if not program.least <= total <= program.most or (point := sub.at(weights(total))) is None:
-            return math.inf, math.inf
-        return max(program.miss(aims := sub.aims(point)), 0.0), program.value(aims)
-
-    total = program.most if program.most < math.inf else max(program.least, 1.0)
-    best = rank(total)
-    for factor in (1 / 8, 8):
-        for _ in range(20):
-            if not (found := rank(total * factor)) < (0.99 * best[0] if best[0] else 0.0, best[1]):
-                break
-            total, best = total * factor, found
-    if (point := sub.at(u := weights(total))) is None:
-        raise np.linalg.LinAlgError("The starting weights are singular.")
-    aims, cones = sub.aims(point), [point.matrices[cone.matrix].W for cone in sub.cones]
-    worst = [aims[j] == aims[program.groups == group].max() for j, group in enumerate(program.groups)]
-    return u, sub.dual(point, np.array(worst, dtype=float), np.zeros(sub.C.shape[1]), cones)[2]
-
-
-def _next_rows(
-    program: Program, rows: Ints, found: Found, scores: Floats, kept: Ints, band: int, gap: float
-) -> tuple[Ints, Floats]:
-    """Return the rows for the next round, and weights for them that are as far from their bounds as the gap is wide."""
-    own, caps = scores[rows], program.caps[rows]
-    typical = found.size / float(found.u.sum())
-    is_used = found.u * typical > -own * np.minimum(caps, found.u.max())
-    used = int(np.count_nonzero(is_used))
-    scores[rows] = -math.inf
-    scores[program.caps == 0] = -math.inf
-    gaining = np.flatnonzero(scores > 0)
-    count = band + min(len(gaining), used)
-    if len(gaining) > count:  # the very best are often all alike, so some are taken from among all that would help
-        new = np.append(gaining[largest(scores[gaining], count)], gaining[:: 1 + 2 * len(gaining) // band])
-    else:
-        scores[rows[~is_used]] = own[~is_used]
-        new = largest(scores, count)
-        new = new[scores[new] > -math.inf]
-    scores[rows] = own
-    chosen = np.union1d(np.union1d(rows[is_used], kept), new)
-    u, (_, old, at) = np.zeros(len(chosen)), np.intersect1d(rows, chosen, True, True)
-    u[at], caps = found.u[old], program.caps[chosen]
-    # On the central path, a weight times its distance from the threshold is the barrier.
-    barrier = min(_START_SHARE * gap, _MOST_START_GAP) * found.size / len(chosen)
-    margin = np.minimum(barrier / np.maximum(np.abs(scores[chosen]), math.sqrt(gap) * typical), caps / 4)
-    return chosen, np.clip(u, margin, caps - margin)

@@ -14,7 +14,9 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
 from cvxbmal.core.criteria.cost import Cost
-from cvxbmal.core.criteria.kiefer import Criterion
+from cvxbmal.core.criteria.kiefer import Criterion, Spectrum, log_power_mean
+from cvxbmal.core.criteria.scenarios import log_shares
+from cvxbmal.core.identification import target_rank
 from cvxbmal.core.linalg.information import sensitivity, transform, triangular_root
 from cvxbmal.solvers.aims.program import Spectral, Variances
 
@@ -66,7 +68,7 @@ class Contrasts:
             gradients = np.add.reduceat(gradients, np.searchsorted(self.places, np.arange(len(self.aims))), axis=1)
         J = self._weighted(M, multipliers)
         J = triangular_root(J) if len(J) > J.shape[1] else J
-        return gradients, _derivatives(Criterion(1.0, J), Cost(1, len(J)), probes, 1.0)[1]
+        return gradients, np.linalg.norm(J) * np.column_stack(_derivatives(Criterion(1.0, J), probes))
 
     def tangent(self, M: Factor, multipliers: Floats) -> Tangent:
         J = self._weighted(M, multipliers)
@@ -75,33 +77,51 @@ class Contrasts:
 
 @dataclass(frozen=True)
 class Smooth:
-    """A `Spectral` term with a finite p, whitened."""
+    """A `Spectral` term with a finite p, whitened. Each of its `criteria` has a part ρ of the gradient."""
 
     matrix: int
-    criterion: Criterion
+    criteria: list[Criterion]
+    shares: Floats
     cost: Cost
     aims: Ints
 
+    def _at(self, M: Factor) -> tuple[float, Floats, list[Floats]]:
+        """Return log Φ, each ρ, and each sensitivity matrix."""
+        found, p = [each.at(M.W) for each in self.criteria], self.criteria[0].p
+        if len(found) == 1:
+            return found[0].log_value, self.shares, [found[0].B]
+        logs = np.array([each.log_value for each in found])
+        return (
+            float(log_power_mean(logs, p, self.shares)),
+            np.exp(log_shares(logs, p, self.shares)),
+            [each.B for each in found],
+        )
+
     def values(self, M: Factor) -> Floats:
-        return np.array([self.cost.at(self.criterion.at(M.W).log_value)])
+        return np.array([self.cost.at(self._at(M)[0])])
 
     def derivatives(self, M: Factor, probes: Floats, multipliers: Floats) -> Derivatives:
-        whitened = replace(self.criterion, K=self.criterion.K @ M.W)
-        if whitened.p == 0 and whitened.is_full:  # its derivatives do not depend on K
-            whitened = Criterion(0.0, whitened.identity(), self.criterion.at(M.W).log_value)
-        return _derivatives(whitened, self.cost, probes, multipliers[self.aims[0]])
+        log_value, rho, _ = self._at(M)
+        found = [_derivatives(replace(each, K=each.K @ M.W), probes) for each in self.criteria]
+        own = np.column_stack([phi for phi, _ in found])
+        phi, slope = own @ rho[:, None], self.cost.slope(log_value)
+        features = [math.sqrt(share) * each for share, (_, each) in zip(rho, found, strict=True)]
+        features += [np.sqrt(self.criteria[0].p * rho) * (own - phi)] * (len(rho) > 1) + [phi] * self.cost.degree
+        return -slope * phi, math.sqrt(multipliers[self.aims[0]] * slope) * np.hstack(features)
 
     def tangent(self, M: Factor, multipliers: Floats) -> Tangent:
-        found = self.criterion.at(M.W)
-        return _tangent(self.cost, multipliers[self.aims[0]], found.log_floor, found.B)
+        log_value, rho, roots = self._at(M)
+        B = np.hstack([math.sqrt(share) * each for share, each in zip(rho, roots, strict=True)])
+        return _tangent(self.cost, multipliers[self.aims[0]], log_value, B)
 
 
-def _derivatives(criterion: Criterion, cost: Cost, probes: Floats, multiplier: float) -> Derivatives:
-    spectrum = criterion.spectrum(criterion.identity())
-    slope = cost.slope(criterion.log_scale + spectrum.log_mean(criterion.p))
-    phi, features = sensitivity(probes, spectrum.directions(criterion.p)), spectrum.curvature(probes, criterion.p)
-    features = np.column_stack([features, phi]) if cost.degree else features
-    return -slope * phi[:, None], math.sqrt(multiplier * slope) * features
+def _derivatives(criterion: Criterion, probes: Floats) -> Derivatives:
+    """Return the sensitivities and the features of log Φ. For D on all parameters, they do not depend on K."""
+    if criterion.p == 0 and criterion.is_full:
+        spectrum = Spectrum(criterion.identity(), np.zeros(criterion.size))
+    else:
+        spectrum = criterion.spectrum(criterion.identity())
+    return sensitivity(probes, spectrum.directions(criterion.p)), spectrum.curvature(probes, criterion.p)
 
 
 def _tangent(cost: Cost, multiplier: float, log_floor: float, B: Floats) -> Tangent:
@@ -183,5 +203,6 @@ def whitened(term: Variances | Spectral, T: Floats) -> Contrasts | Smooth | Cone
     if isinstance(term, Variances):
         return Contrasts(term.matrix, term.G @ T, *np.unique(term.aims, return_inverse=True))
     if math.isinf(term.p):
-        return Cone(term.matrix, term.G @ T, term.cost, term.aims)
-    return Smooth(term.matrix, Criterion.of(term.p, term.G @ T, term.rank), term.cost, term.aims)
+        return Cone(term.matrix, np.vstack(term.targets) @ T, term.cost, term.aims)
+    criteria = [Criterion.of(term.p, G @ T, target_rank(G, term.p)) for G in term.targets]
+    return Smooth(term.matrix, criteria, term.shares, term.cost, term.aims)

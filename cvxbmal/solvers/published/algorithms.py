@@ -61,7 +61,7 @@ def run(
 ) -> tuple[Solution, tuple[Iteration, ...]]:
     """Run Algorithm 3, or Algorithm 2 if there is no `boost`. `start` holds N weights u."""
     if math.isinf(problem.p):
-        raise InputError("The paper's algorithms need a finite p, so they leave out E: use solver='hybrid'.")
+        raise InputError("The paper's algorithms need a finite p, so they leave out E and G: use solver='hybrid'.")
     if problem.limits:
         raise InputError("The paper's algorithms take no constraints: use solver='hybrid'.")
     objective = objective_of(problem, monitor, whole=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cvxbmal.core.arrays import EPS, Floats, finite_array
-from cvxbmal.core.criteria.kiefer import parse_criterion
+from cvxbmal.core.criteria.kiefer import PREDICTING, parse_criterion
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.linalg.rank import column_norms, unit_rows
 from cvxbmal.models.cumulative import Cumulative
@@ -48,13 +48,15 @@ def target_of(
 ) -> Floats | None:
     """Return G, or None where all parameters count and their units do not."""
     criterion = parse_criterion(criterion)[0]
-    if criterion == "I" and target is not None:
-        raise InputError("Criterion I sets its own target, the table's predictions: use criterion A with a target.")
+    if criterion in PREDICTING and target is not None:
+        raise InputError(
+            f"Criterion {criterion} sets its own target, the table's predictions: use criterion A with a target."
+        )
     S = model.family.parameter_map(matrix.standardiser)
     if callable(target):
         return _jacobian(by_name(target, model.names, "target"), model.theta, S)
     wanted = wanted_parameters(matrix, model, target)
-    if criterion == "I" or (criterion == "D" and len(wanted) == len(S)):
+    if criterion in PREDICTING or (criterion == "D" and len(wanted) == len(S)):
         return None
     return (S if standardize else np.eye(len(S)))[wanted]
 

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints
-from cvxbmal.core.criteria.kiefer import Criterion, parse_criterion
+from cvxbmal.core.criteria.kiefer import PREDICTING, Criterion, parse_criterion
+from cvxbmal.core.criteria.largest import LargestVariance
 from cvxbmal.core.criteria.whitening import whitening_maps
 from cvxbmal.core.errors import InputError
-from cvxbmal.core.identification import target_rank
+from cvxbmal.core.identification import SAMPLE_ROWS, target_rank
 from cvxbmal.core.linalg.information import flat, guide_for, sensitivity, transform, triangular_root, weighted
 from cvxbmal.core.linalg.rank import RowSpace
 from cvxbmal.core.monitor import Monitor
@@ -96,12 +97,15 @@ class TableInformation:
         if self.matrix.ridge:
             average = triangular_root(average, self.ridge_root / math.sqrt(self.matrix.n_usable))
         space = RowSpace.of(average, self.pool.traits.precision)
-        G = self.average if name == "I" else np.eye(len(self.model.theta)) if G is None else G
+        G = self.average if name in PREDICTING else np.eye(len(self.model.theta)) if G is None else G
         if not space.contains(G):
             raise InputError("At these coefficients the table holds no information on part of the model: check them.")
         T = whitening_maps(average, space.columns)[0]
-        B = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p)).at(np.eye(space.rank)).B
-        return T @ B
+        found = Criterion.of(min(p, 8.0), G @ T, target_rank(G, p))
+        if name == "G":
+            rows = self.pool.take(self.pool.even_sample(SAMPLE_ROWS))
+            found = LargestVariance(found.p, flat(rows) @ T, r=rows.shape[1], rank=space.rank)
+        return T @ found.at(np.eye(space.rank)).B
 
 
 def importance(aims: Sequence[tuple[Model, Floats]], X: Floats) -> Floats:

@@ -184,7 +184,8 @@ def _optimal(sample: Sample, plan: Plan, request: Request, limits: Limits) -> Ch
     problem, notes = plan.problem(request.n, limits, plan.is_wide), list(plan.notes)
     selection = select_for(problem, request.tol, request.seed, plan.table.monitor, request.exact)
     held, rows = solution_of(selection.relaxation).rows, selection.indices
-    factors = plan.pool.take(rows) if plan.is_wide or plan.guesses else held.factors[held.places(rows)]
+    is_held = not (plan.is_wide or plan.guesses) and np.isin(rows, held.indices).all()
+    factors = held.factors[held.places(rows)] if is_held else plan.pool.take(rows)
     notes += _about_assistance(sample)
     if is_ignored := is_weighted(sample, then_optimal=len(rows)):
         notes.append(
