@@ -18,6 +18,8 @@ from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.criteria.certificate import gap, stretch
 from cvxbmal.core.errors import InputError, UnidentifiedError
 from cvxbmal.core.identification import objective_of
+from cvxbmal.core.linalg.information import sensitivity
+from cvxbmal.core.linalg.screening import screen_for
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, Shortlist, best_rows, scorer
@@ -52,10 +54,12 @@ _EXTRA_ROWS = 2000
 _SMALL_POOL_SHARE, _BASE_ROWS, _LARGE_POOL_SHARE, _SHORTLIST_ENTRIES = 0.1, 10_000, 0.025, 750_000
 # Later ones are this many times shorter.
 _SHORTENING = 8
-# A sample's weight is spread over at least this many rows for each parameter.
+# A sample's weight is spread over at least this many rows for each parameter, and one for each limit.
 _ROWS_PER_PARAMETER = 8
 # The guess at a scan's cut is lowered by this many ranks in the sample, beyond two standard deviations.
 _RANK_MARGIN = 8
+# A scan is screened if under the first share of the sample is above that cut, or short of it by the second share of φ.
+_MOST_NEAR, _NEAR_SHARE = 0.1, 0.02
 
 
 def minimise(
@@ -158,7 +162,8 @@ def _cap_scale(objective: Objective, seen: int) -> float:
     Its full share would put all the weight on a handful of rows, and give a noisy B.
     """
     problem = objective.problem
-    return max(1.0, min(problem.n_available / seen, problem.n / (_ROWS_PER_PARAMETER * objective.size)))
+    least_rows = max(_ROWS_PER_PARAMETER * objective.size, len(problem.limits))
+    return max(1.0, min(problem.n_available / seen, problem.n / least_rows))
 
 
 def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int = 1) -> Shortlist:
@@ -168,7 +173,9 @@ def _scan(stage: Stage, n_sampled: int, count: int, monitor: Monitor, step: int 
     rank = int(expected + 2 * math.sqrt(expected)) + _RANK_MARGIN
     floor = -math.inf if rank >= n_sampled else float(np.partition(stage.state.scores[:n_sampled], -rank)[-rank])
     skip = np.sort(np.concatenate([problem.unavailable, stage.rows.indices[stage.kept]]))
-    return scan_for_best(problem, stage.B, stage.state.multipliers, count, skip, monitor, floor, step)
+    near = np.mean((stage.state.scores + _NEAR_SHARE * stage.state.phi)[:n_sampled] >= floor)
+    screened = bool(near < _MOST_NEAR) and problem.pool.traits.sparse is None
+    return scan_for_best(problem, stage.B, stage.state.multipliers, count, skip, monitor, floor, step, screened)
 
 
 def scan_for_best(
@@ -180,14 +187,25 @@ def scan_for_best(
     monitor: Monitor,
     floor: float = -math.inf,
     step: int = 1,
+    screened: bool = False,
 ) -> Shortlist:
-    """Return the rows whose sensitivity, less what the limits charge them, is highest."""
+    """Return the rows whose sensitivity, less what the limits charge them, is highest, and above `floor`.
+
+    If `screened`, rows that single precision shows to be below the floor are not scored exactly.
+    """
     phi, charges = scorer(problem.pool, B), problem.limits.shift(multipliers) if problem.limits else None
+    screen = screen_for(B) if screened else None
 
     def score(rows: range, factors: Floats) -> Floats:
-        return (
-            phi(rows, factors) if charges is None else phi(rows, factors) - charges[rows.start : rows.stop : rows.step]
-        )
+        if screen is None or not (scores := screen(factors)).max() < np.inf:
+            scores = phi(rows, factors)
+            return scores if charges is None else scores - charges[rows.start : rows.stop : rows.step]
+        charged = np.zeros(len(rows)) if charges is None else charges[rows.start : rows.stop : rows.step]
+        scores -= charged
+        near = np.flatnonzero(scores >= floor)
+        scores.fill(-np.inf)
+        scores[near] = sensitivity(factors[near], B) - charged[near]
+        return scores
 
     return best_rows(problem.pool, score, count, skip, monitor, floor=floor, step=step)
 
