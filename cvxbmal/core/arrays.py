@@ -126,6 +126,11 @@ def skipping(ranks: Ints, left_out: Ints) -> Ints:
     return ranks + np.searchsorted(left_out - np.arange(len(left_out)), ranks, side="right")
 
 
+def ranges(ends: Ints, lengths: Ints) -> Ints:
+    """Return the ranges of these lengths that stop at these ends, one after another."""
+    return np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
+
+
 def largest(scores: Floats, count: int) -> Ints:
     """Return the positions of the `count` largest scores, in no particular order."""
     if count >= len(scores):

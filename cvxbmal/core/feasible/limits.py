@@ -18,7 +18,8 @@ Constraints: TypeAlias = "scipy.optimize.LinearConstraint | Sequence[scipy.optim
 MOST_LIMITS = 2000
 # A sum of floats is met "exactly" if it is within this share of the limit.
 EXACT = 1e-13
-_MOST_DENSE = 24
+# Speed: so many limits are held as a dense matrix, or so many if it would be filled to more than this share.
+_MOST_DENSE, _MOST_IF_FILLED, _DENSE_SHARE = 24, 100, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +97,14 @@ class Limits:
     def of_rows(self, indices: Ints) -> Any:
         """Return the scaled coefficients of these rows (len(indices), m): dense, or sparse if m is large."""
         blocks = [part[:, indices].T for part in self.parts]
-        if len(self) <= _MOST_DENSE:
+        entries = sum(block.nnz if scipy.sparse.issparse(block) else np.count_nonzero(block) for block in blocks)
+        filled = entries > _DENSE_SHARE * len(indices) * len(self)
+        if len(self) <= (_MOST_IF_FILLED if filled else _MOST_DENSE):
             return np.hstack([dense(block) for block in blocks]) / self.scale
-        return (scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks]) / self.scale).tocsr()
+        A = scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], format="csr")
+        A.sum_duplicates()
+        A.data /= self.scale[A.indices]
+        return A
 
     def use(self, indices: Ints) -> Floats:
         """Return A x for the sample, in the user's units."""

@@ -14,13 +14,12 @@ from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import Bools, Floats, Ints, largest
 from cvxbmal.core.feasible import highs
-from cvxbmal.core.feasible.limits import EXACT, dense
+from cvxbmal.core.feasible.limits import EXACT
 from cvxbmal.core.feasible.simplex import CappedSimplex
+from cvxbmal.core.linalg.normal import NormalEquations
 
 # In a projection, how freely a limit's use moves beside the weights.
 _GIVE = 1e4
-# These only tune speed: the number of limits from which a Newton step is trimmed, and the entries of a short row.
-_MANY_LIMITS, _SHORT_ROW = 100, 16
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,12 @@ class Polytope(CappedSimplex):
     def n_limits(self) -> int:
         return len(self.lower)
 
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.A, np.ndarray)
+
     def restricted(self, free: Ints, fixed: Floats) -> "Polytope":
-        used, simplex = fixed @ self.A, super().restricted(free, fixed)
+        used, simplex = self.use(fixed), super().restricted(free, fixed)
         return Polytope(simplex.caps, simplex.total, self.A[free], self.lower - used, self.upper - used, self.reach)
 
     def shifted(self, phi: Floats, multipliers: Floats) -> Floats:
@@ -52,21 +55,30 @@ class Polytope(CappedSimplex):
         rounding = 2 * EXACT * np.abs(multipliers) @ (np.abs(bounds) + self.total * self.reach)
         return float(multipliers @ bounds + rounding)
 
+    def use(self, u: Floats) -> Floats:
+        return self._by_limit @ u
+
     def violation(self, u: Floats) -> float:
-        used = u @ self.A
-        return float(
-            (np.maximum(self.lower - used, used - self.upper) / np.maximum(np.abs(used), 1.0)).max(initial=0.0)
-        )
+        return float(self._misses(u).max(initial=0.0))
+
+    def n_missed(self, u: Floats) -> int:
+        return int(np.count_nonzero(self._misses(u) > EXACT))
+
+    def _misses(self, u: Floats) -> Floats:
+        used = self.use(u)
+        return np.maximum(self.lower - used, used - self.upper) / np.maximum(np.abs(used), 1.0)
+
+    @cached_property
+    def _by_limit(self) -> Any:
+        return self.A.T
 
     @cached_property
     def equations(self) -> Any:
         """C = [1, A], so that Cᵀ u is the total and the use of each limit."""
         ones = np.ones((len(self.caps), 1))
-        return (
-            scipy.sparse.hstack([ones, self.A], format="csr")
-            if scipy.sparse.issparse(self.A)
-            else np.hstack([ones, self.A])
-        )
+        if self.is_sparse:
+            return scipy.sparse.hstack([scipy.sparse.csr_array(ones), self.A], format="csr")
+        return np.hstack([ones, self.A])
 
     def nearest(self, point: Floats, guess: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats] | None:
         """Return the nearest u and the limits' multipliers, or None if the set seems empty.
@@ -90,7 +102,7 @@ class Polytope(CappedSimplex):
             if size <= 1e-13:
                 break
             diagonal = _GIVE * loose + (max(caution, 1e-2 * min(size, 1.0)) + 1e-11) * damping
-            direction = self._newton_step(np.flatnonzero((raw > 0) & (raw < caps)), diagonal, loose, residual)
+            direction = self._newton_step((raw > 0) & (raw < caps), diagonal, loose, residual)
             change = C @ direction
             length = _root(
                 float(direction @ residual),
@@ -107,44 +119,24 @@ class Polytope(CappedSimplex):
             y, raw, slack = y + length * direction, raw - length * change, slack + length * _GIVE * direction
         return (u, self.admissible(y[1:]) * ~loose[1:]) if size <= 1e-10 else None
 
-    def _newton_step(self, moving: Ints, diagonal: Floats, loose: Bools, residual: Floats) -> Floats:
-        """Among many limits, a loose one is so weakly tied to the rest that it is left out of the system."""
-        if self.n_limits < _MANY_LIMITS:
-            rows = self.equations[moving]
-            return lapack.dposv(dense(rows.T @ rows) + np.diag(diagonal), residual)[1]
-        direction, tight, is_moving = np.zeros(len(residual)), np.flatnonzero(~loose), np.zeros(len(self.caps))
-        hessian, is_moving[moving] = self._gram(moving, tight), 1.0
-        hessian.flat[:: len(tight) + 1] += diagonal[tight]
-        direction[tight] = lapack.dposv(hessian.T, residual[tight], overwrite_a=True)[1]
-        direction[loose] = ((residual - self._transposed @ (is_moving * (self.equations @ direction))) / diagonal)[
-            loose
-        ]
-        return direction
-
-    def _gram(self, rows: Ints, columns: Ints) -> Floats:
-        """Return the Gram matrix of this part of C. On short rows, SciPy's overheads would be most of the cost."""
-        if self._padded is None:
-            part = self.equations[rows][:, columns]
-            return dense(part.T @ part)
-        size, place = len(columns), np.full(self.n_limits + 1, -1)
-        place[columns] = np.arange(size)
-        at = place[self._padded[0][rows]]
-        values, at = self._padded[1][rows] * (at >= 0), np.maximum(at, 0)
-        pairs, products = at[:, :, None] * size + at[:, None], values[:, :, None] * values[:, None]
-        return (
-            np.bincount(pairs.ravel(), products.ravel(), size * size).astype(np.float64, copy=False).reshape(size, size)
-        )
+    def _newton_step(self, moving: Bools, diagonal: Floats, loose: Bools, residual: Floats) -> Floats:
+        if self.is_sparse:
+            return self.normal.factorised(moving.astype(np.float64), diagonal, apart=loose)(residual)
+        rows = self.equations[moving]
+        return lapack.dposv(rows.T @ rows + np.diag(diagonal), residual)[1]
 
     @cached_property
-    def _padded(self) -> tuple[Ints, Floats] | None:
-        """The columns and values in each row of C, padded with zeros to one length, if that is short."""
-        C = self.equations
-        if not scipy.sparse.issparse(C) or (lengths := np.diff(C.indptr)).max() > _SHORT_ROW:
-            return None
-        filled = np.arange(lengths.max()) < lengths[:, None]
-        columns, values = np.zeros(filled.shape, dtype=np.intp), np.zeros(filled.shape)
-        columns[filled], values[filled] = C.indices, C.data
-        return columns, values
+    def normal(self) -> NormalEquations:
+        return NormalEquations(self.equations)
+
+    def best_of_each(self, scores: Floats, amounts: Floats, spare: int) -> Ints:
+        """Return each limit's highest scorers: those that make up its amount when at their caps, and `spare` more."""
+        order = np.argsort(-scores)
+        ranked = scipy.sparse.csc_array(self.A[order])
+        starts, rows = ranked.indptr, order[ranked.indices]
+        filled = np.append(0.0, np.cumsum(np.abs(ranked.data) * self.caps[rows]))
+        ends = np.searchsorted(filled, filled[starts[:-1]] + amounts) + spare
+        return rows[np.arange(len(rows)) < np.repeat(ends, np.diff(starts))]
 
     @cached_property
     def _transposed(self) -> Any:

@@ -27,6 +27,11 @@ class CappedSimplex:
     def n_limits(self) -> int:
         return 0
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the limits are so many that they are held as a sparse matrix."""
+        return False
+
     def shifted(self, phi: Floats, multipliers: Floats) -> Floats:
         """Return the scores: φ less what the limits charge each row."""
         return phi

@@ -16,7 +16,7 @@ from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 
 # These only tune speed: the gap of each iterate is computed for the true criterion.
 # Up to this p, Newton's method needs no approach from below.
-_EASY_P = 16.0
+EASY_P = 16.0
 # A point is centred once a step promises less than this, over p.
 _CENTRED = 0.05
 # Then p grows, or else the barrier falls, by these factors.
@@ -34,7 +34,7 @@ _LEAST_MULTIPLIER = 1e-2
 def newton_path(sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float) -> Iterator[tuple[Interior, Iterate]]:
     """Yield points on the way to the optimum, each with its iterate."""
     true_p, m = sub.criterion.exponent(math.inf), len(point.slacks) // 2
-    p = min(true_p, _EASY_P)
+    p = min(true_p, EASY_P)
     mu, least_mu = float(point.slacks @ point.multipliers) / (2 * m), _LEAST_BARRIER * tol / (2 * m)
     while True:
         state = sub.price(point.u, sub.criterion.from_spectrum(spectrum, p), point.limit_multipliers(sub.region))
@@ -55,6 +55,36 @@ def newton_path(sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float
             point, spectrum = found
         elif (p, mu) == centring:
             return
+
+
+def mehrotra_path(
+    sub: Subproblem, point: Interior, spectrum: Spectrum, tol: float
+) -> Iterator[tuple[Interior, Iterate]]:
+    """The same for an easy p, from the centre, by Mehrotra's predictor-corrector. It halves the steps from so far."""
+    p = sub.criterion.exponent(math.inf)
+    while True:
+        state = sub.price(point.u, sub.criterion.from_spectrum(spectrum, p), point.limit_multipliers(sub.region))
+        yield point, state
+
+        newton = point.newton_system(features := spectrum.curvature(sub.factors, p))
+        step = newton(state.phi, 0.0)
+        ahead, now = point.moved(step, *np.minimum(1.0, point.reach(step))), float(point.slacks @ point.multipliers)
+        left = max(min(1.0, float(ahead.slacks @ ahead.multipliers) / now) ** 3 * now, _LEAST_BARRIER * tol)
+        step = newton(state.phi, left / len(point.slacks) - step.slacks * step.multipliers)
+        length, dual = (min(1.0, _TO_BOUND * reach) for reach in point.reach(step))
+        # The step goes only so far as the criterion bends by at most twice what the Hessian says.
+        before, slope, bend = spectrum.log_mean(p), -state.phi @ step.move, np.square(step.move @ features).sum()
+        if not math.isfinite(slope + bend):
+            return
+        for _ in range(_MOST_HALVINGS):
+            trial, allowed = point.moved(step, length, dual), length * (slope + length * bend)
+            found = sub.spectrum(trial.u)
+            if found is not None and found.log_mean(p) <= before + allowed + _NOISE * (1 + abs(before)):
+                break
+            length /= 2
+        else:
+            return
+        point, spectrum = trial, found
 
 
 def _line_search(

@@ -1,4 +1,4 @@
-"""The driver of the two interior-point methods."""
+"""The driver of the interior-point methods."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +9,7 @@ from cvxbmal.core.arrays import Bools, Floats
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.relaxed.interior import Interior
-from cvxbmal.solvers.relaxed.newton import newton_path
+from cvxbmal.solvers.relaxed.newton import EASY_P, mehrotra_path, newton_path
 from cvxbmal.solvers.relaxed.semidefinite import semidefinite_path
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem
 
@@ -19,6 +19,8 @@ _NEARLY_FEASIBLE, _FEASIBLE = 1e-7, 1e-9
 # The rest only tune speed.
 # The path is left after so many steps, or after so many that stay infeasible.
 _MOST_STEPS, _MOST_INFEASIBLE_STEPS = 250, 72
+# Multipliers that leave this much gap are growing without end, as they do where the limits cannot be met.
+_DIVERGED = 1e4
 # It is also left after so many steps in a row that do not cut the gap to this share.
 _MOST_IDLE_STEPS, _PROGRESS = 12, 0.9
 # The most gap that the first barrier leaves.
@@ -35,12 +37,17 @@ def interior_point(sub: Subproblem, start: Floats, gap: float, tol: float, monit
     region = sub.region
     if not region.has_room:
         return None
-    point = Interior.near(region, start, min(_MOST_START_GAP, max(gap, tol)))
+    if region.is_sparse:  # among many limits a start near the bounds jams, and the centre is the quicker
+        point = Interior.near(region, region.centre(), 1.0)
+    else:
+        point = Interior.near(region, start, min(_MOST_START_GAP, max(gap, tol)))
     spectrum = sub.spectrum(point.u)
     if spectrum is None:
         return None
     if sub.criterion.is_like_e(tol):
         path = semidefinite_path(sub, point, spectrum)
+    elif region.is_sparse and not sub.criterion.is_sharper_than(EASY_P):
+        path = mehrotra_path(sub, point, spectrum, tol)
     else:
         path = newton_path(sub, point, spectrum, tol)
     if (best := _best_on(path, region, tol, monitor)) is None:
@@ -58,7 +65,7 @@ def _best_on(
         if steps > _MOST_STEPS or (monitor.out_of_time and steps):
             break
         if max(region.violation(state.u), abs(state.u.sum() / region.total - 1)) > _NEARLY_FEASIBLE:
-            if steps > _MOST_INFEASIBLE_STEPS:
+            if steps > _MOST_INFEASIBLE_STEPS or not point.slacks @ point.multipliers < _DIVERGED:
                 break
             continue
         converging = point.slacks @ point.multipliers > tol

@@ -78,7 +78,7 @@ class _Direction:
         self._along = rows @ self._dual_target
         rows -= np.outer(self._along, self._target)
         self._rows = rows
-        self._newton = point.newton_system(rows)
+        self._newton = point.newton_system(rows, kinked=True)
 
     def __call__(self, bound_aim: Floats | float, cone_aim: Floats) -> tuple[Step, float, Floats, Floats]:
         """Return the changes in u, t, S and Z that aim at these products of primal and dual slacks."""

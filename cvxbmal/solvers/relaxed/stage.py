@@ -11,7 +11,8 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.scans import Rows, Shortlist
 from cvxbmal.core.results import Solution
-from cvxbmal.solvers.relaxed.starts import initial_weights, projected
+from cvxbmal.solvers.relaxed.crowded import solve_crowded
+from cvxbmal.solvers.relaxed.starts import initial_weights, projected, suits_equal_weights
 from cvxbmal.solvers.relaxed.subproblem import Iterate, Subproblem, fractional
 from cvxbmal.solvers.relaxed.working_set import solve_in_memory
 
@@ -58,9 +59,11 @@ class Stage:
         sub = Subproblem.of(objective, whitening, sample, scale)
         # The whitening makes a typical design the identity, so this is the paper's start, from uniform weights.
         phi = sub.sensitivity(sub.criterion.smoothed(1.0).at(sub.criterion.identity()).B)
-        start = initial_weights(sub, whitening, phi, np.zeros(sub.region.n_limits), len(sample))
-        state = solve_in_memory(sub, *start, phi, tol, monitor)
-        return Stage(objective, sample, whitening, sub, state, np.arange(len(sample)), scale, state.iterations)
+        # Equal weights stay spread over every row that ties, which only a caller who rounds them will not mind.
+        warm = objective.problem.whole and suits_equal_weights(sub, phi)
+        u, multipliers = sub.region.centre() * warm, np.zeros(sub.region.n_limits)
+        start = Start(objective, sample, whitening, sub, u, warm, multipliers, phi, len(sample), scale, 0)
+        return start.solved(tol, monitor)
 
     @staticmethod
     def resumed(objective: Objective, sample: Rows, earlier: Solution, tol: float, monitor: Monitor) -> "Stage | None":
@@ -94,22 +97,26 @@ class Stage:
         sub = Subproblem.of(self.objective, whitening, rows, scale)
         phi = sub.region.shifted(scores, -multipliers)
         warm = scale == self.scale and self.state.snapped is self.state.u and sub.evaluate(start) is not None
-        if not warm or sub.region.bound(phi, multipliers) > _STILL_GOOD * float(start @ phi):
-            start, multipliers = initial_weights(sub, whitening, phi, multipliers, len(self.kept))
+        warm = warm and sub.region.bound(phi, multipliers) <= _STILL_GOOD * float(start @ phi)
         return Start(
-            self.objective, rows, whitening, sub, start, multipliers, phi, len(self.kept), scale, self.iterations
+            self.objective, rows, whitening, sub, start, warm, multipliers, phi, len(self.kept), scale, self.iterations
         )
 
 
 @dataclass(frozen=True)
 class Start:
-    """A stage that is yet to be solved. It holds nothing of the last one, whose memory can then be freed."""
+    """A stage that is yet to be solved. It holds nothing of the last one, whose memory can then be freed.
+
+    Attributes:
+        u: The last weights, if any. They are `warm` if they are feasible, nonsingular and still good.
+    """
 
     objective: Objective
     rows: Rows
     whitening: Whitening
     sub: Subproblem
     u: Floats
+    warm: bool
     multipliers: Floats
     phi: Floats
     n_kept: int
@@ -117,7 +124,13 @@ class Start:
     iterations: int
 
     def solved(self, tol: float, monitor: Monitor) -> Stage:
-        state = solve_in_memory(self.sub, self.u, self.multipliers, self.phi, tol, monitor)
+        sub, start = self.sub, (self.u, self.multipliers)
+        state = solve_crowded(sub, *start, self.phi, tol, monitor)
+        if state is None:
+            start = (
+                start if self.warm else initial_weights(sub, self.whitening, self.phi, self.multipliers, self.n_kept)
+            )
+            state = solve_in_memory(sub, *start, self.phi, tol, monitor)
         kept = state.u > 0
         kept[: self.n_kept] = kept[largest(state.scores, self.objective.problem.rows_needed + _NEAR_ROWS)] = True
         iterations = self.iterations + state.iterations

@@ -14,6 +14,8 @@ _NO_INFORMATION = 1e-11
 _MOST_VIOLATION = 1e-8
 
 # The rest only tune speed, through the quality of the start.
+# A small grid has up to so many rows, and at least so many for each φ that differs by the last share.
+_SMALL_GRID, _ROWS_PER_ORBIT, _SAME = 1000, 8, 1e-9
 # The first projection moves a row that is one deviation of φ above the rest by this many caps.
 _FIRST_STEP = 30
 # Under so many limits it moves this much, since a longer projection meets more kinks than it saves.
@@ -71,6 +73,13 @@ def initial_weights(
         size = max(float((gains := sub.sensitivity(B)).max()), TINY)
         raise ShutOutError(whitening.T @ B, size * region.elastic(gains / size, _STRICT_PENALTY)[1])
     return u, multipliers / step
+
+
+def suits_equal_weights(sub: Subproblem, phi: Floats) -> bool:
+    """Whether the rows are a small grid, whose symmetry gradient steps would keep, and so need fewer."""
+    if sub.region.n_limits or not sub.criterion.is_full or len(phi) > _SMALL_GRID:
+        return False
+    return _ROWS_PER_ORBIT * int(np.count_nonzero(np.diff(np.sort(phi)) > _SAME * phi.max())) < len(phi)
 
 
 def projected(region: CappedSimplex, point: Floats, guess: Floats) -> tuple[Floats, Floats]:
