@@ -12,7 +12,8 @@ from cvxbmal.core.criteria.kiefer import Criterion, SwapForm
 from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.feasible.simplex import CappedSimplex
 from cvxbmal.core.monitor import Monitor
-from cvxbmal.solvers.integer.tables import Room, SwapTable
+from cvxbmal.solvers.integer.room import Room
+from cvxbmal.solvers.integer.tables import SwapTable
 from cvxbmal.solvers.integer.walks import Descent
 from cvxbmal.solvers.relaxed.subproblem import Subproblem
 
@@ -31,6 +32,8 @@ _DESCENT_P, _RANKING_P = 32.0, 128.0
 _MOST_SLOTS, _SLOTS_PER_ROW = 256, 4
 # Its entering rows are the best of up to this many pairs, and it has about so many pairs, or at least so many rows.
 _MOST_PAIRS, _TABLE_PAIRS, _LEAST_ENTERING = 1 << 22, 12_000, 200
+# They are ranked so many pairs at a time, which stay in the cache.
+_PAIRS_AT_ONCE = 1 << 18
 # A table is built afresh after so many swaps, or so many if it leaves rows out, and sooner if it has few rows.
 _SWAPS_PER_TABLE, _SWAPS_PER_PART = 200, 25
 # Without a closed form, this many rows are first tried as leaving, against so many times more as entering.
@@ -57,7 +60,7 @@ class Exchange:
         self.sub, self.multipliers, self.monitor = sub.with_ridge(_RIDGE), multipliers, monitor
         self.caps, self.kinds = np.floor(sub.region.caps).astype(np.intp), kinds_of(sub.factors, sub.region)
         self.work, self._values, self._width = 0.0, dict[bytes, float](), _FIRST_WIDTH
-        self._has_copies = self.kinds.max() + 1 < len(self.kinds)
+        self._has_copies, self._has_repeats = bool(self.kinds.max() + 1 < len(self.kinds)), bool(self.caps.max() > 1)
 
     @cached_property
     def has_tables(self) -> bool:
@@ -118,19 +121,21 @@ class Exchange:
             return
         leaving, entering, most = self._shortlist(form, phi, inside, outside, walk)
         rows, table, room = self._table(form, leaving, entering, walk)
+        closed = self._closed(rows, walk)
         for _ in range(min(most, max(len(rows), walk.idle_steps))):
-            slot, new = walk.choose(table, merits := self._allowed(table, room, rows, walk), rows)
-            if merits[slot, new] == np.inf:
+            slot, new = walk.choose(table, merits := self._allowed(table, room, rows, closed), rows)
+            old, value = table.slots.item(slot), walk.value + table.change(merits.item(slot, new))
+            if value == np.inf:
                 return
-            old, value = table.slots[slot], walk.value + float(table.change(merits[slot, new]))
             if singular := table.makes_singular(slot, new):
                 uses = np.bincount(rows[[old, new]], [-1, 1], len(walk.counts)).astype(np.intp)
                 value = self.log_value(walk.counts + uses)
             if not walk.accepts(value):
                 return
-            walk.move(rows[old], rows[new], value)
+            walk.move(rows.item(old), added := rows.item(new), value)
             if singular or walk.has_arrived:
                 return
+            closed[old], closed[new] = 0.0, -np.inf if walk.counts.item(added) >= self.caps.item(added) else 0.0
             if room is not None:
                 room.swap(old, new)
             table.swap(slot, new)
@@ -147,12 +152,21 @@ class Exchange:
         size = max(_LEAST_ENTERING, _TABLE_PAIRS // len(leaving), walk.only_descends * 2 * len(leaving))
         if len(outside) <= 2 * size:
             return leaving, outside, _SWAPS_PER_TABLE
-        rows, table, room = self._table(form, leaving, outside, walk)
-        merits = self._allowed(table, room, rows, walk)
-        merits[:, ~walk.may_enter(rows)] = np.inf
+        parts = np.array_split(outside, -(-len(outside) * len(leaving) // _PAIRS_AT_ONCE))
+        rows, merits, partners, best = zip(*(self._ranked(form, leaving, part, walk) for part in parts), strict=True)
         # Each leaving row brings its best partner, so that none is left without one.
-        entering = rows[np.union1d(largest(-merits.min(axis=0), size), merits.argmin(axis=1))]
+        partners_of_all = np.array(partners)[np.argmax(best, axis=0), np.arange(len(leaving))]
+        entering = np.union1d(np.concatenate(rows)[largest(np.concatenate(merits), size)], partners_of_all)
         return leaving, entering, _SWAPS_PER_TABLE if walk.only_descends else _SWAPS_PER_PART
+
+    def _ranked(
+        self, form: SwapForm, leaving: Ints, entering: Ints, walk: Descent
+    ) -> tuple[Ints, Floats, Ints, Floats]:
+        """Return a table's rows and the best merit of each, and then each leaving row's best partner and its merit."""
+        rows, table, room = self._table(form, leaving, entering, walk)
+        merits = self._allowed(table, room, rows, np.where(walk.may_enter(rows), self._closed(rows, walk), -np.inf))
+        best = merits.argmax(axis=1)
+        return rows, merits.max(axis=0), rows[best], merits[np.arange(len(best)), best]
 
     def _table(
         self, form: SwapForm, leaving: Ints, entering: Ints, walk: Descent
@@ -165,16 +179,18 @@ class Exchange:
         table = SwapTable(form, self.sub.factors[rows, 0], slots)
         return rows, table, Room(region, walk.counts, rows) if isinstance(region, Polytope) else None
 
-    def _allowed(self, table: SwapTable, room: Room | None, rows: Ints, walk: Descent) -> Floats:
-        merits = table.merits()
+    def _closed(self, rows: Ints, walk: Descent) -> Floats:
+        return np.where(walk.counts[rows] >= self.caps[rows], -np.inf, 0.0)
+
+    def _allowed(self, table: SwapTable, room: Room | None, rows: Ints, closed: Floats) -> Floats:
+        merits = table.merits(closed)
         self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (1 + (room is not None))
-        merits[:, walk.counts[rows] >= self.caps[rows]] = np.inf
         if self._has_copies:
-            np.putmask(merits, self.kinds[rows[table.slots], None] == self.kinds[rows], np.inf)
-        else:
-            merits[np.arange(len(merits)), table.slots] = np.inf
+            np.putmask(merits, self.kinds[rows[table.slots], None] == self.kinds[rows], -np.inf)
+        elif self._has_repeats:
+            merits[np.arange(len(merits)), table.slots] = -np.inf
         if room is not None:
-            np.putmask(merits, room.barred(table.slots), np.inf)
+            np.putmask(merits, room.barred(table.slots), -np.inf)
         return merits
 
     def _step_by_trial(self, criterion: Criterion, M: Floats, whitener: Floats, phi: Floats, walk: Descent) -> None:
@@ -217,7 +233,7 @@ class Exchange:
         barred, region = self.kinds[leaving, None] == self.kinds[entering], self.sub.region
         if isinstance(region, Polytope):
             room = Room(region, counts, np.concatenate([leaving, entering]))
-            barred |= room.barred(np.arange(len(leaving)), slice(len(leaving), None))
+            barred |= room.barred(np.arange(len(leaving)))[:, len(leaving) :]
         return barred
 
 

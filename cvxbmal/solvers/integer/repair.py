@@ -20,10 +20,14 @@ _LEAST_WIDTH = 1e-3
 # The rest only tune speed, or when the search gives up and says so.
 # At first this many rows on each side may change, and one more for each limit. Then so many times more.
 _FIRST_WIDTH, _WIDENING = 12, 6
+# Past so many limits, only those that are missed count, and the fractional weights.
+_MANY_LIMITS = 150
 # The nodes that HiGHS may visit on some of the rows, and on all of them.
 _FEW_NODES, _MOST_NODES = 50, 20_000
 # Any repair within this relative gap of the cheapest will do, since the exchange follows.
 _GAP = 0.9
+# But many quotas leave the exchange few swaps. With at most so many limits that are not counts, a closer gap is cheap.
+_FEW_SUMS, _GAP_UNDER_QUOTAS = 2, 0.3
 # The seconds that one call may take: a sample must be found even at the time limit, but not long after it.
 _LEAST_SECONDS, _MOST_SECONDS, _GRACE_SECONDS = 0.25, 60.0, 1.0
 
@@ -44,7 +48,8 @@ def repaired(
         return counts, False
     rooms = np.array([counts, np.floor(region.caps).astype(np.intp) - counts])
     sides = np.where(rooms > 0, costs + np.clip([u - counts + 1, counts + 1 - u], 0.0, 1.0), np.inf)
-    width = _FIRST_WIDTH + region.n_limits
+    in_doubt = 2 * region.n_missed(counts.astype(np.float64)) + int(np.count_nonzero(u % 1))
+    width = _FIRST_WIDTH + min(region.n_limits, max(in_doubt, _MANY_LIMITS))
     while True:
         free = np.zeros(rooms.shape, dtype=bool)
         for side, prices in zip(free, sides, strict=True):
@@ -82,6 +87,7 @@ def _solved(region: Polytope, counts: Ints, moves: _Moves, monitor: Monitor, nod
     before = np.cumsum(rooms) - rooms
     before, sizes = before - before[firsts][classes], np.bincount(classes, rooms)
     changes, margin = scipy.sparse.csc_array(changes)[:, cheapest], np.zeros(len(lower))
+    quotas = region.is_sparse and len(np.unique(changes.indices[changes.data % 1 != 0])) <= _FEW_SUMS
     for attempt in range(_ATTEMPTS):
         found = highs.minimise(
             moves.costs[cheapest],
@@ -91,7 +97,7 @@ def _solved(region: Polytope, counts: Ints, moves: _Moves, monitor: Monitor, nod
             upper - used - margin,
             whole=True,
             node_limit=nodes,
-            mip_rel_gap=_GAP,
+            mip_rel_gap=_GAP_UNDER_QUOTAS if quotas else _GAP,
             time_limit=float(np.clip(monitor.seconds_left, _LEAST_SECONDS, _MOST_SECONDS)),
         )
         if found.x is None:

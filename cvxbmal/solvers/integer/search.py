@@ -9,7 +9,7 @@ from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.solvers.integer.exchange import Exchange
 from cvxbmal.solvers.integer.repair import repaired
 from cvxbmal.solvers.integer.starts import draw, perturbed, spanning
-from cvxbmal.solvers.integer.walks import IDLE_STEPS, Descent, LagrangianDescent, TabuSearch
+from cvxbmal.solvers.integer.walks import Course, Descent, LagrangianDescent, TabuSearch
 
 # These only tune speed, and how good a sample is found. Work is in about microseconds.
 # Under limits there is no second descent if the first ends this near the bound.
@@ -27,6 +27,11 @@ _FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
 _MORE_IF_FOUND_AGAIN = 2
 # On a grid, a tabu search may take so many steps without a new best for each use, and at least the second number.
 _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 20, 200
+# A response surface has few good local optima, far apart. Its searches keep a row out for longer.
+_SURFACE_STAY_OUT, _SURFACE_STAY_IN = (5, 25), (0, 2)
+# They take at least so many steps in all, and so many for each pair of a use and a row that ties. One search may
+# idle for those steps over the last number.
+_LEAST_STEPS, _STEPS_PER_PAIR, _SURFACE_SEARCHES = 300, 0.04, 3
 # What a repair pays for any change, beside the distance of the row from the threshold.
 _LEAST_COST = 0.1
 # A start is fruitful if it lowers the log value by more than this.
@@ -71,24 +76,34 @@ class Search:
     def _restarted(self, best: Ints, size: int) -> Ints:
         """Run tabu searches: from the best sample, and then in turn from one near it and from a fresh draw."""
         exchange, ties = self.exchange, self._ties(size)
-        most_work = _WORK + _WORK_PER_TIE * min(ties, _MOST_TIES)
-        patience = _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
-        idle = max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size) if ties else IDLE_STEPS
+        course, patience = self._course(ties, size), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
         start: Ints | None = best
         value, fruitless = exchange.log_value(best), 0
-        while value > self.good_enough and exchange.work < most_work and fruitless < patience:
+        while value > self.good_enough and exchange.work < course.most_work and fruitless < patience:
             fruitless += 1
             if start is not None:
-                found = exchange.run(TabuSearch(start, self.good_enough, idle, most_work, self.rng))
+                found = exchange.run(TabuSearch(start, self.good_enough, course, self.rng))
                 if exchange.log_value(found) < value - _LEAST_GAIN:
                     best = self._descended(found)
                     value, fruitless = exchange.log_value(best), 0
                 elif not ties and exchange.log_value(found) < value + _LEAST_GAIN:
                     fruitless += _MORE_IF_FOUND_AGAIN
-            if value <= self.good_enough or exchange.monitor.out_of_time:
+            if value <= self.good_enough or course.is_settled or exchange.monitor.out_of_time:
                 break
             start = self._within_limits(self._near(best) if fruitless % 2 else self._drawn(size))
         return best
+
+    def _course(self, ties: int, size: int) -> Course:
+        """Where equal weights are best, an orthogonal array may reach the bound, however often a worse one recurs."""
+        exchange, work = self.exchange, _WORK + _WORK_PER_TIE * min(ties, _MOST_TIES)
+        if not ties:
+            return Course(work)
+        region = exchange.sub.region
+        balanced = exchange.sub.criterion.log_values(exchange.sub.information(region.centre())[None])[0]
+        if balanced < self.good_enough + _NEAR_ENOUGH or region.n_limits or not exchange.has_tables:
+            return Course(work, max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size))
+        least = max(_LEAST_STEPS, _STEPS_PER_PAIR * size * ties)
+        return Course(work, round(least / _SURFACE_SEARCHES), least, _SURFACE_STAY_OUT, _SURFACE_STAY_IN)
 
     def _ties(self, size: int) -> int:
         """Return how many distinct rows tie with the threshold if the pool is like a grid, and otherwise 0."""

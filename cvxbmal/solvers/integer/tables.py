@@ -1,15 +1,16 @@
 """What swapping one use of a row for another does to log Φ, for a table of pairs that is kept up to date.
 
-A swap is two changes of rank one. Each costs a product with one vector, where a fresh start would cost one with a
-matrix. Rounding errors build up, so a table is short-lived, and no reported value comes from one.
+A swap is a change of rank two, which BLAS makes in place. Tables are small, so the number of calls sets the cost.
+Rounding errors build up, so a table is short-lived, and no reported value comes from one.
 """
 
+import math
+
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from cvxbmal.core.arrays import Bools, Floats, Ints
 from cvxbmal.core.criteria.kiefer import SwapForm
-from cvxbmal.core.feasible.limits import EXACT, dense
-from cvxbmal.core.feasible.polytope import Polytope
 from cvxbmal.core.linalg.information import times
 
 # Correctness: a swap that leaves less than this share of the determinant is taken to make M singular.
@@ -18,32 +19,54 @@ _LEAST_VOLUME = 1e-7
 _NO_VOLUME = 1e-14
 
 
+def _update(table: Floats, share: float, left: Floats, right: Floats) -> None:
+    """Add `share` times leftᵀ right to a table in C order."""
+    dgemm(share, right.T, left.T, 1.0, table.T, 0, 1, 1)
+
+
 class _Products:
     """The products y_iᵀ M⁻¹ y_j of the leaving rows with all, and of each row with itself."""
 
     def __init__(self, rows: Floats, slots: Ints) -> None:
-        self.rows, self.inverse = rows, np.eye(rows.shape[1])
         self.own, self.cross = np.vecdot(rows, rows), rows[slots] @ rows.T
+        self._rows, self._inverse, self._pair = rows, np.eye(rows.shape[1]), np.empty((2, len(rows)))
+        self._volumes, self._out, self._in = (
+            np.empty_like(self.cross),
+            np.ones((2, len(slots))),
+            np.ones((2, len(rows))),
+        )
 
-    def volumes(self, slots: Ints) -> Floats:
-        """Return the ratio of determinants for each swap."""
-        volumes = np.square(self.cross)
-        volumes += np.multiply.outer(1 - self.own[slots], 1 + self.own)
-        return volumes
+    def volumes(self, slots: Ints, closed: Floats | float = 0.0) -> Floats:
+        """Return the ratio of determinants for each swap, plus the entry of `closed` for the row that enters."""
+        np.subtract(1.0, self.own.take(slots), out=self._out[0])
+        np.add(self.own, 1.0, out=self._in[0])
+        self._in[1] = closed
+        _update(np.square(self.cross, out=self._volumes), 1.0, self._out, self._in)
+        return self._volumes
 
-    def swap(self, slots: Ints, slot: int, new: int) -> tuple[Floats, Floats]:
-        """Add `new`, then remove the row in `slot`. Return each change's products with all rows, and its weight."""
-        pair = self.rows[[new, slots[slot]]]
-        moved = pair @ self.inverse
-        first = 1 / (1 + moved[0] @ pair[0])
-        moved[1] -= first * (moved[0] @ pair[1]) * moved[0]
-        weights, products = np.array([first, -1 / (1 - moved[1] @ pair[1])]), moved @ self.rows.T
-        self.inverse -= moved.T * weights @ moved
-        self.own -= weights @ np.square(products)
-        self.cross[slot], after = products[0], slots.copy()
-        after[slot] = new
-        self.cross -= products[:, after].T * weights @ products
-        return products, weights
+    def volume(self, old: int, slot: int, new: int) -> float:
+        return float(self.cross.item(slot, new) ** 2 + (1 - self.own.item(old)) * (1 + self.own.item(new)))
+
+    def swap(self, slots: Ints, old: int, slot: int) -> tuple[Floats, Floats]:
+        """Follow the change of `old` for the row now in its slot. Return Woodbury's 2 × 2 matrix S, and S P.
+
+        P holds the products of the new row and the old with all, and every product falls by its entry of Pᵀ S P.
+        """
+        new, pair = slots.item(slot), self._pair
+        moved = self._rows.take((new, old), 0).dot(self._inverse)
+        # BLAS multiplies by two vectors in turn faster than by both at once.
+        self.cross[slot] = self._rows.dot(moved[0], pair[0])
+        self._rows.dot(moved[1], pair[1])
+        added, both, left = 1 + pair.item(0, new), pair.item(0, old), 1 - pair.item(1, old)
+        volume = both * both + added * left
+        middle = np.array(((left / volume, both / volume), (both / volume, -added / volume)))
+        shares = middle.dot(pair)
+        _update(self._inverse, -1.0, moved, middle.dot(moved))
+        _update(self.cross, -1.0, pair.take(slots, 1), shares)
+        pair *= shares
+        self.own -= pair[0]
+        self.own -= pair[1]
+        return middle, shares
 
 
 class SwapTable:
@@ -59,83 +82,67 @@ class SwapTable:
         self._least_volume = _NO_VOLUME if partial else _LEAST_VOLUME
         self._whole = _Products(times(rows, form.whitener), slots)
         self._nuisance = None if form.nuisance is None else _Products(rows @ form.nuisance, slots)
-        self._images, self._trace = None if form.B is None else times(rows, form.B), 1.0
+        self._images = None if form.B is None else np.ascontiguousarray(times(rows, form.B))
         if self._images is not None:
             self._phi, self._cross = np.vecdot(self._images, self._images), self._images[slots] @ self._images.T
+            self._merits, self._trace = np.empty_like(self._cross), 1.0
 
-    def merits(self) -> Floats:
-        """Return a number for each swap that is lower for a better one, and infinite for one that cannot be valued."""
+    def merits(self, closed: Floats) -> Floats:
+        """Return a number for each swap that is higher for a better one, in memory that the next call reuses.
+
+        It is −∞ for a swap that cannot be valued, and where `closed`, which is 0 for a row that may enter, is −∞.
+        """
         whole, slots = self._whole, self.slots
-        volumes = whole.volumes(slots)
-        singular = volumes < self._least_volume
-        if self._images is not None:
-            merits = np.array([self._phi[slots], whole.own[slots] - 1]).T @ np.array([1 + whole.own, self._phi])
-            merits -= 2 * whole.cross * self._cross
-            merits /= np.maximum(volumes, self._least_volume, out=volumes)
-        elif self._nuisance is not None:
-            merits = -volumes / np.maximum(self._nuisance.volumes(slots), _NO_VOLUME)
-        else:
-            merits = np.negative(volumes, out=volumes)
-        np.putmask(merits, singular, np.inf)
+        if self._images is None and self._nuisance is None:
+            return whole.volumes(slots, closed)
+        volumes, left = whole.volumes(slots), 1 - whole.own.take(slots)  # no volume is less than what is left
+        singular = volumes < self._least_volume if left.min() < self._least_volume else None
+        if singular is not None:
+            np.putmask(volumes, singular, self._least_volume)
+        if self._nuisance is not None:
+            merits = volumes / np.maximum(self._nuisance.volumes(slots), _NO_VOLUME) + closed
+        else:  # half the fall in the trace
+            merits = np.multiply(whole.cross, self._cross, out=self._merits)
+            out, into = (-self._phi.take(slots), left, np.ones(len(slots))), (1 + whole.own, self._phi, closed)
+            _update(merits, 0.5, np.array(out), np.array(into))
+            merits /= volumes
+        if singular is not None:
+            np.putmask(merits, singular, -np.inf)
         return merits
 
     def makes_singular(self, slot: int, new: int) -> bool:
-        own, old = self._whole.own, self.slots[slot]
-        return bool(self._whole.cross[slot, new] ** 2 + (1 - own[old]) * (1 + own[new]) < _LEAST_VOLUME)
+        return self._whole.volume(self.slots.item(slot), slot, new) < _LEAST_VOLUME
 
     def helps(self, merits: Floats) -> Bools:
-        return merits < (-1.0 if self._images is None else 0.0)
+        return merits > (1.0 if self._images is None else 0.0)
 
-    def change(self, merits: Floats) -> Floats:
-        """Return the change in log Φ that each finite merit stands for."""
+    def change(self, merit: float) -> float:
+        """Return the change in log Φ that a merit stands for."""
+        if self._images is not None:
+            return math.log(max(1 - 2 * merit / self._trace, _LEAST_VOLUME))
+        least = _LEAST_VOLUME if self._nuisance is None else 0.0
+        return -math.log(merit) / self._degree if merit > least else math.inf
+
+    def changes(self, merits: Floats) -> Floats:
+        """Return the same for swaps that help."""
         if self._images is None:
-            return -np.log(-merits) / self._degree
-        return np.log(np.maximum(1 + merits / self._trace, _LEAST_VOLUME))
+            return -np.log(merits) / self._degree
+        return np.log(np.maximum(1 - 2 * merits / self._trace, _LEAST_VOLUME))
 
     def swap(self, slot: int, new: int) -> None:
-        old = self.slots[slot]
-        products, weights = self._whole.swap(self.slots, slot, new)
+        slots, old = self.slots, self.slots.item(slot)
+        slots[slot] = new
+        middle, shares = self._whole.swap(slots, old, slot)
         if self._nuisance is not None:
-            self._nuisance.swap(self.slots, slot, new)
-        self.slots[slot] = new
+            self._nuisance.swap(slots, old, slot)
         if (images := self._images) is not None:
-            for row, product, weight in zip((new, old), products, weights, strict=True):
-                image = images[row].copy()
-                along = images @ image
-                if row == new:
-                    self._cross[slot] = along
-                self._trace -= weight * along[row]
-                along -= weight * along[row] / 2 * product
-                self._phi -= 2 * weight * along * product
-                self._cross -= (
-                    weight * np.array([product[self.slots], along[self.slots]]).T @ np.array([along, product])
-                )
-                images -= np.multiply.outer(weight * product, image)
-
-
-class Room:
-    """Which swaps among some rows keep the limits."""
-
-    def __init__(self, region: Polytope, counts: Ints, rows: Ints) -> None:
-        A, used = dense(region.A[rows]), counts.astype(np.float64) @ region.A
-        touched = np.flatnonzero(A.any(axis=0))
-        self._A, margin = A[:, touched], EXACT / 4 * np.maximum(np.abs(used), 1.0)
-        self._above, self._below = (region.upper - used + margin)[touched], (used - region.lower + margin)[touched]
-        self._span = np.ptp(self._A, axis=0) if len(touched) else np.zeros(0)
-        # A limit whose coefficients are all 0 or one other number counts rows. Many of those are one product.
-        self._counting = np.all((self._A == 0) | (self._span == self._A), axis=0)
-        self._members = (self._A != 0).astype(np.float32)
-
-    def barred(self, leaving: Ints, entering: Ints | slice = slice(None)) -> Bools:
-        full, bare = self._above < self._span, self._below < self._span
-        out, into = self._members[leaving], self._members[entering]
-        gained, lost = np.flatnonzero(full & self._counting), np.flatnonzero(bare & self._counting)
-        barred = (1 - out[:, gained]) @ into[:, gained].T + out[:, lost] @ (1 - into[:, lost]).T > 0
-        for j in np.flatnonzero((full | bare) & ~self._counting):
-            gains = self._A[entering, j] - self._A[leaving, j, None]
-            barred |= (gains > self._above[j]) | (-gains > self._below[j])
-        return barred
-
-    def swap(self, old: int, new: int) -> None:
-        self._above += self._A[old] - self._A[new]
-        self._below -= self._A[old] - self._A[new]
+            pair = images.take((new, old), 0)
+            along, gram = np.array((images.dot(pair[0]), images.dot(pair[1]))), pair.dot(pair.T)
+            self._cross[slot] = along[0]
+            self._trace -= float(np.vdot(middle, gram))
+            _update(along, -0.5, gram, shares)
+            terms = np.concatenate((along, shares, along))
+            _update(self._cross, -1.0, terms[2:].take(slots, 1), terms[:4])
+            _update(images, -1.0, shares, pair)
+            along *= shares
+            self._phi -= 2 * (along[0] + along[1])

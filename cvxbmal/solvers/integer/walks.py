@@ -1,5 +1,8 @@
 """The rules by which a local search picks its next swap. `Exchange` offers the swaps, and drives them all alike."""
 
+import math
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from cvxbmal.core.arrays import Bools, Floats, Ints
@@ -15,6 +18,8 @@ _MOST_STEPS, _STEPS_PER_USE = 200, 4
 _STAY_OUT, _STAY_IN = (2, 12), (1, 4)
 # A tabu search ends after so many steps without a new best, unless it is given more.
 IDLE_STEPS = 8
+# The best value is trusted once it has been reached so many times, so many steps apart, and to within this.
+_VISITS, _STEPS_APART, _SAME_VALUE = 3, 20, 1e-8
 
 
 class Descent:
@@ -61,7 +66,7 @@ class Descent:
 
     def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
         """Return the slot and the place of the next swap in a table on these rows. It may change `merits`."""
-        return divmod(int(merits.argmin()), len(rows))
+        return divmod(int(merits.argmax()), len(rows))
 
     def accepts(self, value: float) -> bool:
         return value < self.value - _LEAST_GAIN
@@ -83,30 +88,60 @@ class LagrangianDescent(Descent):
 
     def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
         slots, entering = np.nonzero(table.helps(merits))
-        changes, charges = table.change(merits[slots, entering]), self._charges[rows]
+        changes, charges = table.changes(merits[slots, entering]), self._charges[rows]
         if not (enough := changes <= -_LEAST_GAIN).any():
             return 0, 0
         best = np.where(enough, changes + charges[entering] - charges[table.slots[slots]], np.inf).argmin()
         return slots[best], entering[best]
 
 
-class TabuSearch(Descent):
-    """Takes the best swap even if it loses, but may not undo a recent one, so it walks out of a local optimum.
+@dataclass
+class Course:
+    """The rules that the tabu searches of one problem share, and how often they have reached their best value.
 
-    It ends after `idle_steps` without a new best, or when the exchange has done `most_work`.
+    Attributes:
+        idle_steps: A search ends after so many steps without a new best of its own.
+        most_work: All end when the exchange has done this much.
+        least_steps: After so many in all, they also end once the best value keeps coming back.
     """
+
+    most_work: float
+    idle_steps: int = IDLE_STEPS
+    least_steps: float = math.inf
+    stay_out: tuple[int, int] = _STAY_OUT
+    stay_in: tuple[int, int] = _STAY_IN
+    _best: float = field(default=math.inf, init=False)
+    _steps: int = field(default=0, init=False)
+    _visits: list[int] = field(default_factory=list, init=False)
+
+    def note(self, value: float) -> None:
+        self._steps += 1
+        if value < self._best - _SAME_VALUE:
+            self._best, self._visits = value, [self._steps]
+        elif value < self._best + _SAME_VALUE and self._steps >= self._visits[-1] + _STEPS_APART:
+            self._visits.append(self._steps)
+
+    @property
+    def is_settled(self) -> bool:
+        return self._steps >= self.least_steps and len(self._visits) >= _VISITS
+
+
+class TabuSearch(Descent):
+    """Takes the best swap even if it loses, but may not undo a recent one, so it walks out of a local optimum."""
 
     only_descends = False
 
-    def __init__(
-        self, counts: Ints, good_enough: float, idle_steps: int, most_work: float, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, counts: Ints, good_enough: float, course: Course, rng: np.random.Generator) -> None:
         super().__init__(counts, good_enough)
-        self.idle_steps, self._most_work, self._rng = idle_steps, most_work, rng
+        self.idle_steps, self._course, self._rng = course.idle_steps, course, rng
         self._out_until, self._in_until = np.zeros((2, len(counts)), dtype=np.intp)
 
+    @property
+    def has_arrived(self) -> bool:
+        return self._best_value <= self._good_enough or self._course.is_settled
+
     def has_budget(self, work: float) -> bool:
-        return work < self._most_work
+        return work < self._course.most_work
 
     def is_stuck(self, singular: bool) -> bool:
         """Swaps from a singular sample are slow to find and mostly tie, so a new start is then worth more."""
@@ -123,17 +158,20 @@ class TabuSearch(Descent):
 
     def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
         """A swap that is tabu is allowed if it gives a new best: Glover's aspiration criterion."""
-        swap = super().choose(table, merits, rows)
-        if merits[swap] < np.inf and self.value + table.change(merits[swap]) < self._best_value - _LEAST_GAIN:
-            return swap
-        merits[~self.may_leave(rows[table.slots])] = merits[:, ~self.may_enter(rows)] = np.inf
-        return super().choose(table, merits, rows)
+        place = int(merits.argmax())
+        if not self.value + table.change(merits.item(place)) < self._best_value - _LEAST_GAIN:
+            merits.T[self._out_until[rows] > self.steps] = -np.inf
+            merits[self._in_until[rows[table.slots]] > self.steps] = -np.inf
+            place = int(merits.argmax())
+        return divmod(place, len(rows))
 
     def accepts(self, value: float) -> bool:
         return value < np.inf
 
     def move(self, old: int, new: int, value: float) -> None:
         super().move(old, new, value)
-        first, second = self._rng.random(2)
-        self._out_until[old] = self.steps + _STAY_OUT[0] + int(first * (_STAY_OUT[1] - _STAY_OUT[0]))
-        self._in_until[new] = self.steps + _STAY_IN[0] + int(second * (_STAY_IN[1] - _STAY_IN[0]))
+        course, random = self._course, self._rng.random
+        course.note(value)
+        (least_out, most_out), (least_in, most_in) = course.stay_out, course.stay_in
+        self._out_until[old] = self.steps + least_out + int(random() * (most_out - least_out))
+        self._in_until[new] = self.steps + least_in + int(random() * (most_in - least_in))
