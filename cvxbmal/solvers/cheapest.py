@@ -14,7 +14,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from cvxbmal.core.any_size import of_any_size
-from cvxbmal.core.arrays import Floats, Ints, largest
+from cvxbmal.core.arrays import Floats, Ints
 from cvxbmal.core.errors import InfeasibleError, InputError, UnidentifiedError
 from cvxbmal.core.feasible import highs
 from cvxbmal.core.feasible.limits import Limits
@@ -28,6 +28,7 @@ from cvxbmal.core.problem import Problem, for_each_scenario
 from cvxbmal.solvers.aims import rounds
 from cvxbmal.solvers.aims.largest import variances_of
 from cvxbmal.solvers.aims.program import BOUNDED, Program
+from cvxbmal.solvers.aims.working_rows import best_scores
 from cvxbmal.solvers.selection import best_sample
 
 # Correctness: a variance that is within this share of its bound meets it, since nothing finer is computed.
@@ -252,8 +253,9 @@ class _Search:
     def _rows_to_search(self, answer: rounds.Answer) -> Rows:
         rows = self._problem.available()
         if len(rows) > _SEARCHED_ROWS + len(answer.rows):
-            scores = rounds.all_scores(answer.program, answer.dual, self._monitor)[rows]
-            rows = np.union1d(answer.rows, rows[largest(scores, _SEARCHED_ROWS + int(np.count_nonzero(scores > 0)))])
+            scores = rounds.all_scores(answer.program, answer.dual, self._monitor)
+            scores[self._problem.unavailable] = -math.inf
+            rows = np.union1d(answer.rows, best_scores(scores, _SEARCHED_ROWS + int(answer.u.sum())))
         return Rows(rows, self._problem.pool.take(rows))
 
     def _within(self, budget: float, held: Rows, seed: int) -> Rows | None:

@@ -35,8 +35,9 @@ _MANY_PARAMETERS, _GAP_IF_THIN, _SCANS_IF_THIN = 500, 5e-2, 1
 _KINKED_P, _SHARE_IF_KINKED, _MOST_IF_KINKED = 16.0, 0.05, 5e-3
 # If the gap then proves to be over this share of the whole loss, it is closed to the second.
 _MOST_OF_LOSS, _SHARE_OF_LOSS = 0.5, 0.1
-# For the largest of many variances, the gap is this share of d / n, and the search is run at most so many times.
-_SHARE_IF_LARGEST, _MOST_SEARCHES = 0.02, 5
+# For the largest of many variances, the gap is this share of d / n, and the search is run at most so many times:
+# always, with up to so many rows for each parameter.
+_SHARE_IF_LARGEST, _MOST_SEARCHES, _RUGGED = 0.02, 5, 4
 # A pool of up to so many numbers then has so many batches of branch and bound.
 _SMALL_POOL, _BRIEF_PROOF = 250, 40
 
@@ -102,24 +103,25 @@ def _least_largest(objective: Objective, gap: float, tol: float, seed: int, moni
     Swaps jam against so many kinks. A small problem is therefore branched on for a while, even if it is not `exact`.
     """
     solution, best, bound = largest.minimise(objective, gap, monitor), None, -math.inf
-    for _ in range(_MOST_SEARCHES):
-        seen = round_to_sample(solution, tol, seed, monitor)
+    problem = objective.problem
+    is_small = problem.n_available * objective.size <= _SMALL_POOL
+    is_rugged = problem.n <= _RUGGED * objective.size and problem.target is None and not is_small
+    for turn in range(_MOST_SEARCHES):
+        seen = round_to_sample(solution, tol, seed + turn, monitor)
         solution, sample = revalued(solution, seen, monitor)
         best = sample if best is None or sample.log_value < best.log_value else best
-        if (
-            best.log_value - seen.log_value <= _SHARE_OF_LOSS * (seen.log_value - solution.log_bound)
-            or monitor.out_of_time
-        ):
+        loss = seen.log_value - solution.log_bound
+        is_settled = best.log_value - seen.log_value <= _SHARE_OF_LOSS * loss and not (is_rugged and loss > gap)
+        if is_settled or monitor.out_of_time:
             break
     assert best is not None
-    is_small = objective.problem.n_available * objective.size <= _SMALL_POOL
     while (exact or is_small) and best.log_value - max(bound, solution.log_bound) > tol:
         seen, bound = prove(solution, best, tol, monitor, None if exact else _BRIEF_PROOF)
         before, (solution, sample) = solution, revalued(solution, seen, monitor)
         best = sample if sample.log_value < best.log_value else best
         if solution is before:
             break
-    objective.problem.pool.confirm(best.indices, best.factors)
+    problem.pool.confirm(best.indices, best.factors)
     return Proved(best, solution, bound, gap)
 
 

@@ -15,6 +15,8 @@ from cvxbmal.core.linalg.information import flat, transform, triangular_root
 
 # Speed: a variance with less than this share of the gradient is left out of the Hessian.
 _NO_SHARE = 1e-6
+# Speed: matrices are valued in batches that make about so many numbers.
+_ENTRIES = 50_000
 
 
 @dataclass(frozen=True)
@@ -77,9 +79,14 @@ class LargestVariance(Criterion):
         except np.linalg.LinAlgError:
             found = map(self.evaluate, matrices)
             return np.array([np.inf if each is None else each.log_value for each in found])
-        images = (inverses.reshape(-1, self.size) @ self.K.T).reshape(len(matrices), self.size, -1, self.r)
-        variances = np.maximum(np.einsum("iajr,iajr->ij", images, images), TINY)
-        return np.log(variances.max(axis=1)) if math.isinf(self.p) else log_power_mean(np.log(variances), self.p)
+        values, step = np.empty(len(matrices)), 1 + _ENTRIES // self.K.size
+        for start in range(0, len(matrices), step):
+            images = inverses[start : start + step].reshape(-1, self.size) @ self.K.T
+            images = images.reshape(-1, self.size, len(self.K) // self.r, self.r)
+            values[start : start + step] = log_power_mean(
+                np.log(np.einsum("iajr,iajr->ij", images, images) + TINY), self.p
+            )
+        return values
 
     def tangents(self, matrices: Floats, most: float) -> tuple[Floats, Floats, Floats]:
         whiteners = np.linalg.inv(np.linalg.cholesky(matrices)).mT

@@ -4,6 +4,7 @@ The worst over some of the rows is no more than that over all, so its bound hold
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cvxbmal.core.pools.scans import Rows, best_rows, scorer
 from cvxbmal.core.results import Solution, status_of
 from cvxbmal.solvers.aims import rounds
 from cvxbmal.solvers.aims.program import Program, Variances
+from cvxbmal.solvers.aims.working_rows import best_scores
 from cvxbmal.solvers.relaxed.feasibility import feasible_rows
 
 # Correctness: a row is worse than the aims in hand only by more than this share, which is above rounding error.
@@ -33,6 +35,8 @@ _FOUND, _NEW_AIMS, _AIMS_PER_PARAMETER = 1000, 40, 10
 _NO_SHARE = 1e-5
 # The limits are first tried on so many rows beyond those needed.
 _EXTRA_ROWS = 200
+# With up to so many rows for each parameter, the solution holds so many more for the search.
+_ROWS_PER_PARAMETER, _SEARCHED_ROWS = 12, 2000
 
 
 def minimise(objective: Objective, tol: float, monitor: Monitor) -> Solution:
@@ -49,6 +53,8 @@ def minimise(objective: Objective, tol: float, monitor: Monitor) -> Solution:
         return program if objective is before else _program(objective)
 
     answer = rounds.minimise(_program(objective), essential, 0.9 * tol, monitor, revise if _is_g(objective) else None)
+    if problem.n <= _ROWS_PER_PARAMETER * objective.size and len(answer.rows) < problem.n_available:
+        answer = _widened(answer, monitor)
     return _solution(objective, answer, tol, monitor)
 
 
@@ -106,13 +112,23 @@ def _program(objective: Objective) -> Program:
     )
 
 
+def _widened(answer: rounds.Answer, monitor: Monitor) -> rounds.Answer:
+    """A small sample may be best served by rows that are far from the threshold, so the search is given more."""
+    scores = rounds.all_scores(answer.program, answer.dual, monitor)
+    scores[answer.rows] = scores[answer.program.caps == 0] = -math.inf
+    more = best_scores(scores, _SEARCHED_ROWS)
+    rows, scores = np.append(answer.rows, more), np.append(answer.scores, scores[more])
+    return replace(answer, rows=rows, u=np.append(answer.u, np.zeros(len(more))), scores=scores)
+
+
 def _solution(objective: Objective, answer: rounds.Answer, tol: float, monitor: Monitor) -> Solution:
     """The dual's level is 2 V less a total that grows with M. Scaling B makes the most of it, which is V² / total."""
     problem, dual, size = objective.problem, answer.dual, answer.size
     rows, region = Rows(answer.rows, problem.pool.take(answer.rows)), problem.region(answer.rows)
     log_bound = 2 * math.log(size) - math.log(2 * size - answer.bound) if answer.bound < 2 * size else -math.inf
     scores, multipliers = (answer.scores + dual.charges[0]) / size, dual.charges[1:] / size
-    u = (region.nearest(answer.u, 0 * multipliers) or (answer.u,))[0]
+    u, held = answer.u.copy(), np.flatnonzero(answer.u)
+    u[held] = (region.restricted(held, 0 * u).nearest(u[held], 0 * multipliers) or (u[held],))[0]
     if math.isinf(objective.log_value(rows.factors, np.where(u > _NO_WEIGHT * problem.n, u, 0.0))[0]):
         raise UnidentifiedError(
             "The constraints shut out all the rows that identify some parameter: loosen them, or drop that term."
@@ -148,8 +164,8 @@ def _solution(objective: Objective, answer: rounds.Answer, tol: float, monitor: 
 def _snapped(region: CappedSimplex, u: Floats, excess: Floats) -> Floats | None:
     """Return the weights with exact zeros and caps, which a barrier never gives."""
     push = excess * region.total * min(u.max(), region.caps.min())
-    tidy = np.where(u < -push, 0.0, np.where(region.caps - u < push, region.caps, u))
-    free = np.flatnonzero(tidy == u)
+    tidy = np.where(u <= np.maximum(-push, 0.0), 0.0, np.where(region.caps - u < push, region.caps, u))
+    free = np.flatnonzero((tidy == u) & (u > 0))
     tidy[free] = 0.0
     if not (part := region.restricted(free, tidy)).has_room:
         return tidy if abs(tidy.sum() / region.total - 1) + region.violation(tidy) <= EXACT else None

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+import scipy
+from scipy.linalg import lapack
 
 from cvxbmal.core.arrays import EPS, TINY, Floats, Ints
 from cvxbmal.core.feasible.limits import dense
@@ -14,6 +16,9 @@ from cvxbmal.solvers.aims.terms import Cone, Factor, whitened
 
 # Speed: a basis pays if it cuts the number of features by this factor.
 _LEAST_SAVING = 1.5
+# Speed: between these numbers of entries in M, it pays to look for so many times fewer rows that span the information
+# of all, to this share. The certificate does not rest on them.
+_MANY_ENTRIES, _MOST_ENTRIES, _FEW_KINDS, _DEPENDENT = 100, 6000, 1.5, 1e-14
 
 
 @dataclass(frozen=True)
@@ -66,10 +71,30 @@ class Restricted:
 
         With far fewer entries in the matrices than rows and features, the probes are a basis for those.
         """
-        rows = [transform(F, M.W) for F, M in zip(self.factors, point.matrices, strict=True)]
+        pairs = zip(self.factors, point.matrices, strict=True)
+        if self._few_kinds is not None:
+            probes = [transform(F[rows], M.W) for (F, M), (rows, _) in zip(pairs, self._few_kinds, strict=True)]
+            return probes, [mix for _, mix in self._few_kinds]
+        rows = [transform(F, M.W) for F, M in pairs]
         if not self._has_many_rows:
             return rows, None
         return [_basis(Y.shape[2]) for Y in rows], [_in_basis(Y) for Y in rows]
+
+    @cached_property
+    def _few_kinds(self) -> list[tuple[Ints, Floats]] | None:
+        """For each matrix, rows whose information spans that of all, if they are few, as they are for categories."""
+        found = []
+        for F in self.factors:
+            if not _MANY_ENTRIES < math.comb(F.shape[2] + 1, 2) < _MOST_ENTRIES:
+                return None
+            packed = packed_information(F)
+            _, order, rank, _ = lapack.dpstrf(gram := packed.T @ packed, tol=_DEPENDENT * gram.max())
+            if not 0 < _FEW_KINDS * rank < min(packed.shape):
+                return None
+            packed = packed[:, order[:rank] - 1]
+            rows = scipy.linalg.qr(packed.T, mode="r", pivoting=True)[1][:rank]
+            found.append((rows, np.linalg.solve(packed[rows].T, packed.T).T))
+        return found
 
     @cached_property
     def _has_many_rows(self) -> bool:

@@ -114,13 +114,14 @@ def following(program: Program, held: Held, found: Found, scores: Floats, kept: 
     rows, band, typical = held.rows, _band(program), found.size / float(found.u.sum())
     own, caps = scores[rows], program.caps[rows]
     is_used = found.u * typical > -own * np.minimum(caps * held.scale, found.u.max())
-    count = band + _GROWTH * int(np.maximum(found.u / caps, 1.0)[is_used].sum())
+    filled = found.u / caps  # where rows tie, a barrier spreads the weight over all of them
+    count = band + _GROWTH * int(min(np.maximum(filled, 1.0)[is_used].sum(), filled.sum() + band / 2))
     if held.scale == 1:
         kept = np.union1d(kept, rows[is_used])
         scores[rows[is_used]] = -math.inf
     scores[program.caps == 0] = -math.inf
     helping = int(np.count_nonzero(scores > 0))
-    new = _best(scores, count if held.scale > 1 else min(count, band + helping))
+    new = best_scores(scores, count if held.scale > 1 else min(count, band + helping))
     if helping > count:  # the very best are often all alike, so some are taken from among all that would help
         even = np.arange(0, len(scores), 1 + 2 * helping // band)
         new = np.append(new, even[scores[even] > 0])
@@ -138,7 +139,7 @@ def following(program: Program, held: Held, found: Found, scores: Floats, kept: 
     return Held(chosen, _factors(program, chosen), np.clip(u, margin, caps - margin))
 
 
-def _best(scores: Floats, count: int) -> Ints:
+def best_scores(scores: Floats, count: int) -> Ints:
     """Return the rows with the largest finite scores. A sample tells about where they start, which saves memory."""
     sample = np.sort(scores[:: (step := 1 + len(scores) // _RANKED)])
     rank = 2 * count // step + _RANK_MARGIN
