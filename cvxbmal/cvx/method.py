@@ -13,11 +13,10 @@ from cvxbmal.core.monitor import Monitor, Trace
 from cvxbmal.cvx import private
 from cvxbmal.cvx.reading.reciprocals import has_reciprocal
 from cvxbmal.cvx.refusals import about_weights
-from cvxbmal.cvx.rules.allocating import Allocating
 from cvxbmal.cvx.rules.ellipsoid import Enclosing
 from cvxbmal.cvx.rules.normalising import normalised
 from cvxbmal.cvx.rules.reformulation import PrimalDual
-from cvxbmal.cvx.solving import allotting, dispatch
+from cvxbmal.cvx.solving import dispatch, minimax
 from cvxbmal.progress import running
 
 # A proof in whole numbers may take for ever. Unless it is given a time limit, it has this many seconds.
@@ -85,9 +84,8 @@ def _answer(
     """Return the answer, and the time at which the problem had been read."""
     cost = problem.objective.expr if sign > 0 else -problem.objective.expr
     if any(map(has_reciprocal, [cost, *problem.constraints])):
-        reading = Allocating(problem, cost)
         solving = time.perf_counter()
-        return allotting.solve(reading, tol, monitor, cache), solving
+        return minimax.solve(problem, cost, tol, monitor, cache), solving
     if (enclosing := Enclosing.of(problem, cost)) is not None:
         solving = time.perf_counter()
         return enclosing.solve(tol, monitor), solving

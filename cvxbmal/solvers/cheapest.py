@@ -23,7 +23,7 @@ from cvxbmal.core.linalg.information import sensitivity
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.objective import Objective
 from cvxbmal.core.pools.pool import Pool, parts_of
-from cvxbmal.core.pools.scans import Rows
+from cvxbmal.core.pools.scans import Rows, uniform_by_row
 from cvxbmal.core.problem import Problem, for_each_scenario
 from cvxbmal.solvers.aims import rounds
 from cvxbmal.solvers.aims.largest import variances_of
@@ -40,8 +40,8 @@ _CONFLICT_GAP, _ENDLESS, _NO_SHARE = 1e-4, 1e9, 1e-2
 # The rest only tune speed, and how cheap a sample is found.
 # The relaxation is solved to this gap.
 _GAP = 1e-5
-# A pool of up to so many rows is searched whole. Of a larger one, the search has so many beside those in hand.
-_SEARCHED_ROWS = 2000
+# Of a large pool, the search has so many of the best rows, and a draw by the weights of so many times their total.
+_SEARCHED_ROWS, _OVERDRAWN = 1000, 4
 # At most so many budgets are tried once one suffices, and the search ends within this share of one that did not.
 _MOST_BUDGETS, _NEAR_ENOUGH = 8, 1e-3
 # Until one suffices, at most so many are tried, each so many times further above the bound.
@@ -133,6 +133,7 @@ class _Search:
     def __init__(self, objective: Objective, costs: Floats, monitor: Monitor) -> None:
         self._objective, self._problem, self._costs, self._monitor = objective, objective.problem, costs, monitor
         self._caps, self.bound = self._problem.all_caps(), 0.0
+        self._essential = np.arange(0)
         self._grain = float(np.all(costs == np.round(costs)) and costs.max() < 2**31)
         self._grain *= float(np.gcd.reduce(costs.astype(np.intp))) if self._grain else 0.0
 
@@ -171,7 +172,7 @@ class _Search:
             prices={count: self._costs},
             least_size=float(self._costs.min(where=self._costs > 0, initial=self._costs.max() or 1.0)),
         )
-        essential = self._within_limits()
+        self._essential = essential = self._within_limits()
         try:
             answer = rounds.minimise(program, essential, _GAP, self._monitor)
         except rounds.RefutedError as error:
@@ -216,7 +217,7 @@ class _Search:
         """Return the cheapest sample that is found."""
         held = self._rows_to_search(answer)
         counts = np.minimum(np.ceil(answer.u - 1e-4), self._caps[answer.rows]).astype(np.intp)
-        start = held[held.places(np.repeat(answer.rows, counts))]
+        start = Rows(rows := np.repeat(answer.rows, counts), self._problem.pool.take(rows))
         best = self._trimmed(start) if len(start) < answer.u.sum() + _MOST_SPARE and self.meets(start) else None
         typical = float(self._costs[answer.rows] @ answer.u / answer.u.sum()) or answer.program.least_size
         failed, tries, rises = self.bound - (self._grain or _ROUNDING * self.bound), 0, 0
@@ -227,7 +228,7 @@ class _Search:
                 if (rises := rises + 1) > _MOST_RISES or failed >= most:
                     if self.meets(start):
                         return self._trimmed(start)
-                    raise self._none_found(most)
+                    raise self._none_found(self.bound >= most and len(held) == self._problem.n_available)
             else:
                 cost, tries = self.cost(best), tries + 1
                 if cost - max(failed, self.bound - self._grain) <= max(
@@ -242,8 +243,8 @@ class _Search:
                 best = self._trimmed(found)
         return best
 
-    def _none_found(self, most: float) -> InputError:
-        if self.bound >= most:
+    def _none_found(self, is_proved: bool) -> InputError:
+        if is_proved:
             return UnreachableError(range(len(self._objective.G)), 1.0)
         return InputError(
             "Fractions of rows could be precise enough within the constraints, but no whole rows were found that are: "
@@ -252,10 +253,11 @@ class _Search:
 
     def _rows_to_search(self, answer: rounds.Answer) -> Rows:
         rows = self._problem.available()
-        if len(rows) > _SEARCHED_ROWS + len(answer.rows):
+        if len(rows) > 2 * _SEARCHED_ROWS:  # where rows tie, the weight is spread over far more than a sample needs
+            likely = answer.rows[_OVERDRAWN * answer.u > uniform_by_row(answer.rows)]
             scores = rounds.all_scores(answer.program, answer.dual, self._monitor)
             scores[self._problem.unavailable] = -math.inf
-            rows = np.union1d(answer.rows, best_scores(scores, _SEARCHED_ROWS + int(answer.u.sum())))
+            rows = np.unique(np.concatenate([likely, self._essential, best_scores(scores, _SEARCHED_ROWS)]))
         return Rows(rows, self._problem.pool.take(rows))
 
     def _within(self, budget: float, held: Rows, seed: int) -> Rows | None:

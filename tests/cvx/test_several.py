@@ -105,3 +105,29 @@ def test_a_time_limit_is_not_called_optimal():
         problem.solve(method="hybrid", time_limit=1e-9)
     assert problem.status == cp.USER_LIMIT
     assert problem.solver_stats.extra_stats["bound"] <= best
+
+
+V = np.random.default_rng(1).lognormal(size=(3, N))
+CHANCES = {
+    "max": lambda p, t, v: (2 * cp.max(v @ (cp.inv_pos(p) - 1)) + 1, []),
+    "maximum": lambda p, t, v: (cp.maximum(v[0] @ cp.inv_pos(p), v[1] @ p**-1 + 3), [v[2] @ cp.inv_pos(p) <= 90]),
+    "epigraph": lambda p, t, v: (t, [v @ cp.inv_pos(p) <= t * np.array([1, 2, 1.1]), t >= 0]),
+    "a bounded max": lambda p, t, v: (cost @ p, [cp.max(v @ cp.inv_pos(p)) <= 90]),
+    "out of reach": lambda p, t, v: (cp.max(v @ cp.inv_pos(p)), [cp.sum(p) >= 7]),
+}
+
+
+@pytest.mark.parametrize("name", CHANCES)
+def test_the_largest_of_several_variances_in_chances(name):
+    p = cp.Variable(N)
+    objective, more = CHANCES[name](p, cp.Variable(), V)
+    assert_solved(cp.Problem(cp.Minimize(objective), [p >= 0.01, p <= 1, cp.sum(p) <= 6, *more]))
+
+
+@pytest.mark.parametrize(("unit", "total"), [(1e-9, 1e6), (1e9, 1e-6)])
+def test_the_largest_variance_scales_with_its_units(unit, total):
+    def least(unit, total):
+        p = cp.Variable(N, nonneg=True)
+        return cp.Problem(cp.Minimize(cp.max(unit * V @ cp.inv_pos(p))), [cp.sum(p) == total]).solve(method="hybrid")
+
+    assert least(unit, total) * total / unit == pytest.approx(least(1, 1), rel=1e-5)

@@ -123,7 +123,7 @@ def following(program: Program, held: Held, found: Found, scores: Floats, kept: 
     helping = int(np.count_nonzero(scores > 0))
     new = best_scores(scores, count if held.scale > 1 else min(count, band + helping))
     if helping > count:  # the very best are often all alike, so some are taken from among all that would help
-        even = np.arange(0, len(scores), 1 + 2 * helping // band)
+        even = np.arange(0, len(scores), 1 + 2 * helping // count)
         new = np.append(new, even[scores[even] > 0])
     scores[rows] = own
     chosen = np.union1d(kept, new)
