@@ -131,3 +131,25 @@ def test_the_largest_variance_scales_with_its_units(unit, total):
         return cp.Problem(cp.Minimize(cp.max(unit * V @ cp.inv_pos(p))), [cp.sum(p) == total]).solve(method="hybrid")
 
     assert least(unit, total) * total / unit == pytest.approx(least(1, 1), rel=1e-5)
+
+
+def test_many_limits_that_no_row_in_hand_is_in():
+    rng, w = np.random.default_rng(1), cp.Variable(900, bounds=[0, 1])
+    rows, prices = rng.standard_normal((900, 2)), rng.lognormal(size=900)
+    limits = [cp.tr_inv(bm.information(rows, w)) <= 0.05, cp.sum(cp.reshape(w, (6, 150), order="F"), axis=0) <= 1.5]
+    problem = cp.Problem(cp.Minimize(prices @ w), limits)
+    assert problem.solve(cp.CLARABEL) == pytest.approx(problem.solve(method="hybrid"), rel=1e-5)
+    assert problem.status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("levels", [0, 20])
+def test_with_many_parameters_the_cheapest_design_is_the_best_for_what_it_spends(levels):
+    """Numeric columns take conjugate gradients, and a category takes a few rows for all."""
+    rng, w = np.random.default_rng(2), cp.Variable(300, bounds=[0, 1])
+    rows = np.column_stack([np.eye(20)[np.arange(300) % 20, :levels], rng.standard_normal((300, 1 if levels else 26))])
+    prices, variance = rng.lognormal(size=300), cp.tr_inv(bm.information(rows, w))
+    level = 2 * np.trace(np.linalg.inv(rows.T @ rows))
+    spent = cp.Problem(cp.Minimize(prices @ w), [variance <= level]).solve(method="hybrid")
+    assert cp.Problem(cp.Minimize(variance), [prices @ w <= spent]).solve(method="hybrid") == pytest.approx(
+        level, rel=1e-5
+    )

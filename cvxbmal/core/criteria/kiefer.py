@@ -131,21 +131,27 @@ class Spectrum:
         z = np.exp(log_z)
         return np.square(factors @ self.U[:, : len(z)]).sum(axis=1) @ (z * (log_z - z @ log_z))
 
+    def divided_differences(self, p: float) -> Floats:
+        """Return Γ (d, d), which holds those of λ^(p+1) / Σ λ^p."""
+        q, d = len(self.logs), len(self.U)
+        apart = np.minimum(np.append(self.logs, np.full(d - q, -np.inf)) - self.logs[:, None], -1e-100)
+        gamma = np.zeros((d, d))
+        gamma[:q] = np.triu(np.exp(self.log_shares(p))[:, None] * np.expm1((p + 1) * apart) / np.expm1(apart))
+        return gamma + np.triu(gamma, 1).T
+
     def curvature(self, factors: Floats, p: float) -> Floats:
         """Return Ψ, a row for each row of the pool, such that Ψ Ψᵀ is the Hessian of log Φ_p in the weights.
 
-        A change Δ in Uᵀ M U has second derivative Σ Γ_ab Δ_ab² − p (Σ z_a Δ_aa)², where Γ holds the
-        divided differences of λ^(p+1) / Σ λ^p.
+        A change Δ in Uᵀ M U has second derivative Σ Γ_ab Δ_ab² − p (Σ z_a Δ_aa)².
         """
         q, d = len(self.logs), len(self.U)
         Y = np.ascontiguousarray(transform(factors, self.U).transpose(1, 2, 0))
         z = np.exp(self.log_shares(p))
-        apart = np.minimum(np.append(self.logs, np.full(d - q, -np.inf)) - self.logs[:, None], -1e-100)
-        root_gamma = np.sqrt(2 * z[:, None] * np.expm1((p + 1) * apart) / np.expm1(apart))
+        root_gamma = np.sqrt(2 * (gamma := self.divided_differences(p)))
 
         width = q * d - q * (q - 1) // 2
         if width > max(FEW_FEATURES, 2 * len(factors) * factors.shape[1]):
-            return _root_of_hessian(Y, root_gamma**2 / 2, z, p)
+            return _root_of_hessian(Y, gamma, z, p)
 
         features = np.empty((width, len(factors)))
         diagonal = np.einsum("rai,rai->ai", Y[:, :q], Y[:, :q])
@@ -160,16 +166,12 @@ class Spectrum:
         return features.T
 
 
-def _root_of_hessian(Y: Floats, upper: Floats, z: Floats, p: float) -> Floats:
+def _root_of_hessian(Y: Floats, gamma: Floats, z: Floats, p: float) -> Floats:
     """Return a square root of the Hessian, for rows Y (r, d, m) that are far fewer than the d²/2 entries of M.
 
-    Γ, whose first rows are `upper` from the diagonal on, has low rank: 1 for D and 2 for A. Each of its eigenvectors g
-    adds the entrywise square of Yᵀ diag(g) Y.
+    Γ has low rank: 1 for D and 2 for A. Each of its eigenvectors g adds the entrywise square of Yᵀ diag(g) Y.
     """
     (r, d, m), q = Y.shape, len(z)
-    gamma = np.zeros((d, d))
-    gamma[:q] = np.triu(upper)
-    gamma += np.triu(gamma, 1).T
     flat_Y = Y.transpose(1, 0, 2).reshape(d, r * m)
     scale = np.sqrt(np.maximum(np.append(z, np.zeros(d - q)), 1e-6 * z[0]))
     sizes, vectors = np.linalg.eigh(gamma / np.outer(scale, scale))

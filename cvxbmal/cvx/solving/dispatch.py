@@ -94,12 +94,13 @@ class _Case:
         self._aims, self._constraints, self._reader, self._tol, self._cache = aims, constraints, reader, tol, cache
         self._monitor, self._whole = reader.monitor, is_whole(reader.w)
         self._several, (self._trade, self._shift) = Aims(aims, reader), _trade(aims, reader)
+        self._allowed = self._feasible(whole=self._whole)
 
     def _feasible(self, *more: cp.Constraint, whole: bool = False) -> Feasible:
         return Feasible([*self._constraints, *more], self._reader.w, whole=whole)
 
     def solved(self) -> Incumbent:
-        several, trade, tol, feasible = self._several, self._trade, self._tol, self._feasible(whole=self._whole)
+        several, trade, tol, feasible = self._several, self._trade, self._tol, self._allowed
         if self._whole and (designs := enumeration.all_designs(feasible, several.entries)) is not None:
             if (w := enumeration.best_design(designs, several.costs)) is None:
                 raise UnidentifiedError("") if len(designs) and not several.has_bounds else InfeasibleError
@@ -152,7 +153,7 @@ class _Case:
     def checked(self, found: Incumbent) -> Incumbent:
         """Value the weights afresh in the user's units, and keep only a bound that they do not contradict."""
         own = self._several.valued(found.w)
-        unit, is_met = own.unit or found.unit, float(self._feasible().violation(found.w)) <= MOST_VIOLATION
+        unit, is_met = own.unit or found.unit, float(self._allowed.violation(found.w)) <= MOST_VIOLATION
         is_met = is_met and own.is_feasible
         bound = min(found.bound, own.value) if found.bound <= own.value + self._tol * unit else -math.inf
         return replace(found, value=own.value, unit=unit, bound=bound, is_feasible=is_met)

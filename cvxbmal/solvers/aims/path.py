@@ -16,7 +16,7 @@ from cvxbmal.core.monitor import Monitor
 from cvxbmal.solvers.aims.box import Box, Move
 from cvxbmal.solvers.aims.program import BOUNDED, FEASIBLE, Dual
 from cvxbmal.solvers.aims.restricted import Point, Restricted, narrowed
-from cvxbmal.solvers.aims.terms import Cone, Slack
+from cvxbmal.solvers.aims.terms import Cone, Curvature, Slack
 
 # These only tune speed: the gap is that of the certificate.
 # The path is left after so many steps, or after so many in a row at the last barrier that gain nothing.
@@ -25,14 +25,14 @@ _MOST_STEPS, _MOST_IDLE = 400, 8
 _CENTRED, _BARRIER_FALL = 0.5, 10.0
 # It stops where it alone leaves this share of `tol`.
 _LEAST_BARRIER = 0.3
-# The aims' barriers together weigh this share of the rows'. That leaves each aim room for the error of a Newton step.
+# The aims' barriers together weigh this share of the rows'. So do the cones'. That leaves room for a step's error.
 _AIMS_SHARE = 1.0
 # A first barrier is too low if a step promises this multiple of its gap.
 _LOST = 100.0
 # The penalty rises by this factor, where a step promises less than the second share, up to this multiple of the size.
 _PENALTY_RISE, _SETTLED, _MOST_PENALTY = 10.0, 0.1, 1e14
-# A step goes this share of the way to a bound, and is halved at most so many times.
-_TO_BOUND, _MOST_HALVINGS = 0.99, 30
+# A step goes this share of the way to a bound, and the second of that to a cone's. It is halved so many times at most.
+_TO_BOUND, _TO_CONE, _MOST_HALVINGS = 0.99, 0.9, 30
 # It must deliver this share of what it promises, less the rounding noise in the merit.
 _ARMIJO, _NOISE = 1e-3, 1e-13
 # The merit counts a missed limit at so many times its charge.
@@ -90,7 +90,9 @@ class Path:
             raise np.linalg.LinAlgError("The starting weights are singular.")
         self._weight = max(1.0, _AIMS_SHARE * len(u) / len(self._groups))
         self._count = len(u) + self._weight * len(self._groups) + sub.C.shape[1]
-        self._count += sum(cone.K.shape[1] for cone in sub.cones)
+        sides = sum(cone.K.shape[1] for cone in sub.cones)
+        self._cone_weight = max(1.0, _AIMS_SHARE * len(u) / max(sides, 1))
+        self._count += self._cone_weight * sides
         self._mu = (gap * size + penalty * max(program.miss(sub.aims(point)), 0.0) / _BARRIER_FALL) / self._count
         taus = [cone.least_information(point.matrices[cone.matrix]) * (1 - min(gap, 1.0) / 4) for cone in sub.cones]
         tops = [4 * cone.least_information(full.matrices[cone.matrix]) for cone in sub.cones]
@@ -98,7 +100,7 @@ class Path:
         state = self._state_at(Box.around(z, np.append(tops, caps), C, *program.sides, min(gap, 1.0) / 10, self._mu))
         assert state is not None
         self._state, self._multipliers = state, self._central(state)
-        self._roots = [slack.central(self._mu) for slack in state.slacks]
+        self._roots = [slack.central(self._cone_weight * self._mu) for slack in state.slacks]
 
     def _central(self, state: _State) -> Floats:
         return self._weight * self._mu / state.room
@@ -123,7 +125,7 @@ class Path:
         logs = (
             self._weight * np.log(state.room).sum()
             + np.log(state.box.slacks).sum()
-            + sum(s.log_det for s in state.slacks)
+            + self._cone_weight * sum(s.log_det for s in state.slacks)
         )
         return float(self._stakes @ state.ceilings - self._mu * logs)
 
@@ -165,7 +167,8 @@ class Path:
         return replace(last if best is None or last.gap <= best.gap else best, steps=steps)
 
     def _step(self, newton: "_Newton", aim: Floats | None = None) -> "_Step":
-        return newton.step(self._mu if aim is None else aim, self._mu, self._central(self._state), self._stakes)
+        mu = self._mu
+        return newton.step(mu if aim is None else aim, self._cone_weight * mu, self._central(self._state), self._stakes)
 
     def _penalise(self, miss: float) -> None:
         self._stakes[-1] *= _PENALTY_RISE
@@ -269,13 +272,19 @@ class _Newton:
             gradients[ends[-1] + np.arange(len(sub.priced)), sub.priced] = 1.0
         self._first, self._pull, blocks = first, np.zeros(len(gradients)), []
 
+        curvatures: list[Curvature] = []
+
         def add(places: slice | Ints, features: Floats) -> None:
             blocks.append(block := np.zeros((len(gradients), min(features.shape))))
             block[places] = narrowed(features)
 
         for term in sub.terms:
             if not isinstance(term, Cone):
-                own, features = term.derivatives(state.point.matrices[term.matrix], probes[term.matrix], multipliers)
+                own, found, features = term.derivatives(
+                    state.point.matrices[term.matrix], probes[term.matrix], multipliers
+                )
+                curvatures += found * sub.by_products
+                features = features if sub.by_products else np.hstack([features, *(each.features for each in found)])
                 gradients[spans[term.matrix], term.aims] += own
                 add(spans[term.matrix], features)
         for place, (cone, slack, B) in enumerate(zip(sub.cones, state.slacks, roots, strict=True)):
@@ -291,12 +300,13 @@ class _Newton:
         shares = (groups[:, None] == np.arange(len(self._totals))) * (self._weights / self._totals[groups])[:, None]
         self._gradients, self._centred = gradients, gradients - (gradients @ shares)[:, groups]
         features = np.hstack([*blocks, (self._centred * np.sqrt(self._weights))[:, np.bincount(groups)[groups] > 1]])
-        self._solve = state.box.newton_system(self._spread(narrowed(features)))
+        self._solve = state.box.newton_system(self._spread(narrowed(features)), curvatures)
 
     def _spread(self, x: Floats) -> Floats:
         return x if self._map is None else np.concatenate([x[: self._first], self._map @ x[self._first :]])
 
     def step(self, aim: Floats | float, mu: float, central: Floats, stakes: Floats) -> _Step:
+        """The box aims at the products `aim`, the cones at `mu`, and the aims at the multipliers `central`."""
         state, groups, first = self._state, self._groups, self._first
         excess = np.bincount(groups, central) - stakes
         wanted = central - self._weights * (excess / self._totals)[groups]
@@ -310,6 +320,6 @@ class _Newton:
         for cone, slack, B, rise in zip(self._sub.cones, state.slacks, self._roots, inner.z, strict=False):
             Y = transform(self._sub.factors[cone.matrix], slack.M.W)
             dZ, *falls = slack.step(flat(Y * inner.z[first:, None, None]).T @ flat(Y), rise, B, mu)
-            primal, dual = max(primal, falls[0]), max(dual, falls[1])
+            primal, dual = max(primal, falls[0] / _TO_CONE), max(dual, falls[1] / _TO_CONE)
             cones.append(dZ)
         return _Step(inner, change, cones, inner.gain + float(excess**2 @ (1 / self._totals)), (primal, dual))

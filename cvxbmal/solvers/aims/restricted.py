@@ -16,9 +16,13 @@ from cvxbmal.solvers.aims.terms import Cone, Factor, whitened
 
 # Speed: a basis pays if it cuts the number of features by this factor.
 _LEAST_SAVING = 1.5
+# Speed: so many rows for each parameter are tested for whether they are of few kinds.
+_KINDS_PER_PARAMETER = 10
 # Speed: between these numbers of entries in M, it pays to look for so many times fewer rows that span the information
 # of all, to this share. The certificate does not rest on them.
 _MANY_ENTRIES, _MOST_ENTRIES, _FEW_KINDS, _DEPENDENT = 100, 6000, 1.5, 1e-14
+# Speed: a Newton step takes about so many products with the Hessian, each with this overhead for a row.
+_PRODUCTS, _PRODUCT_OVERHEAD = 100, 300
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,10 @@ class Restricted:
         prices: A row for each of the aims that are `priced`.
     """
 
-    def __init__(self, program: Program, rows: Ints, factors: list[Floats], u: Floats) -> None:
+    def __init__(
+        self, program: Program, rows: Ints, factors: list[Floats], u: Floats, may_iterate: bool = False
+    ) -> None:
+        self._may_iterate = may_iterate
         self.program, self.rows, limits = program, rows, program.limits
         self.whitenings = [each.whitening(weighted(F, u)) for each, F in zip(program.matrices, factors, strict=True)]
         self.factors = [each.whiten(F) for each, F in zip(self.whitenings, factors, strict=True)]
@@ -76,9 +83,17 @@ class Restricted:
             probes = [transform(F[rows], M.W) for (F, M), (rows, _) in zip(pairs, self._few_kinds, strict=True)]
             return probes, [mix for _, mix in self._few_kinds]
         rows = [transform(F, M.W) for F, M in pairs]
-        if not self._has_many_rows:
+        if self.by_products or not self._has_many_rows:
             return rows, None
         return [_basis(Y.shape[2]) for Y in rows], [_in_basis(Y) for Y in rows]
+
+    @cached_property
+    def by_products(self) -> bool:
+        """Whether the matrices are so large that conjugate gradients cost less than to factorise the Hessian."""
+        entries = sum(math.comb(F.shape[2] + 1, 2) for F in self.factors)
+        work = _PRODUCTS * len(self.terms) * max(F[0].size * F.shape[2] + _PRODUCT_OVERHEAD for F in self.factors)
+        is_large = entries * min(entries, 3 * len(self.rows)) > work
+        return self._may_iterate and is_large and not self.cones and self._few_kinds is None
 
     @cached_property
     def _few_kinds(self) -> list[tuple[Ints, Floats]] | None:
@@ -86,6 +101,8 @@ class Restricted:
         found = []
         for F in self.factors:
             if not _MANY_ENTRIES < math.comb(F.shape[2] + 1, 2) < _MOST_ENTRIES:
+                return None
+            if not _may_be_few(F):
                 return None
             packed = packed_information(F)
             _, order, rank, _ = lapack.dpstrf(gram := packed.T @ packed, tol=_DEPENDENT * gram.max())
@@ -125,6 +142,13 @@ class Restricted:
             size += term.tangent(M, own, *extra).size
             roots.append(whitening.T @ found.B)
         return Dual(multipliers, charges, roots, level, refutes), scores, max(size, program.least_size, TINY)
+
+
+def _may_be_few(factors: Floats) -> bool:
+    """Whether the informations of a few rows already depend on each other, which is quick to tell."""
+    some = factors[:: 1 + len(factors) // (_KINDS_PER_PARAMETER * factors.shape[2]), 0]
+    kernel = np.square(some @ some.T)
+    return bool(lapack.dpstrf(kernel, tol=_DEPENDENT * kernel.max())[2] < len(some))
 
 
 def narrowed(B: Floats) -> Floats:

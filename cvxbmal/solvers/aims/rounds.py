@@ -80,11 +80,13 @@ def minimise(program: Program, essential: Ints, tol: float, monitor: Monitor, re
     held, size = working_rows.first(program, essential)
     room, best, penalty = _Room(float(held.u.mean())), None, _PENALTY * size
     gap, pruned_at, idle, steps, scans = 1.0, math.inf, 0, 0, 0
+    may_iterate = True
     while True:
         is_all = len(held.rows) == np.count_nonzero(program.caps) and revise is None
         aim, caps = max(tol / 2, 0.0 if is_all else min(_GAP_FALL * gap, gap**2)), room.caps(program, held)
-        sub = Restricted(program, held.rows, held.factors, held.u)
+        sub = Restricted(program, held.rows, held.factors, held.u, may_iterate)
         found = Path(sub, held.u, caps, size, max(gap, aim), penalty).solved(aim, monitor)
+        may_iterate = may_iterate and (found.gap <= aim or found.dual.refutes)
         del sub
         steps, scans, size, scores = (
             steps + found.steps,

@@ -1,8 +1,8 @@
 """The terms of the aims on some rows: their values, their derivatives, and their tangents.
 
 Derivatives are taken where M is the identity, along each of some `probes`, which are factors like a row's. A
-`Derivatives` holds the gradient of each aim that the term is in, and features Ψ such that Ψ Ψᵀ is the Hessian of the
-term's part of Σ λ_j f_j.
+`Derivatives` holds the gradient of each aim that the term is in, and the Hessian of the term's part of Σ λ_j f_j,
+which is the sum of some `Curvature`s and of Ψ Ψᵀ for a few features Ψ.
 """
 
 import math
@@ -17,10 +17,50 @@ from cvxbmal.core.criteria.cost import Cost
 from cvxbmal.core.criteria.kiefer import Criterion, Spectrum, log_power_mean
 from cvxbmal.core.criteria.scenarios import log_shares
 from cvxbmal.core.identification import target_rank
-from cvxbmal.core.linalg.information import sensitivity, transform, triangular_root
+from cvxbmal.core.linalg.information import flat, sensitivity, transform, triangular_root
 from cvxbmal.solvers.aims.program import Spectral, Variances
 
-Derivatives = tuple[Floats, Floats]
+
+@dataclass(frozen=True)
+class Curvature:
+    """`weight` times the Hessian of log Φ_p along the probes: as features, or as a product, which needs none."""
+
+    spectrum: Spectrum
+    p: float
+    probes: Floats
+    weight: float = 1.0
+
+    @staticmethod
+    def of(criterion: Criterion, probes: Floats, weight: float) -> "Curvature":
+        if criterion.p == 0 and criterion.is_full:  # its derivatives do not depend on K
+            return Curvature(Spectrum(criterion.identity(), np.zeros(criterion.size)), 0.0, probes, weight)
+        return Curvature(criterion.spectrum(criterion.identity()), criterion.p, probes, weight)
+
+    @cached_property
+    def phi(self) -> Floats:
+        return sensitivity(self.probes, self.spectrum.directions(self.p))
+
+    @property
+    def features(self) -> Floats:
+        return math.sqrt(self.weight) * self.spectrum.curvature(self.probes, self.p)
+
+    @cached_property
+    def _turned(self) -> tuple[Floats, Floats]:
+        return transform(self.probes, self.spectrum.U), self.weight * self.spectrum.divided_differences(self.p)
+
+    @property
+    def diagonal(self) -> Floats:
+        """About the diagonal, and no less."""
+        squares = np.square(self._turned[0]).sum(axis=1)
+        return np.vecdot(squares @ self._turned[1], squares)
+
+    def times(self, change: Floats) -> Floats:
+        Y, gamma = self._turned
+        images = transform(Y, gamma * (flat(Y * change[:, None, None]).T @ flat(Y)))
+        return np.einsum("ira,ira->i", images, Y) - self.weight * self.p * (self.phi @ change) * self.phi
+
+
+Derivatives = tuple[Floats, list[Curvature], Floats]
 
 
 @dataclass(frozen=True)
@@ -68,7 +108,8 @@ class Contrasts:
             gradients = np.add.reduceat(gradients, np.searchsorted(self.places, np.arange(len(self.aims))), axis=1)
         J = self._weighted(M, multipliers)
         J = triangular_root(J) if len(J) > J.shape[1] else J
-        return gradients, np.linalg.norm(J) * np.column_stack(_derivatives(Criterion(1.0, J), probes))
+        found = Curvature.of(Criterion(1.0, J), probes, float(np.vdot(J, J)))
+        return gradients, [found], math.sqrt(found.weight) * found.phi[:, None]
 
     def tangent(self, M: Factor, multipliers: Floats) -> Tangent:
         J = self._weighted(M, multipliers)
@@ -102,26 +143,21 @@ class Smooth:
 
     def derivatives(self, M: Factor, probes: Floats, multipliers: Floats) -> Derivatives:
         log_value, rho, _ = self._at(M)
-        found = [_derivatives(replace(each, K=each.K @ M.W), probes) for each in self.criteria]
-        own = np.column_stack([phi for phi, _ in found])
-        phi, slope = own @ rho[:, None], self.cost.slope(log_value)
-        features = [math.sqrt(share) * each for share, (_, each) in zip(rho, found, strict=True)]
-        features += [np.sqrt(self.criteria[0].p * rho) * (own - phi)] * (len(rho) > 1) + [phi] * self.cost.degree
-        return -slope * phi, math.sqrt(multipliers[self.aims[0]] * slope) * np.hstack(features)
+        slope = self.cost.slope(log_value)
+        weight = multipliers[self.aims[0]] * slope
+        found = [
+            Curvature.of(replace(c, K=c.K @ M.W), probes, weight * share)
+            for c, share in zip(self.criteria, rho, strict=True)
+        ]
+        own = np.column_stack([each.phi for each in found])
+        phi = own @ rho[:, None]
+        features = [own[:, :0]] + [np.sqrt(found[0].p * rho) * (own - phi)] * (len(rho) > 1) + [phi] * self.cost.degree
+        return -slope * phi, found, math.sqrt(weight) * np.hstack(features)
 
     def tangent(self, M: Factor, multipliers: Floats) -> Tangent:
         log_value, rho, roots = self._at(M)
         B = np.hstack([math.sqrt(share) * each for share, each in zip(rho, roots, strict=True)])
         return _tangent(self.cost, multipliers[self.aims[0]], log_value, B)
-
-
-def _derivatives(criterion: Criterion, probes: Floats) -> Derivatives:
-    """Return the sensitivities and the features of log Φ. For D on all parameters, they do not depend on K."""
-    if criterion.p == 0 and criterion.is_full:
-        spectrum = Spectrum(criterion.identity(), np.zeros(criterion.size))
-    else:
-        spectrum = criterion.spectrum(criterion.identity())
-    return sensitivity(probes, spectrum.directions(criterion.p)), spectrum.curvature(probes, criterion.p)
 
 
 def _tangent(cost: Cost, multiplier: float, log_floor: float, B: Floats) -> Tangent:
@@ -181,7 +217,7 @@ class Slack:
         """Return B for Z = μ S⁻¹."""
         return math.sqrt(mu) * self.M.W @ self.whitener
 
-    def derivatives(self, probes: Floats, B: Floats) -> Derivatives:
+    def derivatives(self, probes: Floats, B: Floats) -> tuple[Floats, Floats]:
         """Return the gradient of log det S and the features. Each has a last row for τ."""
         own = self.M.R @ B
         left, along = transform(probes, self.whitener), self.J @ self.whitener
