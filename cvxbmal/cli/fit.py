@@ -8,7 +8,6 @@ from cvxbmal.cli import results
 from cvxbmal.cli.options import Options, Work, check_destinations, opened
 from cvxbmal.cli.pages import write_report
 from cvxbmal.cli.terminal import finite_or_none, say, say_json, say_notes
-from cvxbmal.core.errors import InputError
 from cvxbmal.study.estimation.diagnostics import ALARM_LEVEL
 from cvxbmal.study.estimation.inference import Inference, infer
 from cvxbmal.study.evaluation import Bootstrap, run_bootstrap
@@ -23,10 +22,7 @@ def fit(
     if output is not None:
         require_writable(output)
     with opened(table, Options(**options)) as work:
-        if not work.sample.rounds:
-            raise InputError(
-                "No row has a response: pass --labels, or name the response on the left of ~ in --formula."
-            )
+        work.sample.require_labels("pass --labels, or name the response on the left of ~ in --formula")
         inference = infer(work.sample, work.monitor, penalize, work.standardize)
         if output is not None:
             write_predictions(output, inference.predictions.columns, inference.predictions.blocks(), force)

@@ -178,6 +178,11 @@ class Work:
         return plan if before is None else plan_before(self.sample, plan, before)
 
 
+def _is_response(stored: Settings, given: Settings) -> bool:
+    """Whether a predictor that was labelled is now the response."""
+    return (given.formula or "").partition("~")[0].strip(" `") in stored.costly
+
+
 def _settled(options: Options, stored: list[Settings]) -> tuple[Settings, list[str]]:
     """Return the files' settings if the command gives no model, or else its own, with notes on what those change."""
     settings = replace(options.settings(), standardize=options.standardize or not options.ridge)
@@ -185,7 +190,7 @@ def _settled(options: Options, stored: list[Settings]) -> tuple[Settings, list[s
         own, settings = settings, agreed(stored)
         own = replace(own, keep_case=options.keep_case, standardize=options.standardize or not settings.ridge)
         settings = replace(settings, **{name: getattr(own, name) for name in _SEPARATE if is_given(name)})
-    for each in (each for each in stored if each.costly and not settings.costly):
+    for each in (each for each in stored if each.costly and not settings.costly and not _is_response(each, settings)):
         raise InputError(f"{each.source} holds labels of a predictor: pass --costly {each.costly[0]} too.")
     return settings, about_changes(stored, settings)
 

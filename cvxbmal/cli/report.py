@@ -27,6 +27,7 @@ _MEANING = {
     "robust": "Every row had a known chance of being drawn, higher where it says more about the model. A weighted "
     "fit then estimates what the whole table would give, even if the model is only roughly right. The efficiency is a "
     "proof about the forecast: given what is known so far, no other chances could better it by more.",
+    "guided": "Rows with a rare or an extreme response had higher chances. The labels will help to design the next.",
     "pilot": "Rows had the same chance, as far as any limits allow. The responses will help to design the next batch.",
 }
 
@@ -34,12 +35,13 @@ _MEANING = {
 def page(work: Work, choice: Choice, lines: list[Line]) -> str:
     batch = choice.batch
     kind = "margin" if batch.kind == "optimal" and choice.request.margin is not None else batch.kind
+    kind = "guided" if kind == "pilot" != choice.request.kind and work.sample.knows_responses else kind
     parts = [
         facts(lines),
         f"<p>{_MEANING[kind]}</p>",
         *(f"<p><b>Note.</b> {escape(note)}</p>" for note in work.notes),
         _margin_costs(choice) if choice.curve else "",
-        _where(work, choice) if len(batch) and work.sample.matrix.predictors else "",
+        _where(work, choice) if len(batch) else "",
         "" if choice.plan is None or not len(batch) else _forecast(work, choice, choice.plan),
         _as_a_design(choice, choice.plan) if choice.plan and choice.factors is not None else "",
         f"<h2>The rows</h2><details><summary>{len(batch):,} row numbers, counted from 1</summary>",
@@ -106,7 +108,11 @@ def _correlations(found: Correlations) -> str:
 
 def _where(work: Work, choice: Choice) -> str:
     matrix, rows = work.sample.matrix, choice.batch.indices
-    columns, sample = matrix.predictors[:_MOST_COLUMNS], _some_rows(matrix, _MOST_ROWS)
+    known = [str(work.sample.response.column)] * work.sample.knows_responses
+    known += [name for name in matrix.predictors if name not in work.sample.wanted.costly]
+    if not known:
+        return ""
+    columns, sample = known[:_MOST_COLUMNS], _some_rows(matrix, _MOST_ROWS)
     size = len(sample)
     values = work.table.take(np.concatenate([sample, rows]), columns)
     figures = "".join(
@@ -114,7 +120,7 @@ def _where(work: Work, choice: Choice) -> str:
         f'src="{charts.spread(values[name].iloc[:size], values[name].iloc[size:])}"></figure>'
         for name in columns
     )
-    some = f" These are the first {len(columns)} predictors." if len(columns) < len(matrix.predictors) else ""
+    some = f" These are the first {len(columns)} predictors." if len(columns) < len(known) else ""
     return (
         '<h2>Where the batch lies</h2><p>The share of <b class="pool">the table</b> (grey) and of '
         f'<b class="chosen">the batch</b> (red) at each value.{some}</p><div class="grid">{figures}</div>'
@@ -124,7 +130,7 @@ def _where(work: Work, choice: Choice) -> str:
 def _forecast(work: Work, choice: Choice, plan: Plan) -> str:
     batch, n = choice.batch, len(choice.batch)
     random = choice.random_errors(n)
-    compared = choice.is_assisted and not choice.search
+    compared = choice.is_assisted and not choice.search and work.sample.costly is None
     others = {"A robust batch, unassisted": unassisted_errors(work.sample, choice, plan)} if compared else {}
     columns = {
         "This batch, assisted" if others else "This batch": batch.standard_errors,

@@ -53,6 +53,8 @@ def parameter_names(work: Work, plan: Plan | None) -> list[str]:
 def of_model(work: Work, plan: Plan | None, aimed: bool = True) -> list[Line]:
     names, (criterion, _) = parameter_names(work, plan), parse_criterion(work.criterion)
     lines = [("Model", f"{work.sample.response.name}, {counted(len(names), 'parameter')}: {listing(names, most=4)}")]
+    if (costly := work.sample.costly) is not None:
+        lines.append(("Costly", costly.listed + ", whose terms will follow from the labels" * (not work.sample.rounds)))
     if ridge := work.sample.matrix.ridge:
         lines.append(("Ridge", f"{ridge:g} on each {'standardised ' * work.standardize}term"))
     if plan is not None and len(plan.used):

@@ -53,7 +53,10 @@ def maximise(family: Family, X: Floats, y: Floats, weights: Floats, penalty: Flo
 
     now = height(theta)
     for steps in range(_MOST_STEPS):
-        scores, observed = family.derivatives(theta, X, y, weights)
+        with np.errstate(all="ignore"):
+            scores, observed = family.derivatives(theta, X, y, weights)
+        if not np.isfinite(observed).all():
+            return None
         whitener = inverse_root(observed + ridge)
         if whitener is None:  # not every likelihood is concave
             whitener = inverse_root(information(family.factors(theta, X), weights) + ridge)

@@ -111,7 +111,7 @@ def test_batch_files_go_round_by_the_command(run):
     run("select", "cohort.csv", "-n", 60, *model, "--robust", "--blind", "-o", "one.csv")
     assert "no labels yet" in run("fit", "cohort.csv", "--labels", "one.csv", status=2).err
     assert "amount" not in fill("one.csv")
-    run("select", "cohort.csv", "--margin", "marker=0.1", "--labels", "one.csv", "-o", "two.csv")
+    run("select", "cohort.csv", "--margin", "marker=0.1", "--labels", "one.csv", "-o", "two.csv", "--report", "a.html")
     assert "amount" in fill("two.csv")
     labels = ["--labels", "one.csv", "--labels", "two.csv"]
     found = json.loads(run("fit", "cohort.csv", *labels, "--json", "-o", "predicted.csv").out)
@@ -145,6 +145,17 @@ def test_a_slope_that_rests_on_a_few_extreme_labels_is_warned_of():
     for term, warned in (("marker", True), ("log(marker)", False)):
         notes = piloted(full, f"amount ~ {term}", "linear", ["marker"], 25).fit().notes
         assert any("extreme values of 'marker'" in note for note in notes) == warned
+
+
+def test_labels_that_show_other_rows_are_refused():
+    full = cohort().assign(id=np.arange(1500) + 900)
+    study = bm.Study(full.drop(columns="marker"), "amount ~ marker", costly="marker")
+    labels = full.iloc[(pilot := study.pilot(20)).indices][["id", "marker"]]
+    assert len(study.label(pilot, labels.reset_index(drop=True)).labelled) == 20
+    with pytest.raises(ValueError, match="merging on 'id'"):
+        study.label(pilot, labels[::-1].reset_index(drop=True))
+    with pytest.raises(ValueError, match="blank would bias"):
+        study.label(pilot, ["<0.1", *labels["marker"][1:]])
 
 
 def test_a_bad_label_is_shown_in_its_own_row():

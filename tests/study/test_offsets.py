@@ -101,6 +101,11 @@ def test_an_assisted_study_from_files_finds_the_tables_rate(tmp_path):
     assert np.all(fit.standard_errors < 2 * census.standard_errors)
 
 
+def test_an_exposure_without_its_logarithm_is_noted():
+    assert "offset(log(...))" in bm.Study(cohort(), "count ~ x + offset(t)", "poisson").notes[0]
+    assert not bm.Study(cohort().assign(u=lambda table: np.log(table.t)), "count ~ x + offset(u)", "poisson").notes
+
+
 def test_a_row_with_no_exposure_is_skipped_or_named():
     table = cohort()
     table.loc[7, "t"] = np.nan

@@ -67,8 +67,7 @@ def infer(
 ) -> Inference:
     """With `by_chances`, the labels are weighted as they would be after a robust batch."""
     sample = whole.as_drawn()
-    if not sample.rounds:
-        raise InputError("No row has a response yet: label a batch first.")
+    sample.require_labels("label a batch first")
     if penalised and not sample.response.family().is_local:
         raise InputError(f"A penalty is the remedy for separation, which a {sample.response.name} model cannot have.")
     design = design_of(sample, monitor, by_chances)

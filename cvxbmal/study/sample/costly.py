@@ -17,6 +17,7 @@ from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
 from cvxbmal.core.pools.scans import uniform_by_row
+from cvxbmal.study.matrix.columns import stray_word
 from cvxbmal.study.matrix.formula import Formula, columns_in, factors_in
 from cvxbmal.study.matrix.model_matrix import ModelMatrix, model_matrix_of
 from cvxbmal.study.sample.assistant import Assistant
@@ -193,6 +194,12 @@ class Costly:
         try:
             matrix, notes = model_matrix_of(self.filled(rows, weights), formula, is_ordinal, monitor, self.ridge)
         except InputError:  # the fault is best shown in the row that was labelled, and not in its copies
+            for name, cells in self.typed(rows).items():
+                if (j := stray_word(cells)) is not None and str(cells.iloc[j]).startswith(tuple("<>≤≥")):
+                    raise InputError(
+                        f"In row {rows[j] + self.table.first_row}, {name!r} is {cells.iloc[j]!r}: give it a number, "
+                        "such as the limit or half of it. To leave such values blank would bias the fit."
+                    ) from None
             if len(rows) > len(formula.terms):
                 model_matrix_of(self.filled(rows, None), formula, is_ordinal, monitor, ridge=1.0)
             raise

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from cvxbmal.core.arrays import TINY, Floats, Ints
-from cvxbmal.study.sample.rounds import Round
+from cvxbmal.study.sample.rounds import ELSEWHERE, Round
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.tables.batches.layout import GIVEN
 
@@ -59,9 +59,11 @@ def is_weighted(sample: Sample, then_optimal: int = 0) -> bool:
     """Whether a fit must weight the labels by their chances, after so many more optimal rows.
 
     It must if those were unequal, and a robust batch asks for it. But an optimal batch trusts the model, under which
-    weights are needless, so after a pilot it puts an end to them. Nor are they needed once every row is labelled.
+    weights are needless, so after a pilot it puts an end to them. Nor are they needed once every row is labelled,
+    unless the table is itself a sample with its chances.
     """
-    if sample.n_unlabelled == then_optimal:
+    is_only_a_sample = [each.draw.kind for each in sample.rounds] == [ELSEWHERE] and not sample.is_about_table
+    if sample.n_unlabelled == then_optimal and not is_only_a_sample:
         return False
     if any(each.draw.kind == "robust" for each in sample.rounds):
         return True

@@ -10,6 +10,9 @@ from cvxbmal.core.arrays import Ints, with_gaps
 from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.pools.matching import computed, in_row_order
 from cvxbmal.study.sample.sample import Sample
+from cvxbmal.tables.batches.copies import same_cells
+from cvxbmal.tables.batches.layout import as_arrow
+from cvxbmal.tables.dtypes import as_text
 
 
 def labels_of(given: Any, rows: Ints, sample: Sample) -> Any:
@@ -25,7 +28,24 @@ def labels_of(given: Any, rows: Ints, sample: Sample) -> Any:
             f"The labels have no column {listing(lacking)}: give a frame with a column for each of "
             f"{listing([repr(name) for name in wanted])}, and leave blank what is not known."
         )
+    for name in (name for name in sample.known_columns if name in list(names)):
+        _require_same(name, in_order(given[name], rows, sample, name), rows, sample)
     return {name: in_order(given[name], rows, sample, name) for name in wanted}
+
+
+def _require_same(name: str, values: Any, rows: Ints, sample: Sample) -> None:
+    """Refuse labels that come with one of the table's columns, such as an identifier, if it shows other rows."""
+    assert sample.table is not None
+    own, given = (
+        [as_text(cell) for cell in pd.Series(each).astype(object)]
+        for each in (sample.table.take(rows, [name])[name], values)
+    )
+    same = same_cells(as_arrow(own), as_arrow(given), ".") | (np.array(given) == "") | (np.array(own) == "")
+    for j in np.flatnonzero(~same)[:1]:
+        raise InputError(
+            f"The labels for row {rows[j]} have {name} = {given[j]!r}, but the table has {own[j]!r}: put them in the "
+            f"batch's order, by merging on {name!r} if that tells rows apart, or else leave out that column."
+        )
 
 
 def in_order(values: Any, rows: Ints, sample: Sample, name: str = "responses") -> Any:

@@ -1,5 +1,6 @@
 """A study's table and its labels so far."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from cvxbmal.core.arrays import Floats, Ints, is_member, union
-from cvxbmal.core.errors import InputError
+from cvxbmal.core.errors import InputError, listing
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.matrix.formula import by_group, factors_in, parse
-from cvxbmal.study.matrix.model_matrix import ModelMatrix, model_matrix_of
+from cvxbmal.study.matrix.model_matrix import ModelMatrix, if_costly, model_matrix_of
 from cvxbmal.study.matrix.safety import require_safe
 from cvxbmal.study.sample.assistant import Assistant
 from cvxbmal.study.sample.columns import EQUAL, checked_chances, clusters_in, responses_in
@@ -74,7 +75,7 @@ class Sample:
             costly, notes = None, []
             matrix, more = model_matrix_of(table, formula, response.name == "ordinal", monitor, settings.ridge)
         clusters = None if settings.cluster is None else clusters_in(table, settings.cluster, matrix.missing)
-        notes = [*table.notes, *formula.notes, *notes, *more]
+        notes = [*table.notes, *formula.notes, *notes, *more, *_about_offset(matrix, response)]
         return _with_labels_in(
             table, Sample(settings, table, matrix, response, assistant, costly, clusters).noting(*notes)
         )
@@ -129,10 +130,27 @@ class Sample:
         chances, notes = checked_chances(probabilities, self.table, rows, is_new, available)
         return self.noting(*notes), Draw(ELSEWHERE, self.next_round, int(is_new.sum())), chances
 
+    def about_blank_column(self) -> str:
+        """Suggest that the emptiest column is costly, if it is mostly blank. One that the model uses comes first."""
+        if self.table is None:
+            return ""
+        rows = np.unique(np.linspace(0, len(self.table) - 1, 2000).astype(np.intp))
+        names = self.matrix.predictors if len(self.matrix.missing) else self.known_columns
+        blank = self.table.take(rows, names).isna().mean()
+        return f" {if_costly(blank.idxmax())}" if blank.max() >= 0.5 else ""
+
+    def require_labels(self, remedy: str) -> None:
+        if self.rounds:
+            return
+        if self.costly is None:
+            raise InputError(f"No row has a response yet: {remedy}.")
+        blank = [repr(name) for name, cells in self.costly.cells.items() if cells.isna().any() or cells.empty]
+        raise InputError(f"No row has all its labels yet: label a batch with {listing(blank) or self.costly.listed}.")
+
     def require_known_predictors(self) -> None:
         if self.costly is not None:
             raise InputError(
-                f"An optimal batch needs every predictor to be known, but {self.costly.listed} is costly: "
+                f"An optimal batch needs every predictor to be known, but labels are to give {self.costly.listed}: "
                 "draw a robust batch instead, with robust=True (--robust)."
             )
 
@@ -211,6 +229,20 @@ class Sample:
         return len(self.matrix.pool) - len(self.unavailable)
 
 
+def _about_offset(matrix: ModelMatrix, response: Response) -> list[str]:
+    """Note an offset that looks like an exposure whose logarithm was forgotten."""
+    names = matrix.encoding.names[len(matrix.names) :]
+    if not names or response.name not in ("poisson", "gamma", "cloglog") or re.search(r"(?i)log|ln", names[0]):
+        return []
+    values = matrix.take(np.setdiff1d(matrix.pool.even_sample(2000), matrix.missing))[:, -1]
+    if values.min(initial=1.0) < 0 or values.max(initial=0.0) <= 2:
+        return []
+    return [
+        f"{names[0]} is added on the log scale, but runs from {values.min():.3g} to {values.max():.3g}. If it is an "
+        "exposure, such as years at risk, write offset(log(...))."
+    ]
+
+
 def _with_labels_in(table: Table, sample: Sample) -> Sample:
     """Return the sample with the labels that the table's own columns hold."""
     given: Any = None
@@ -233,6 +265,7 @@ def _with_labels_in(table: Table, sample: Sample) -> Sample:
         )
     chances, notes = checked_chances(probabilities, table, rows, np.ones(len(rows), dtype=bool), sample.matrix.n_usable)
     if sample.costly is None:
+        notes = [note + sample.about_blank_column() * (len(rows) == sample.matrix.n_usable) for note in notes]
         return sample.noting(*notes).with_values(
             _IN_TABLE, rows, chances, np.ones_like(rows), np.arange(len(rows)), given
         )

@@ -17,7 +17,6 @@ from cvxbmal.study.estimation.inference import Inference, inference_so_far
 from cvxbmal.study.estimation.intervals import reaches
 from cvxbmal.study.estimation.notes import MAY_NOT_COVER, about_given
 from cvxbmal.study.fitting.model import known_names
-from cvxbmal.study.matrix.model_matrix import if_costly
 from cvxbmal.study.sample.design import is_weighted
 from cvxbmal.study.sample.sample import Sample
 from cvxbmal.study.selection.batch import Batch, Origin
@@ -26,7 +25,7 @@ from cvxbmal.study.selection.plan import Plan
 from cvxbmal.study.selection.precision import cheapest_rows
 from cvxbmal.study.selection.random.drawing import RandomBatch, RobustDraw, pilot
 from cvxbmal.study.selection.random.margins import MarginSearch, Purchase
-from cvxbmal.study.selection.random.targets import margins_of
+from cvxbmal.study.selection.random.targets import about_origins, margins_of
 from cvxbmal.study.selection.request import Request
 from cvxbmal.study.selection.worth import random_rows_worth
 
@@ -237,6 +236,7 @@ def _for_margin(sample: Sample, plan: Plan, request: Request, limits: Limits) ->
     if sample.matrix.ridge:
         raise InputError("An interval under a ridge leaves out its bias, so a margin would mislead: leave out one.")
     margins = margins_of(request.margin, request.target, plan)
+    plan = replace(plan, notes=(*plan.notes, *about_origins(plan, margins)))
     found = inference_so_far(sample, plan.table.monitor) if sample.growth is None else None
     if found is not None and list((fit := found.fit).coefficients.index) == plan.model.names:
         reach = fit.intervals().sub(fit.coefficients, axis=0).abs().max(axis=1)
@@ -270,31 +270,18 @@ def require_rows(sample: Sample, n: int) -> None:
         raise InputError(
             f"{counted(skipped, 'row')} lack{'s' * (skipped == 1)} a predictor, and all the others already have a "
             "response, so none is left to choose. Fill in the predictors, or leave the emptiest out of the model."
-            + _about_blank_column(sample)
+            + sample.about_blank_column()
         )
     if not available:
         raise InputError(
             "Every row already has a response, so none is left to choose. To choose as if none had, leave the response "
             "out of the formula and exclude it. To compare ways of choosing, use evaluate."
-            + _about_blank_column(sample)
+            + sample.about_blank_column()
         )
     if n > available:
         rows = counted(available, "unlabelled row" if labelled else "row")
         aside = f" ({skipped:,} more lack a predictor)" if skipped else ""
         raise InputError(f"n={n} is more than the {rows} of the table{aside}: choose fewer, or allow repeats.")
-
-
-def _about_blank_column(sample: Sample) -> str:
-    """Suggest that the emptiest column is costly, if it is mostly blank. One that the model uses comes first."""
-    if sample.table is None:
-        return ""
-    rows = np.unique(np.linspace(0, len(sample.table) - 1, 2000).astype(np.intp))
-    blank = (
-        sample.table.take(rows, sample.matrix.predictors if len(sample.matrix.missing) else sample.known_columns)
-        .isna()
-        .mean()
-    )
-    return f" {if_costly(blank.idxmax())}" if blank.max() >= 0.5 else ""
 
 
 def _require_enough(plan: Plan, n: int) -> None:

@@ -94,7 +94,8 @@ def _before_labels(sample: Sample, request: Request, model: Model | None) -> tup
         raise InputError(f"The {name} family's variance follows from its coefficients: leave out sd.")
     if model is None and request.margin is not None:
         if sample.costly is not None:
-            raise InputError(f"A margin needs a fit with {sample.costly.listed} in it: label a larger pilot first.")
+            pilot = "a larger pilot" if sample.rounds else "a pilot"
+            raise InputError(f"A margin needs a fit with {sample.costly.listed} in it: label {pilot} first.")
         if name not in BINARY_LINKS:
             raise InputError(
                 f"A margin for the {name} family needs coefficients: label a pilot first, or give a guess."

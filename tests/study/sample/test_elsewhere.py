@@ -77,6 +77,16 @@ def test_what_is_no_chance_is_refused(change, message):
         bm.Study(table.assign(p=change(table.p)), "y ~ x", probabilities="p")
 
 
+def test_a_table_that_is_only_the_sample_is_still_weighted():
+    full, table, rows = stratified()
+    wanted = bm.Study(table, "y ~ x", probabilities="p").fit().coefficients
+    for alone, hint in ((table.iloc[rows], "drawn from 120"), (table.assign(y=full.y, x=full.x[rows]), "--costly x")):
+        with pytest.warns(bm.StudyWarning) as warned:
+            study = bm.Study(alone, "y ~ x", probabilities="p")
+        assert hint in str(warned[-1].message)
+        np.testing.assert_allclose(study.fit().coefficients, wanted)
+
+
 def test_chances_that_do_not_fit_the_table_are_warned_of():
     table = stratified()[1]
     with pytest.warns(bm.StudyWarning, match="stand for 1,500 rows, but they were drawn from 3,000"):

@@ -99,3 +99,10 @@ def test_the_command_and_its_refusals(run):
     study = bm.Study("t.csv", "y ~ x")
     with pytest.raises(ValueError, match="earlier batch was robust"):
         study.label(study.select(5, robust=True), [1, 3, 2, 5, 4]).select(margin=0.01)
+
+
+def test_a_margin_on_an_effect_far_from_the_rows_is_noted():
+    table = bm.grid({"heat": (150, 200), "resin": ["A", "B"]}, levels=3)
+    with pytest.warns(bm.StudyWarning, match=r"center\(heat\)"):
+        bm.Study(table, "y ~ heat * resin").select(margin={"resin": 5}, sd=1, repeats=np.inf)
+    assert not bm.Study(table, "y ~ center(heat) * resin").select(margin={"resin": 1}, sd=1, repeats=np.inf).notes

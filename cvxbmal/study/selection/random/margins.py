@@ -22,7 +22,7 @@ from cvxbmal.study.selection.random.variances import Calibration
 
 # The range of n is for so many standard errors either way.
 _RANGE_Z = 1.645
-_REFINEMENTS = 2
+_MOST_REFINEMENTS, _SETTLED = 6, 0.08
 _LEAST_ROWS = 5
 # However few labels are added, an assistant is learnt afresh, which moves a variance by about this share.
 _RELEARNING = 0.05
@@ -139,13 +139,12 @@ class Forecast:
         now = now if self.clustering is None else self.clustering.independent
         final, held = np.maximum(first.variances(added), TINY), now.covariance.diagonal()[self.terms]
         # The labels in hand will be this share of the final information, and about them there is no doubt.
-        share = np.clip(final / np.maximum(held, TINY), 1e-6, 1.0)
+        so_far = scales * self.drawn(0 * found.q) if self.problem.had.all() else None
+        share = np.clip(final / np.maximum(held if so_far is None else so_far + first.census, TINY), 1e-6, 1.0)
         errors = drawn.error * scales / drawn.factor * added + whole.error * spreads / whole.factor * self.census
         ceiling = (most_drawn * added + largest * self.census) / final if self.of_shares else np.inf
-        if self.problem.had.all():
-            scales = (
-                scales * (np.maximum(held - first.census, TINY) / (scales * self.drawn(0 * found.q) + TINY)) ** share
-            )
+        if so_far is not None:
+            scales = scales * (np.maximum(held - first.census, TINY) / (so_far + TINY)) ** share
         return replace(
             first,
             scales=scales,
@@ -253,9 +252,12 @@ class MarginSearch:
 
         try:
             outlook = replace(forecast.outlook(), z=z or 0.0)
-            for _ in range(_REFINEMENTS):
-                found = problem.relaxed(self._aim(outlook, factor))
+            for step in range(_MOST_REFINEMENTS):
+                found, before = problem.relaxed(self._aim(outlook, factor)), outlook.scales
                 outlook = near(found, found.multipliers * outlook.scales / outlook.most(factor * self.margins))
+                if step and np.allclose(outlook.scales, before, _SETTLED, 0.0):
+                    break
+                outlook = replace(outlook, scales=np.sqrt(outlook.scales * before)) if step else outlook
             return problem.best(self._aim(outlook, factor)), outlook
         except OutOfReachError:  # if any batch will do, it is nearly the largest, whose outlook is the kindest
             outlook = near(self._largest, None)

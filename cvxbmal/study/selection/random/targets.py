@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxbmal.core.errors import InputError
 from cvxbmal.study.fitting.targets import Target, wanted_parameters
+from cvxbmal.study.matrix.terms import name_of
 from cvxbmal.study.selection.plan import Plan
 
 SUCCESS = 0.8
@@ -37,3 +38,25 @@ def margins_of(margin: Any, target: Target, plan: Plan) -> dict[int, float]:
             wanted_parameters(plan.matrix, plan.model, target if name is None else name), float(size)
         )
     return {j: found[j] for j in np.sort(list(found)).tolist()}
+
+
+def about_origins(plan: Plan, margins: dict[int, float]) -> list[str]:
+    """Note a margin on a term whose coefficient is its effect where another term, far from 0 in the table, is 0."""
+    matrix, places = plan.matrix, plan.matrix.encoding.places()
+    means, columns = matrix.standardiser[0] * matrix.has_intercept, {plan.model.parameters[j][1] for j in margins}
+    far = [
+        term[0]
+        for term, (j, *_) in places.items()
+        if len(term) == 1 and term[0] not in matrix.encoding.levels and abs(means[j]) > 2 * matrix.spreads[j]
+    ]
+    found = [
+        (term, other)
+        for term in places
+        for other in far
+        if columns.intersection(places[term]) and other not in term and {*term, other} in map(set, places)
+    ]
+    return [
+        f"With the interaction, the coefficient of {name_of(term)} is its effect where {other.name} is 0, far from any "
+        f"row, which takes many labels to estimate. For its effect in the middle, write center({other.name})."
+        for term, other in found[:1]
+    ]
