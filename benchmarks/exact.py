@@ -1,10 +1,12 @@
 """Textbook designs, grids and proofs: python benchmarks/exact.py [designs] [grids] [proofs] [scip].
 
-SCIP needs: pip install pyscipopt
+SCIP needs: pip install pyscipopt. The grids are timed beside AlgDesign if `Rscript` is on the path, with that package.
 """
 
 import itertools
+import shutil
 import statistics
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -72,12 +74,39 @@ def designs(report: Report) -> None:
     )
 
 
+def has_algdesign() -> bool:
+    command = ["Rscript", "-e", "library(AlgDesign)"]
+    return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+
+def by_algdesign(factors: int, n: int, runs: int) -> np.ndarray:
+    """Return the mean seconds and log determinant of `optFederov` at its defaults, without R's start-up."""
+    script = f"""
+        library(AlgDesign)
+        points <- gen.factorial(3, {factors})
+        X <- model.matrix(expand.formula(~quad(.), colnames(points)), points)
+        search <- function(seed) {{ set.seed(seed); optFederov(~quad(.), points, nTrials = {n})$rows }}
+        invisible(search(0))
+        seconds <- system.time(found <- lapply(1:{runs}, search))[["elapsed"]]
+        cat(seconds / {runs}, mean(sapply(found, function(rows) determinant(crossprod(X[rows, ]))$modulus)))
+    """
+    done = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True)
+    return np.array(done.stdout.split(), dtype=float)
+
+
 def grids(report: Report) -> None:
-    for factors, n in ((5, 25), (6, 34), (7, 42)):
+    for factors, n, count in ((5, 25, 40), (6, 34, 20), (7, 42, 5)):
         X = quadratic(grid(*[3] * factors) - 1.0)
-        runs = [timed(partial(bm.select, X, n, seed=seed), 1) for seed in range(5)]
-        seconds, size = statistics.median(t for t, _ in runs), np.mean([log_det(X[each.indices]) for _, each in runs])
-        report.row(f"Quadratic on 3^{factors}, n = {n}", f"{seconds:.2f} s, mean log det {size:.3f}")
+        bm.select(X, n)
+        runs = [timed(partial(bm.select, X, n, seed=seed), 1) for seed in range(count)]
+        seconds, size = np.mean([(t, log_det(X[each.indices])) for t, each in runs], axis=0)
+        name, measured = f"Quadratic on 3^{factors}, n = {n}", f"{seconds:.3f} s, mean log det {size:.3f}"
+        if not has_algdesign():
+            report.row(name, measured)
+            continue
+        theirs, their_size = by_algdesign(factors, n, count)
+        measured += f"; {seconds / theirs:.2f} times as long as AlgDesign, which has {their_size:.3f}"
+        report.row(name, measured, "as fast, no smaller", seconds <= theirs and size >= their_size)
 
 
 def family(n_rows: int, correlated: bool, seed: int) -> tuple[np.ndarray, int, np.ndarray]:

@@ -9,7 +9,7 @@ import cvxbmal as bm
 
 
 def large_pools(report: Report) -> None:
-    for n_rows, k, most_passes, least in ((10**7, 11, 3, 0.99995), (10**6, 50, 8, 0.997)):
+    for n_rows, k, most_passes, least in ((10**7, 11, 3, 0.99995), (10**6, 50, 3, 0.997)):
         pool = logistic_pool(n_rows, k)
         for criterion in "DA":
             work = partial(bm.select, pool, 1000, criterion)

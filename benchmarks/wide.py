@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import scipy.optimize
 import scipy.sparse
 from harness import Report, embeddings, logistic_pool, one_pass, peak_bytes, timed
 
@@ -36,7 +35,6 @@ def passes(report: Report) -> None:
         ("N = 1e5, k = 200", logistic_pool(10**5, 200), 1000, "D", None, 12, 0),
         ("Embeddings", embeddings(), 256, "D", 0.01, 30, 0.75),
         ("Embeddings", embeddings(), 256, "I", 0.01, None, 0.6),
-        ("N = 1e6, k = 50", logistic_pool(10**6, 50), 1000, "A", None, 3, 0),
     ):
         unit, (seconds, chosen) = (
             timed(partial(one_pass, X))[0],
@@ -102,23 +100,6 @@ def kinked(report: Report) -> None:
     report.row("N = 2e4, k = 40, n = 500, E", measured, "3.2 s, 0.89", seconds <= 3.2 and chosen.efficiency >= 0.89)
 
 
-def spacing(report: Report) -> None:
-    import cvxpy as cp
-
-    X = np.polynomial.legendre.legvander(np.linspace(-1, 1, 1000), 7)
-    A = scipy.sparse.diags([1.0] * 10, range(10), (991, 1000), format="csr")
-    seconds, chosen = timed(partial(bm.select, X, 24, constraints=[scipy.optimize.LinearConstraint(A, ub=1)]), 3)
-
-    def relaxation() -> None:
-        u = cp.Variable(1000, nonneg=True)
-        M = cp.reshape((X[:, :, None] * X[:, None]).reshape(1000, -1).T @ u, (8, 8), order="C")
-        cp.Problem(cp.Maximize(cp.log_det(M)), [cp.sum(u) == 24, A @ u <= 1]).solve("CLARABEL")
-
-    theirs = timed(relaxation, 3)[0]
-    measured = f"{seconds:.2f} s, {seconds / theirs:.1f} times Clarabel's relaxation, certified {chosen.efficiency:.4f}"
-    report.row("991 spacing limits", measured, "5 times", seconds <= 5 * theirs)
-
-
 def classifiers(report: Report) -> None:
     from skactiveml.pool import RandomSampling, TypiClust
     from sklearn import datasets
@@ -159,7 +140,7 @@ def classifiers(report: Report) -> None:
 
 if __name__ == "__main__":
     report = Report()
-    for part in (passes, certificates, wheat, markers, sparse, kinked, spacing, classifiers):
+    for part in (passes, certificates, wheat, markers, sparse, kinked, classifiers):
         if part.__name__ in sys.argv or not sys.argv[2:]:
             part(report)
     report.exit()

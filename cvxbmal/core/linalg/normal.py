@@ -41,13 +41,17 @@ class NormalEquations:
             order = scipy.sparse.csgraph.reverse_cuthill_mckee(ties, symmetric_mode=True)
             place, ties = np.argsort(order), ties.tocoo()
             self._width = int(np.abs(place[ties.row] - place[ties.col]).max(initial=0))
-            self._band = self._band[order] if self._width <= _WIDEST * len(order) else self._band[:0]
+            if self._width > _WIDEST * len(order):  # as under two quotas: the larger is kept, and the rest is border
+                later, earlier = ties.row[ties.row > ties.col], ties.col[ties.row > ties.col]
+                order = max((np.setdiff1d(order, tied) for tied in (later, earlier)), key=len)
+                order, self._width = order if len(order) > _WIDEST * len(place) else order[:0], 0
+            self._band = self._band[order]
         self._border, self._transposed = np.delete(np.arange(C.shape[1]), self._band), C.T
 
     @property
     def cost(self) -> float:
         """About how many multiplications it takes to factorise."""
-        return len(self._band) * self._width**2 + len(self._border) ** 3 / 3
+        return len(self._band) * (self._width + len(self._border)) ** 2 + len(self._border) ** 3 / 3
 
     def factorised(
         self, weights: Floats, diagonal: Floats, features: Floats | None = None, apart: Bools | None = None

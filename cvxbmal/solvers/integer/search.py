@@ -27,7 +27,7 @@ _FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
 _MORE_IF_FOUND_AGAIN = 2
 # On a grid, a tabu search may take so many steps without a new best for each use, and at least the second number.
 _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 20, 200
-# A response surface has few good local optima, far apart. Its searches keep a row out for longer.
+# A small response surface has few good local optima, far apart. Its searches keep a row out for longer.
 _SURFACE_STAY_OUT, _SURFACE_STAY_IN = (5, 25), (0, 2)
 # They take at least so many steps in all, and so many for each pair of a use and a row that ties. One search may
 # idle for those steps over the last number.
@@ -100,7 +100,8 @@ class Search:
             return Course(work)
         region = exchange.sub.region
         balanced = exchange.sub.criterion.log_values(exchange.sub.information(region.centre())[None])[0]
-        if balanced < self.good_enough + _NEAR_ENOUGH or region.n_limits or not exchange.has_tables:
+        small = ties <= _MOST_TIES and exchange.has_tables and not region.n_limits
+        if balanced < self.good_enough + _NEAR_ENOUGH or not small:
             return Course(work, max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size))
         least = max(_LEAST_STEPS, _STEPS_PER_PAIR * size * ties)
         return Course(work, round(least / _SURFACE_SEARCHES), least, _SURFACE_STAY_OUT, _SURFACE_STAY_IN)
