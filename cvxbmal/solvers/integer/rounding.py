@@ -190,6 +190,8 @@ def _with_every_row(solution: Solution, n: int) -> Solution | None:
     tied = np.mean(np.abs(solution.scores - solution.threshold) < _TIE * _typical_score(solution)) > _TIED_SHARE
     if not tied or n > _ROWS_PER_PARAMETER * solution.objective.size or math.prod(problem.pool.shape) > _MOST_ENTRIES:
         return None
+    if len(held) == problem.n_available:
+        return solution
     indices = np.concatenate([held, np.setdiff1d(problem.available(), held)])
     return _on_rows(solution, indices, np.append(solution.u, np.zeros(len(indices) - len(held))))
 

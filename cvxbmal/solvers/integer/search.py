@@ -31,7 +31,7 @@ _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 20, 200
 _SURFACE_STAY_OUT, _SURFACE_STAY_IN = (5, 25), (0, 2)
 # They take at least so many steps in all, and so many for each pair of a use and a row that ties. One search may
 # idle for those steps over the last number.
-_LEAST_STEPS, _STEPS_PER_PAIR, _SURFACE_SEARCHES = 300, 0.04, 3
+_LEAST_STEPS, _STEPS_PER_PAIR, _SURFACE_SEARCHES = 300, 0.03, 3
 # What a repair pays for any change, beside the distance of the row from the threshold.
 _LEAST_COST = 0.1
 # A start is fruitful if it lowers the log value by more than this.
@@ -84,7 +84,7 @@ class Search:
             if start is not None:
                 found = exchange.run(TabuSearch(start, self.good_enough, course, self.rng))
                 if exchange.log_value(found) < value - _LEAST_GAIN:
-                    best = self._descended(found)
+                    best = found if course.is_settled else self._descended(found)
                     value, fruitless = exchange.log_value(best), 0
                 elif not ties and exchange.log_value(found) < value + _LEAST_GAIN:
                     fruitless += _MORE_IF_FOUND_AGAIN

@@ -25,47 +25,51 @@ def _update(table: Floats, share: float, left: Floats, right: Floats) -> None:
 
 
 class _Products:
-    """The products y_iᵀ M⁻¹ y_j of the leaving rows with all, and of each row with itself."""
+    """The products y_iᵀ M⁻¹ y_j of the leaving rows with all.
+
+    Attributes:
+        grown: For each row, 1 and its product with itself: what adding it does to the determinant.
+        left: For each leaving row, the same for removing it, as of the last call of `volumes`.
+    """
 
     def __init__(self, rows: Floats, slots: Ints) -> None:
-        self.own, self.cross = np.vecdot(rows, rows), rows[slots] @ rows.T
-        self._rows, self._inverse, self._pair = rows, np.eye(rows.shape[1]), np.empty((2, len(rows)))
-        self._volumes, self._out, self._in = (
-            np.empty_like(self.cross),
-            np.ones((2, len(slots))),
-            np.ones((2, len(rows))),
-        )
+        self._rows, self._inverse, self.cross = rows, np.eye(rows.shape[1]), rows[slots] @ rows.T
+        # The work space, and views of it, which cost as much to make as the arithmetic does.
+        self._volumes, self._pair = np.empty_like(self.cross), np.empty((2, len(rows)))
+        self._out, self._in = np.ones((2, len(slots))), np.array([1 + np.vecdot(rows, rows), np.zeros(len(rows))])
+        self.left, (self.grown, self._closed), (self._first, self._second) = self._out[0], self._in, self._pair
 
-    def volumes(self, slots: Ints, closed: Floats | float = 0.0) -> Floats:
+    def volumes(self, slots: Ints, closed: Floats | None = None) -> Floats:
         """Return the ratio of determinants for each swap, plus the entry of `closed` for the row that enters."""
-        np.subtract(1.0, self.own.take(slots), out=self._out[0])
-        np.add(self.own, 1.0, out=self._in[0])
-        self._in[1] = closed
-        _update(np.square(self.cross, out=self._volumes), 1.0, self._out, self._in)
+        np.subtract(2.0, self.grown.take(slots), self.left)
+        if closed is not None:
+            self._closed[:] = closed
+        _update(np.square(self.cross, self._volumes), 1.0, self._out, self._in)
         return self._volumes
 
     def volume(self, old: int, slot: int, new: int) -> float:
-        return float(self.cross.item(slot, new) ** 2 + (1 - self.own.item(old)) * (1 + self.own.item(new)))
+        return float(self.cross.item(slot, new) ** 2 + (2 - self.grown.item(old)) * self.grown.item(new))
 
     def swap(self, slots: Ints, old: int, slot: int) -> tuple[Floats, Floats]:
         """Follow the change of `old` for the row now in its slot. Return Woodbury's 2 × 2 matrix S, and S P.
 
         P holds the products of the new row and the old with all, and every product falls by its entry of Pᵀ S P.
+        P is worked out afresh: read from the table, it would let errors feed on themselves.
         """
-        new, pair = slots.item(slot), self._pair
-        moved = self._rows.take((new, old), 0).dot(self._inverse)
+        new, rows, pair, first, second = slots.item(slot), self._rows, self._pair, self._first, self._second
+        moved = rows.take((new, old), 0).dot(self._inverse)
         # BLAS multiplies by two vectors in turn faster than by both at once.
-        self.cross[slot] = self._rows.dot(moved[0], pair[0])
-        self._rows.dot(moved[1], pair[1])
-        added, both, left = 1 + pair.item(0, new), pair.item(0, old), 1 - pair.item(1, old)
+        self.cross[slot] = rows.dot(moved[0], first)
+        rows.dot(moved[1], second)
+        added, both, left = 1 + first.item(new), first.item(old), 1 - second.item(old)
         volume = both * both + added * left
         middle = np.array(((left / volume, both / volume), (both / volume, -added / volume)))
         shares = middle.dot(pair)
         _update(self._inverse, -1.0, moved, middle.dot(moved))
         _update(self.cross, -1.0, pair.take(slots, 1), shares)
         pair *= shares
-        self.own -= pair[0]
-        self.own -= pair[1]
+        self.grown -= first
+        self.grown -= second
         return middle, shares
 
 
@@ -95,7 +99,7 @@ class SwapTable:
         whole, slots = self._whole, self.slots
         if self._images is None and self._nuisance is None:
             return whole.volumes(slots, closed)
-        volumes, left = whole.volumes(slots), 1 - whole.own.take(slots)  # no volume is less than what is left
+        volumes, left = whole.volumes(slots), whole.left  # no volume is less than what is left
         singular = volumes < self._least_volume if left.min() < self._least_volume else None
         if singular is not None:
             np.putmask(volumes, singular, self._least_volume)
@@ -103,7 +107,7 @@ class SwapTable:
             merits = volumes / np.maximum(self._nuisance.volumes(slots), _NO_VOLUME) + closed
         else:  # half the fall in the trace
             merits = np.multiply(whole.cross, self._cross, out=self._merits)
-            out, into = (-self._phi.take(slots), left, np.ones(len(slots))), (1 + whole.own, self._phi, closed)
+            out, into = (-self._phi.take(slots), left, np.ones(len(slots))), (whole.grown, self._phi, closed)
             _update(merits, 0.5, np.array(out), np.array(into))
             merits /= volumes
         if singular is not None:

@@ -158,12 +158,17 @@ class TabuSearch(Descent):
 
     def choose(self, table: SwapTable, merits: Floats, rows: Ints) -> tuple[int, int]:
         """A swap that is tabu is allowed if it gives a new best: Glover's aspiration criterion."""
-        place = int(merits.argmax())
-        if not self.value + table.change(merits.item(place)) < self._best_value - _LEAST_GAIN:
-            merits.T[self._out_until[rows] > self.steps] = -np.inf
-            merits[self._in_until[rows[table.slots]] > self.steps] = -np.inf
-            place = int(merits.argmax())
-        return divmod(place, len(rows))
+        slot, new = divmod(int(merits.argmax()), len(rows))
+        if self.value + table.change(merits.item(slot, new)) < self._best_value - _LEAST_GAIN:
+            return slot, new
+        if self._out_until.item(rows.item(new)) > self.steps:
+            merits.T[self._out_until.take(rows) > self.steps] = -np.inf
+            slot, new = divmod(int(merits.argmax()), len(rows))
+        if self._in_until.item(rows.item(table.slots.item(slot))) > self.steps:
+            merits[self._in_until.take(rows.take(table.slots)) > self.steps] = -np.inf
+            merits.T[self._out_until.take(rows) > self.steps] = -np.inf
+            slot, new = divmod(int(merits.argmax()), len(rows))
+        return slot, new
 
     def accepts(self, value: float) -> bool:
         return value < np.inf
