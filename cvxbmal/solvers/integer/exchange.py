@@ -60,7 +60,7 @@ class Exchange:
         self.sub, self.multipliers, self.monitor = sub.with_ridge(_RIDGE), multipliers, monitor
         self.caps, self.kinds = np.floor(sub.region.caps).astype(np.intp), kinds_of(sub.factors, sub.region)
         self.work, self._values, self._width = 0.0, dict[bytes, float](), _FIRST_WIDTH
-        self._has_copies, self._has_repeats = bool(self.kinds.max() + 1 < len(self.kinds)), bool(self.caps.max() > 1)
+        self.has_copies, self._has_repeats = bool(self.kinds.max() + 1 < len(self.kinds)), bool(self.caps.max() > 1)
 
     @cached_property
     def has_tables(self) -> bool:
@@ -113,7 +113,7 @@ class Exchange:
         return inside, self._one_of_each_kind(outside)
 
     def _one_of_each_kind(self, rows: Ints) -> Ints:
-        return rows[np.unique(self.kinds[rows], return_index=True)[1]] if self._has_copies else rows
+        return rows[np.unique(self.kinds[rows], return_index=True)[1]] if self.has_copies else rows
 
     def _steps_by_table(self, form: SwapForm, phi: Floats, walk: Descent) -> None:
         inside, outside = self._sides(phi, walk, convex=True)
@@ -185,7 +185,7 @@ class Exchange:
     def _allowed(self, table: SwapTable, room: Room | None, rows: Ints, closed: Floats) -> Floats:
         merits = table.merits(closed)
         self.work += (_STEP_WORK + _PAIR_WORK * merits.size) * (1 + (room is not None))
-        if self._has_copies:
+        if self.has_copies:
             np.putmask(merits, self.kinds[rows[table.slots], None] == self.kinds[rows], -np.inf)
         elif self._has_repeats:
             merits[np.arange(len(merits)), table.slots] = -np.inf

@@ -27,7 +27,8 @@ _FRUITLESS_STARTS, _GRID_FRUITLESS_STARTS = 12, 40
 _MORE_IF_FOUND_AGAIN = 2
 # On a grid, a tabu search may take so many steps without a new best for each use, and at least the second number.
 _GRID_IDLE_STEPS_PER_USE, _GRID_IDLE_STEPS = 20, 200
-# A small response surface has few good local optima, far apart. Its searches keep a row out for longer.
+# A response surface, told by weights that keep its symmetry, has few good local optima for D, far apart.
+# Its searches keep a row out for longer.
 _SURFACE_STAY_OUT, _SURFACE_STAY_IN = (5, 25), (0, 2)
 # They take at least so many steps in all, and so many for each pair of a use and a row that ties. One search may
 # idle for those steps over the last number.
@@ -77,12 +78,13 @@ class Search:
         """Run tabu searches: from the best sample, and then in turn from one near it and from a fresh draw."""
         exchange, ties = self.exchange, self._ties(size)
         course, patience = self._course(ties, size), _GRID_FRUITLESS_STARTS if ties else _FRUITLESS_STARTS
+        kinds = exchange.kinds if exchange.has_copies else None
         start: Ints | None = best
         value, fruitless = exchange.log_value(best), 0
         while value > self.good_enough and exchange.work < course.most_work and fruitless < patience:
             fruitless += 1
             if start is not None:
-                found = exchange.run(TabuSearch(start, self.good_enough, course, self.rng))
+                found = exchange.run(TabuSearch(start, self.good_enough, course, self.rng, kinds))
                 if exchange.log_value(found) < value - _LEAST_GAIN:
                     best = found if course.is_settled else self._descended(found)
                     value, fruitless = exchange.log_value(best), 0
@@ -98,10 +100,11 @@ class Search:
         exchange, work = self.exchange, _WORK + _WORK_PER_TIE * min(ties, _MOST_TIES)
         if not ties:
             return Course(work)
-        region = exchange.sub.region
-        balanced = exchange.sub.criterion.log_values(exchange.sub.information(region.centre())[None])[0]
-        small = ties <= _MOST_TIES and exchange.has_tables and not region.n_limits
-        if balanced < self.good_enough + _NEAR_ENOUGH or not small:
+        region, criterion, weights = exchange.sub.region, exchange.sub.criterion, self.u[self.u > 0]
+        balanced = criterion.log_values(exchange.sub.information(region.centre())[None])[0]
+        symmetric = _ROWS_PER_DISTANCE * len(np.unique(np.round(weights, 8))) < len(weights)
+        plain = exchange.has_tables and not (region.n_limits or exchange.has_copies or criterion.is_sharper_than(0))
+        if balanced < self.good_enough + _NEAR_ENOUGH or not (symmetric and plain):
             return Course(work, max(_GRID_IDLE_STEPS, _GRID_IDLE_STEPS_PER_USE * size))
         least = max(_LEAST_STEPS, _STEPS_PER_PAIR * size * ties)
         return Course(work, round(least / _SURFACE_SEARCHES), least, _SURFACE_STAY_OUT, _SURFACE_STAY_IN)

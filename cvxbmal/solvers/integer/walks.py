@@ -127,13 +127,18 @@ class Course:
 
 
 class TabuSearch(Descent):
-    """Takes the best swap even if it loses, but may not undo a recent one, so it walks out of a local optimum."""
+    """Takes the best swap even if it loses, but may not undo a recent one, so it walks out of a local optimum.
+
+    Where some rows are equal, their `kinds` keep a copy from undoing it instead.
+    """
 
     only_descends = False
 
-    def __init__(self, counts: Ints, good_enough: float, course: Course, rng: np.random.Generator) -> None:
+    def __init__(
+        self, counts: Ints, good_enough: float, course: Course, rng: np.random.Generator, kinds: Ints | None
+    ) -> None:
         super().__init__(counts, good_enough)
-        self.idle_steps, self._course, self._rng = course.idle_steps, course, rng
+        self.idle_steps, self._course, self._rng, self._kinds = course.idle_steps, course, rng, kinds
         self._out_until, self._in_until = np.zeros((2, len(counts)), dtype=np.intp)
 
     @property
@@ -178,5 +183,6 @@ class TabuSearch(Descent):
         course, random = self._course, self._rng.random
         course.note(value)
         (least_out, most_out), (least_in, most_in) = course.stay_out, course.stay_in
-        self._out_until[old] = self.steps + least_out + int(random() * (most_out - least_out))
-        self._in_until[new] = self.steps + least_in + int(random() * (most_in - least_in))
+        gone, come = (old, new) if (kinds := self._kinds) is None else (kinds == kinds[old], kinds == kinds[new])
+        self._out_until[gone] = self.steps + least_out + int(random() * (most_out - least_out))
+        self._in_until[come] = self.steps + least_in + int(random() * (most_in - least_in))
