@@ -107,3 +107,11 @@ def test_the_search_of_a_response_surface_ends_once_its_best_recurs(monkeypatch)
     rows = X[bm.select(X, 26).indices]
     assert np.linalg.slogdet(rows.T @ rows)[1] > 53.05  # the mean of AlgDesign's optFederov over 20 seeds
     assert len(values) < 1500
+
+
+def test_copies_of_a_row_do_not_hold_the_search_in_a_local_optimum():
+    points = np.array(list(itertools.product([-1.0, 0.0, 1.0], repeat=3)))
+    X = np.column_stack([np.ones(27), points, *map(np.multiply, *points.T[np.array(np.triu_indices(3))])])
+    composite = X[np.isin(np.count_nonzero(points, axis=1), [1, 3])]
+    best = np.trace(np.linalg.inv(composite.T @ composite / 14)) / 10
+    assert min(bm.select(np.repeat(X, 100, axis=0), 14, "A", seed=seed).value for seed in range(2)) <= best + 1e-9
