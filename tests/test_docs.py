@@ -21,6 +21,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:The best rows depend on a fit:cvxbmal.StudyWarning")
 def test_a_pages_commands_print_what_it_shows(run, capsys, page):
     exec(blocks(ROOT / "docs" / "tutorial.md")[0][1], {})  # which writes patients.csv
     names = {}
@@ -56,6 +57,7 @@ def test_links_lead_somewhere(page):
         (["paper_studies.py", "nhanes", "nhanes-gout.csv", "--quick", "--simulate"], "Wrote nhanes-simulated.png"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The best rows depend on a fit:cvxbmal.StudyWarning")
 def test_examples(arguments, expected, data, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(data(word)) if ".csv" in word else word for word in arguments])
     monkeypatch.chdir(tmp_path)
