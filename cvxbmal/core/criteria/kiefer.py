@@ -133,11 +133,10 @@ class Spectrum:
 
     def divided_differences(self, p: float) -> Floats:
         """Return Γ (d, d), which holds those of λ^(p+1) / Σ λ^p."""
-        q, d = len(self.logs), len(self.U)
-        apart = np.minimum(np.append(self.logs, np.full(d - q, -np.inf)) - self.logs[:, None], -1e-100)
-        gamma = np.zeros((d, d))
-        gamma[:q] = np.triu(np.exp(self.log_shares(p))[:, None] * np.expm1((p + 1) * apart) / np.expm1(apart))
-        return gamma + np.triu(gamma, 1).T
+        rest = np.zeros(len(self.U) - len(self.logs))
+        z, logs = np.append(np.exp(self.log_shares(p)), rest), np.append(self.logs, rest + self.logs[-1] - 1e3)
+        apart = np.minimum(-np.abs(logs - logs[:, None]), -1e-100)
+        return np.maximum(z, z[:, None]) * np.expm1((p + 1) * apart) / np.expm1(apart)
 
     def curvature(self, factors: Floats, p: float) -> Floats:
         """Return Ψ, a row for each row of the pool, such that Ψ Ψᵀ is the Hessian of log Φ_p in the weights.
