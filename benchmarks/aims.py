@@ -76,9 +76,9 @@ def solved(declare, **how):
 def large_forms(report: Report) -> None:
     for name, declare in FORMS.items():
         ours, found = timed(partial(solved, declare, method="hybrid"), 7)
-        theirs, wanted = timed(partial(solved, declare, solver=cp.CLARABEL), 1)
-        apart = 0.0 if wanted.value is None else abs(found.value / wanted.value - 1)
-        agreement = "Clarabel then gave up" if wanted.value is None else f"values within {apart:.0e}"
+        theirs, wanted = timed(partial(solved, declare, solver=cp.CLARABEL, time_limit=20.0), 1)
+        apart = abs(found.value / wanted.value - 1) if wanted.status == cp.OPTIMAL else 0.0
+        agreement = f"values within {apart:.0e}" if wanted.status == cp.OPTIMAL else "Clarabel had not finished"
         measured = f"{ours:.3f} s against {theirs:.1f} s, {theirs / ours:.0f} times; {agreement}"
         is_met = theirs >= 30 * ours and found.status == cp.OPTIMAL and apart <= 1e-4
         report.row(f"{name}, N = 10,000, k = 8, beside Clarabel", measured, "30 times", is_met)

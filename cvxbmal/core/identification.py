@@ -147,7 +147,9 @@ def _unidentified(problem: Problem, space: RowSpace, sample: Rows) -> InputError
             f"Row {row} of pool is so much larger than the rest that they are lost in rounding: check it."
         )
     columns = space.dependent_columns().tolist()
-    if len(columns) == 1:
+    if not space.rank:
+        fault = "Every column of pool is all zero"
+    elif len(columns) == 1:
         fault = f"Column {columns[0]} of pool is all zero"
     else:
         fault = f"Columns {listing(columns, most=20)} of pool are collinear"
