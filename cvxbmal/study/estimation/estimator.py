@@ -29,7 +29,7 @@ from cvxbmal.study.sample.sample import Sample
 # The first sum has at least so many rows for each label, and so many in all, within this many numbers.
 _ROWS_PER_LABEL, _LEAST_ROWS, _MOST_ENTRIES = 150, 200_000, 2e7
 _ROWS_FOR_A_PLAN = 20_000
-_MOST_STEPS = 40
+_MOST_STEPS, _MOST_HALVINGS = 40, 10
 # If the labels put the equations' slope below this share of what was expected, the expected one is used.
 _LEAST_SLOPE = 0.1
 
@@ -67,18 +67,23 @@ def augmented(imputation: Imputation, found: Maximum, size: int | None = None) -
         )
         excess = family.derivatives(theta, X, y, found.weights)[1]
         excess = excess - expected(theta, [(found.weights[used][span], nodes) for span, nodes in ours])
-        return table + excess if np.linalg.eigvalsh((1 - _LEAST_SLOPE) * table + excess)[0] > 0 else table
+        is_steep = np.isfinite(table + excess).all() and np.linalg.eigvalsh((1 - _LEAST_SLOPE) * table + excess)[0] > 0
+        return table + excess if is_steep else table
 
     theta, bread = found.theta, slope(found.theta)
     with np.errstate(all="ignore"):
         for steps in range(_MOST_STEPS):
             gradient = found.weights @ family.derivatives(theta, X, y, found.weights)[0] - ridge @ theta
             gradient += sum(weights @ imputed(theta, nodes) for weights, nodes in terms)
-            if not np.isfinite(gradient).all() or np.linalg.cond(bread) > 1e12:
+            if not np.isfinite(gradient + bread).all() or np.linalg.cond(bread) > 1e12:
                 return None
             step = np.linalg.solve(bread, gradient)
             length = float(np.sqrt(abs(step @ gradient) / n / found.dispersion)) if found.dispersion > 0 else 0.0
-            theta = theta + step / max(1.0, 2 * length)
+            tried = (theta + step / max(1.0, 2 * length) / 2**j for j in range(_MOST_HALVINGS))
+            allowed = (each for each in tried if np.isfinite(family.log_likelihood(each, X, y)).all())
+            if (moved := next(allowed, None)) is None:  # thresholds would cross
+                return None
+            theta = moved
             if length < 1e-6:
                 break
             bread = slope(theta) if length > 0.01 or steps % 3 == 2 else bread
