@@ -1,7 +1,7 @@
 """Coverage with costly predictors, clusters, and labels drawn elsewhere: python benchmarks/sampling.py [DRAWS] [WORD].
 
 Each draw is a new generated table, and intervals are for the population behind it, whose coefficients are those of a
-table of 400,000 rows. WORD keeps only the cases with that in their name. At 300 draws it takes about 10 minutes.
+table of 400,000 rows. WORD keeps only the cases with that in their name. At 300 draws it takes about 20 minutes.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Studies with costly predictors: python benchmarks/two_phase.py DATA [DRAWS] (about 10 minutes at 300).
+"""Studies with costly predictors: python benchmarks/two_phase.py DATA [DRAWS] (about 15 minutes at 300).
 
 Error is the mean squared error of the costly coefficients about the table's own fit, over that of a fit to as many
 random rows. Every study has a 30% pilot, and criterion A on its costly terms. Intervals are for the table's own value,
