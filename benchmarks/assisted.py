@@ -5,10 +5,7 @@ Error is total squared error about the table's own fit, on standardised terms, o
 """
 
 import importlib.util
-import resource
-import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +14,7 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 import pandas as pd
-from harness import Report
+from harness import Report, report_study, time_study
 
 import cvxbmal as bm
 
@@ -135,23 +132,14 @@ def large() -> None:
     table = pd.DataFrame(rng.standard_normal((10**6, 15)), columns=[f"x{j}" for j in range(15)], copy=False)
     y = (table.iloc[:, :8].sum(axis=1) + 2 * np.sin(table["x9"] * table["x10"]) > rng.logistic(size=10**6)).to_numpy()
     study = bm.Study(table, "y ~ x0 + x1 + x2 + x3 + x4", "logistic", assist=list(table)[5:])
-    pilot, start = study.pilot(600), time.perf_counter()
-    batch = (study := study.label(pilot, y[pilot.indices])).select(1400, "A", robust=True)
-    middle = time.perf_counter()
-    study.label(batch, y[batch.indices]).fit()
-    print(middle - start, time.perf_counter() - middle, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    time_study(study, y)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "--large":
         sys.exit(large())
     report, count = Report(), int(sys.argv[2]) if sys.argv[2:] else 150
-    output = subprocess.run([sys.executable, __file__, "--large"], capture_output=True, check=True).stdout
-    select, fit, peak = map(float, output.split())
-    measured = f"`select` {select:.1f} s, `fit` {fit:.1f} s, peak {peak:.0f} MiB"
-    report.row(
-        "N = 1e6, 2,000 labels, 10 assisting columns", measured, "10 s, 1 GiB", max(select, fit) <= 10 and peak <= 1024
-    )
+    report_study(report, __file__, "N = 1e6, 2,000 labels, 10 assisting columns", 10)
     for case, most in named_cases(Path(sys.argv[1])):
         measure(report, case, count, most)
     ratios = [measure(report, case, count // 3, 1.0) for case in other_cases()]

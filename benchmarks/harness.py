@@ -3,6 +3,7 @@
 import os
 import platform
 import statistics
+import subprocess
 import sys
 import time
 import tracemalloc
@@ -75,3 +76,22 @@ class Report:
 
     def exit(self) -> None:
         sys.exit(int(self.missed))
+
+
+def time_study(study, labels) -> None:
+    """Print the seconds of `select` and of `fit`, for 2,000 labels with the pilot's, and this process's peak MiB."""
+    import resource  # Unix only, and most benchmarks do without it
+
+    pilot, start = study.pilot(600), time.perf_counter()
+    batch = (study := study.label(pilot, labels[pilot.indices])).select(1400, "A", robust=True)
+    middle = time.perf_counter()
+    study.label(batch, labels[batch.indices]).fit()
+    print(middle - start, time.perf_counter() - middle, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def report_study(report: Report, script: str, work: str, seconds: int) -> None:
+    """Report the `time_study` that `script --large` runs, in a fresh process so that the peak is its own."""
+    output = subprocess.run([sys.executable, script, "--large"], capture_output=True, check=True).stdout
+    select, fit, peak = map(float, output.split())
+    measured = f"`select` {select:.1f} s, `fit` {fit:.1f} s, peak {peak:.0f} MiB"
+    report.row(work, measured, f"{seconds} s, 1 GiB", max(select, fit) <= seconds and peak <= 1024)

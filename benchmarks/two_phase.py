@@ -5,10 +5,7 @@ random rows. Every study has a 30% pilot, and criterion A on its costly terms. I
 which is the harder test, and coverage is that of the worst term.
 """
 
-import resource
-import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +14,7 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 import pandas as pd
-from harness import Report
+from harness import Report, report_study, time_study
 
 import cvxbmal as bm
 
@@ -106,21 +103,14 @@ def large() -> None:
     marker = table["x1"] + np.sin(2 * table["x4"]) + table["x5"] + rng.standard_normal(10**6)
     table["y"] = 0.5 * marker + table["x0"] - 3 > rng.logistic(size=10**6)
     study = bm.Study(table, "y ~ marker + x0 + x1 + x2 + x3", "logistic", costly="marker", assist=["x4", "x5"])
-    pilot, start = study.pilot(600), time.perf_counter()
-    batch = (study := study.label(pilot, marker[pilot.indices])).select(1400, "A", robust=True)
-    middle = time.perf_counter()
-    study.label(batch, marker[batch.indices]).fit()
-    print(middle - start, time.perf_counter() - middle, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    time_study(study, marker)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "--large":
         sys.exit(large())
     report, count = Report(), int(sys.argv[2]) if sys.argv[2:] else 300
-    output = subprocess.run([sys.executable, __file__, "--large"], capture_output=True, check=True).stdout
-    select, fit, peak = map(float, output.split())
-    measured = f"`select` {select:.1f} s, `fit` {fit:.1f} s, peak {peak:.0f} MiB"
-    report.row("N = 1e6, 2,000 labels", measured, "15 s, 1 GiB", max(select, fit) <= 15 and peak <= 1024)
+    report_study(report, __file__, "N = 1e6, 2,000 labels", 15)
     for j, case in enumerate(cases(Path(sys.argv[1]))):
         measure(report, case, count if j < 2 else count // 3)
     report.exit()

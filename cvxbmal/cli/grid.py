@@ -17,10 +17,10 @@ from cvxbmal.study.candidates.axes import Axis
 from cvxbmal.study.candidates.grid import candidates
 from cvxbmal.tables.batches.layout import inert
 from cvxbmal.tables.batches.output import check_destination, whole_file
+from cvxbmal.tables.batches.predicted import PARQUET_SUFFIXES, TEXT_SUFFIXES
 from cvxbmal.tables.reading.cells import MISSING_MARKS, folded
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_PARQUET, _TEXT = (".parquet", ".pq"), (".csv", ".txt", "")
 _BLOCK_ROWS = 1 << 16
 
 
@@ -30,7 +30,7 @@ def grid(
     """Write the candidate settings for an experiment."""
     output = None if str(output) == "-" else output
     if output is not None:
-        if output.suffix.lower() not in (*_PARQUET, *_TEXT):
+        if output.suffix.lower() not in (*PARQUET_SUFFIXES, *TEXT_SUFFIXES):
             raise InputError(f"A grid is written as CSV or Parquet: pass -o {output.with_suffix('.csv')}.")
         check_destination(output, [], force)
     given = _factors(factors)
@@ -40,11 +40,11 @@ def grid(
         _write_csv(frame, sys.stdout.buffer)
     else:
         with whole_file(output, force) as file:
-            if output.suffix.lower() in _PARQUET:
+            if output.suffix.lower() in PARQUET_SUFFIXES:
                 frame.to_parquet(file, index=False)
             else:
                 _write_csv(frame, file)
-    say_notes([*found.notes, *_about_words(given, output is None or output.suffix.lower() in _TEXT)])
+    say_notes([*found.notes, *_about_words(given, output is None or output.suffix.lower() in TEXT_SUFFIXES)])
     if output is not None:
         say(f"Wrote {counted(len(frame), 'candidate')} to {output}.")
         say("\n".join(f"{axis.name + ':':<11} {_described(axis, frame[axis.name])}" for axis in found.axes))

@@ -9,8 +9,6 @@ from cvxbmal.cli import charts
 from cvxbmal.cli.options import Work
 from cvxbmal.cli.pages import document, facts, html_table
 from cvxbmal.cli.summary import Line, headline, margin_table
-from cvxbmal.core.arrays import Ints, skipping
-from cvxbmal.study.matrix.model_matrix import ModelMatrix
 from cvxbmal.study.selection.choosing import Choice
 from cvxbmal.study.selection.diagnostics import Correlations, prediction_variances
 from cvxbmal.study.selection.forecasts import Growth, unassisted_errors
@@ -59,14 +57,9 @@ def _margin_costs(choice: Choice) -> str:
     return f'<h2>What other margins would cost</h2><img alt="Cost against margin" src="{image}">{html_table(table)}'
 
 
-def _some_rows(matrix: ModelMatrix, most: int) -> Ints:
-    places = np.random.default_rng(0).choice(matrix.n_usable, min(matrix.n_usable, most), replace=False)
-    return skipping(np.sort(places), matrix.missing)
-
-
 def _as_a_design(choice: Choice, plan: Plan) -> str:
     rows, (_, r, k) = choice.batch.indices, plan.pool.shape
-    region = _some_rows(plan.matrix, min(_MOST_ROWS, _MOST_ENTRIES // (r * k)))
+    region = plan.matrix.random_rows(min(_MOST_ROWS, _MOST_ENTRIES // (r * k)))
     some = f"{len(region):,} random rows of the table" if len(region) < plan.matrix.n_usable else "the table's rows"
     earlier = " The runs already made count too." * bool(len(plan.X))
     text = "<p>The design is for its target alone, and cannot predict the response everywhere.</p>"
@@ -112,7 +105,7 @@ def _where(work: Work, choice: Choice) -> str:
     known += [name for name in matrix.predictors if name not in work.sample.wanted.costly]
     if not known:
         return ""
-    columns, sample = known[:_MOST_COLUMNS], _some_rows(matrix, _MOST_ROWS)
+    columns, sample = known[:_MOST_COLUMNS], matrix.random_rows(_MOST_ROWS)
     size = len(sample)
     values = work.table.take(np.concatenate([sample, rows]), columns)
     figures = "".join(

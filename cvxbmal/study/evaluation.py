@@ -33,7 +33,6 @@ from cvxbmal.study.selection.planning import plan_for
 from cvxbmal.study.selection.request import Request
 from cvxbmal.tables.frames import table_of
 
-METHODS = ("random", "optimal", "robust", "assisted")
 _TOL = 5e-3  # a closer optimum would not show in the ratios
 
 
@@ -184,9 +183,7 @@ def run_bootstrap(sample: Sample, settings: Bootstrap, monitor: Monitor) -> tupl
         results += part
         monitor.report("Resampling", len(results) / settings.replicates)
     names = [truth.names[j] for j in wanted_parameters(sample.matrix, truth, None)]
-    has_optimal = response.name != "mean" and sample.costly is None
-    methods = [method if has_optimal or method != "optimal" else None for method in METHODS]
-    return _summarised(np.array(results), settings, names, methods), notes
+    return _summarised(np.array(results), settings, names, source.methods), notes
 
 
 @dataclass(frozen=True)
@@ -205,6 +202,12 @@ class _Source:
     weights: Floats | None
     two_phase: Sample | None
     labels: pd.DataFrame | None
+
+    @property
+    def methods(self) -> list[str]:
+        """A mean's batches are always random, and so are those for costly predictors."""
+        has_optimal = self.blank.response.name != "mean" and self.two_phase is None
+        return ["random", *["optimal"] * has_optimal, "robust", *["assisted"] * (self.blank.assistant is not None)]
 
     def rows(self, rng: np.random.Generator) -> tuple[Ints, Ints | None]:
         """Return the rows of one resampled table, and their clusters."""
@@ -272,9 +275,13 @@ def _replicate(source: _Source, settings: Bootstrap, rng: np.random.Generator) -
             if source.two_phase is None
             else labelled(source.two_phase, "pilot", size)
         )
-        ways = [(first, "pilot"), (first, "optimal"), (replace(helped, assistant=None), "robust")]
-        ways += [(helped, "robust")] * (blank.assistant is not None)
-        results.append([_judged(labelled(sample, kind, n - size), truth, blank.matrix) for sample, kind in ways])
+        ways = {
+            "random": (first, "pilot"),
+            "optimal": (first, "optimal"),
+            "robust": (replace(helped, assistant=None), "robust"),
+            "assisted": (helped, "robust"),
+        }
+        results.append([_judged(labelled(*ways[method], n - size), truth, blank.matrix) for method in source.methods])
     return np.array(results)
 
 
@@ -297,14 +304,12 @@ def _judged(sample: Sample, truth: Model, matrix: ModelMatrix) -> Floats:
     return np.full((4, len(wanted)), np.nan)
 
 
-def _summarised(results: Floats, settings: Bootstrap, names: list[str], methods: list[str | None]) -> Evaluation:
+def _summarised(results: Floats, settings: Bootstrap, names: list[str], methods: list[str]) -> Evaluation:
     summary, terms = [], []
     for (n, pilot), cell in zip(
         itertools.product(settings.sizes, settings.pilots), results.swapaxes(0, 1), strict=True
     ):
-        for method, found in zip(methods, cell.swapaxes(0, 1), strict=False):
-            if method is None:  # its batches are always random
-                continue
+        for method, found in zip(methods, cell.swapaxes(0, 1), strict=True):
             usable = np.isfinite(found[:, 0, 0] + cell[:, 0, 0, 0])
             if np.count_nonzero(usable) < 2:
                 raise InputError(f"Hardly any {method} sample of n={n} rows could be fitted: choose a larger n.")

@@ -239,19 +239,24 @@ def taking(path):
     return mock.patch.object(enumeration, "MOST_DESIGNS", 0) if path == "searched" else contextlib.nullcontext()
 
 
-def verdict(seed, path):
-    """Return "right", "stopped" for a status that admits to it, "false" or "refused", and what was seen."""
-    case = drawn(seed, path != "real")
-    problem, w = case.declared()
-    points = case.points()
+def outcome(problem, path, unit=1):
+    """Solve by this path, and return the status with the value in such units, or the refusal."""
     with warnings.catch_warnings(), taking(path):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", bm.ConvergenceWarning)
         try:
             problem.solve(method="hybrid", time_limit=20)
-            seen = f"{problem.status} at {problem.value}"
+            return f"{problem.status} at {problem.value / unit}"
         except cp.SolverError as error:
-            seen = str(error)
+            return str(error)
+
+
+def verdict(seed, path):
+    """Return "right", "stopped" for a status that admits to it, "false" or "refused", and what was seen."""
+    case = drawn(seed, path != "real")
+    problem, w = case.declared()
+    points = case.points()
+    seen = outcome(problem, path)
     if not case.whole:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxbmal as bm
-from tests.cvx.generated import taking
+from tests.cvx.generated import outcome
 
 KINDS = ("log_det", "tr_inv", "matrix_frac", "lambda_min", "phi")
 FORMS = ("worst", "bounded", "optimised", "worst and bounded", "sum")
@@ -167,14 +167,7 @@ def verdict(seed, path):
     """Return "right", "stopped" for a status that admits to it, "false" or "refused", and what was seen."""
     case = drawn(seed, whole := path != "real")
     problem, w = case.declared(True, whole)
-    with warnings.catch_warnings(), taking(path):
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", bm.ConvergenceWarning)
-        try:
-            problem.solve(method="hybrid", time_limit=20)
-            seen = f"{problem.status} at {problem.value / case.currency}"
-        except cp.SolverError as error:
-            seen = str(error)
+    seen = outcome(problem, path, case.currency)
     if whole:
         best = case.scored(np.array(list(itertools.product((0.0, 1.0), repeat=w.size))), 1e-13).min()
     else:

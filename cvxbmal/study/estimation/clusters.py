@@ -17,7 +17,6 @@ from cvxbmal.models.likelihood import Maximum
 from cvxbmal.study.estimation.intervals import Uncertainty
 from cvxbmal.study.estimation.variance import LEAST_FREEDOM, Influence
 from cvxbmal.study.fitting.likelihood import NoEstimateError
-from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.sample import Sample
 
 # Below this leverage, so many terms of the series for (I − L)⁻¹ are enough.
@@ -49,11 +48,6 @@ class Clustering:
     freedom: Floats
     final_freedom: Floats
     is_thin: Bools
-
-
-def has_clusters(sample: Sample, design: Design) -> bool:
-    """About the table, only the draw is in doubt, and that takes rows singly."""
-    return sample.clusters is not None and not (sample.is_about_table and (design.is_random or not sample.n_unlabelled))
 
 
 def clustered(

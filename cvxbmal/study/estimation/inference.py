@@ -12,7 +12,7 @@ from cvxbmal.core.linalg.information import information
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.models.likelihood import Maximum
 from cvxbmal.study.estimation import nonresponse, notes
-from cvxbmal.study.estimation.clusters import Clustering, clustered, has_clusters
+from cvxbmal.study.estimation.clusters import Clustering, clustered
 from cvxbmal.study.estimation.diagnostics import disagreement, is_heteroscedastic, is_overdispersed, rows_for_skewness
 from cvxbmal.study.estimation.estimator import augmented
 from cvxbmal.study.estimation.fit import Fit
@@ -25,7 +25,7 @@ from cvxbmal.study.fitting.likelihood import NoEstimateError, estimate
 from cvxbmal.study.fitting.model import Model
 from cvxbmal.study.prediction.importance import TableInformation
 from cvxbmal.study.prediction.imputation import imputation_of
-from cvxbmal.study.sample.design import Design
+from cvxbmal.study.sample.design import Design, is_design_based
 from cvxbmal.study.sample.groups import groups_of
 from cvxbmal.study.sample.sample import Sample
 
@@ -91,13 +91,13 @@ def infer(
     ]
     if ridge := sample.matrix.ridge:
         warnings.insert(0, notes.about_ridge(found, ridge, standardize, result.influence is not None))
-    if sample.assistant is not None or (sample.costly is not None and sample.knows_responses and sample.n_unlabelled):
+    if sample.assistant is not None or (sample.knows_responses and sample.n_unlabelled):
         if isinstance(helped := _assisted(sample, design, result, found), Estimate):
             result = helped
         else:
             unused = "assisting columns" if sample.costly is None else "unlabelled rows"
             warnings.append(f"The {unused} were not used, since {helped}.")
-    if has_clusters(sample, design):
+    if sample.clusters is not None and not is_design_based(sample, design):
         assert result.influence is not None
         uncertainty, clustering = clustered(sample, found, result.influence, result.uncertainty)
         result = replace(result, uncertainty=uncertainty, clustering=clustering)
@@ -148,8 +148,7 @@ def _unassisted(sample: Sample, design: Design, found: Maximum, table: TableInfo
         return replace(result, uncertainty=replace(result.uncertainty, freedom=np.inf))
 
     ruled_out = design.is_weighted or is_overdispersed(found) or sample.response.name == "mean"
-    ruled_out |= has_clusters(sample, design)
-    if ruled_out or (sample.is_about_table and (design.is_random or not sample.n_unlabelled)):
+    if ruled_out or sample.clusters is not None or is_design_based(sample, design):
         return by_sandwich()
     by_row = sample.is_about_table and not any(each.draw.repeats for each in sample.rounds)
     covariance = P @ (_less_census(found, table) if by_row else found.covariance()) @ P.T

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from cvxbmal.core.arrays import Floats, Ints, is_member, skipping
+from cvxbmal.core.arrays import Floats, Ints, is_member
 from cvxbmal.core.errors import counted, listing
 from cvxbmal.study.sample.design import Design
 from cvxbmal.study.sample.rounds import ELSEWHERE, Round
@@ -19,7 +19,7 @@ from cvxbmal.tables.dates import as_seconds, holds_dates
 from cvxbmal.tables.dtypes import as_floats, is_numeric
 
 _LEVEL = 0.01
-_MOST_ROWS, _MOST_COLUMNS, _MOST_LEVELS = 5000, 200, 50
+COMPARED_ROWS, _MOST_COLUMNS, _MOST_LEVELS = 5000, 200, 50
 _POSITION = "their place in the table"
 
 
@@ -38,7 +38,7 @@ def about_blanks(sample: Sample, design: Design) -> Iterator[str]:
         if len(rows) >= unlisted:
             unlike = _unlike(sample, each.rows, np.ones(len(answered)), rows)
         else:  # the lines were deleted, so the others are compared with the rows that they should stand for
-            unlike = _unlike(sample, each.rows, answered, some_rows(sample, earlier))
+            unlike = _unlike(sample, each.rows, answered, sample.matrix.random_rows(COMPARED_ROWS, earlier))
         lines = f"{each.draw.size - len(each.rows):,} of the {each.draw.size:,} rows of round {each.draw.number}"
         if unlike:
             yield (
@@ -61,7 +61,7 @@ def about_skipped(sample: Sample) -> Iterator[str]:
     table, missing, name = sample.table, sample.matrix.missing, sample.response.column
     if table is None or name not in table.columns or not len(missing) or sample.rounds[0].draw != GIVEN:
         return
-    kept, skipped = (rows[:: 1 + len(rows) // _MOST_ROWS] for rows in (sample.rounds[0].rows, missing))
+    kept, skipped = (rows[:: 1 + len(rows) // COMPARED_ROWS] for rows in (sample.rounds[0].rows, missing))
     column = table.take(np.concatenate([kept, skipped]), [name])[name].dropna()
     if len(column) > len(kept) and p_value(column, np.ones(len(kept))) < _LEVEL / 10:
         yield (
@@ -75,8 +75,10 @@ def about_drawn_elsewhere(sample: Sample) -> Iterator[str]:
     first, settings = sample.rounds[0], sample.settings
     if first.draw.kind != ELSEWHERE or not sample.n_unlabelled or len(first.rows) < first.draw.size:
         return
+    if sample.clusters is not None:  # the test takes rows to be independent
+        return
     names = [*sample.matrix.predictors, *settings.assist, *[str(sample.response.column)] * sample.knows_responses]
-    if sample.clusters is None and (unlike := _unlike(sample, first.rows, 1 / first.chances, some_rows(sample), names)):
+    if unlike := _unlike(sample, first.rows, 1 / first.chances, sample.matrix.random_rows(COMPARED_ROWS), names):
         yield (
             f"Weighted by their probabilities, the labels differ from the table by {listing(unlike, most=4)}. If they "
             "were not drawn with those chances, the fit may be biased by more than its intervals show."
@@ -89,12 +91,6 @@ def _blank_lines(sample: Sample, drawn: Round) -> tuple[Ints, Floats]:
     rows, first = np.unique(np.concatenate([np.arange(0), *(each.rows for each in parts)]), return_index=True)
     blank = ~is_member(rows, np.sort(drawn.rows))
     return rows[blank], np.concatenate([np.zeros(0), *(each.probabilities for each in parts)])[first][blank]
-
-
-def some_rows(sample: Sample, earlier: Ints | None = None) -> Ints:
-    left_out = sample.matrix.missing if earlier is None else np.union1d(sample.matrix.missing, earlier)
-    count = len(sample.matrix.pool) - len(left_out)
-    return skipping(np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)), left_out)
 
 
 def _unlike(sample: Sample, first: Ints, weights: Floats, second: Ints, only: list[str] | None = None) -> list[str]:

@@ -18,7 +18,7 @@ import scipy
 from cvxbmal.core.arrays import TINY, Bools, Floats, Ints
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.study.estimation.estimator import working_table
-from cvxbmal.study.estimation.nonresponse import p_value, some_rows
+from cvxbmal.study.estimation.nonresponse import COMPARED_ROWS, p_value
 from cvxbmal.study.fitting.likelihood import NoEstimateError, model_for_planning
 from cvxbmal.study.fitting.targets import target_of
 from cvxbmal.study.prediction.importance import TableInformation
@@ -131,7 +131,8 @@ def _recovered(earlier: Sample, before: Design, drawn: Round, monitor: Monitor) 
 def _fixed_before(drawn: Round, earlier: Sample, names: list[str], covers_all: bool) -> list[str]:
     """Return the columns that do not show which rows were drawn, as a chance that is blank in the others would."""
     assert earlier.table is not None
-    frame, n = earlier.table.take(np.append(drawn.rows, some_rows(earlier)), names), len(drawn.rows)
+    rows, n = np.append(drawn.rows, earlier.matrix.random_rows(COMPARED_ROWS)), len(drawn.rows)
+    frame = earlier.table.take(rows, names)
     if covers_all:
         return [name for name in names if p_value(frame[name], 1 / drawn.chances) > _DIFFERS]
     others = frame.iloc[n:][~np.isin(frame.index[n:], drawn.rows)]
@@ -215,8 +216,8 @@ def _importances(
         if drawn.draw.kind != ELSEWHERE and (model := model_for_planning(earlier, before.weights)[0]) is not None:
             table = working_table(earlier, before, model, monitor)
             matrices = [table.sensitivity_matrix(name, target_of(earlier.matrix, model, name)) for name in "AD"]
-            ratio = residual_ratio(earlier, before, model, matrices[0])
-            factors += [ratio] if isinstance(ratio, ResidualRatio) and earlier.costly is None else []
+            ratio = residual_ratio(earlier, before, model, matrices[0]) if earlier.costly is None else None
+            factors += [ratio] if isinstance(ratio, ResidualRatio) else []
             if not earlier.matrix.ridge and len(model.theta) <= _MOST_COLUMNS:
                 wanted = np.exp(observed.logs - _logarithms(factors, drawn.rows, drawn.X)[:, 1:].sum(axis=1))
                 free = ~(observed.low | observed.high)

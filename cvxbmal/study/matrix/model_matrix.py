@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import Floats, Ints, skipping, union
 from cvxbmal.core.errors import InputError, counted, listing, suggest
 from cvxbmal.core.linalg.information import guide_for, triangular_root
 from cvxbmal.core.monitor import Monitor
@@ -73,6 +73,12 @@ class ModelMatrix:
 
     def take(self, rows: Ints) -> Floats:
         return self.pool.take(rows)[:, 0]
+
+    def random_rows(self, most: int, left_out: Ints | None = None) -> Ints:
+        """Return the sorted positions of up to so many usable rows, which are the same each time."""
+        left_out = self.missing if left_out is None else union(self.missing, left_out)
+        count = len(self.pool) - len(left_out)
+        return skipping(np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False)), left_out)
 
     @cached_property
     def whitener(self) -> Floats:
@@ -155,7 +161,7 @@ def model_matrix_of(
         notes.append(f"Dropped {listing([repr(name) for name in single])}, with only one category.")
 
     rows = stacked(list(found.typical)) if found.typical and encoding.columns else rows
-    encoding, root, dropped = identified(encoding, found.root / np.sqrt(usable), rows, ridge, formula.grouped)
+    encoding, root, dropped = _identified(encoding, found.root / np.sqrt(usable), rows, ridge, formula.grouped)
     sample = found.sample
     sample = sample if encoding.kept is None else Rows(sample.indices, sample.factors[:, :, encoding.kept])
     if whole:
@@ -168,7 +174,7 @@ def model_matrix_of(
     return ModelMatrix(pool, found.missing, root, encoding, columns, ridge), notes + dropped
 
 
-def identified(
+def _identified(
     encoding: Encoding, root: Floats, rows: pd.DataFrame, ridge: float, grouped: bool
 ) -> tuple[Encoding, Floats, list[str]]:
     """Return the encoding without the columns that add nothing and with any offset last, its root, and notes.

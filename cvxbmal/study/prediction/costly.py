@@ -150,13 +150,9 @@ class CostlyModel:
         for factor in (f for f in encoding.levels if f.is_declared_category and f.code and "_stored(" in f.code):
             found |= {name: found[name].astype(object) for name in factor.columns if name in found}
         if sample.knows_responses:
-            y = pd.Series(self._responses[rows])
+            y = pd.Series(sample.all_coded[0][rows])
             found["~"] = y.astype(object) if len(costly.levels) > 2 and sample.response.name != "ordinal" else y
         return pd.DataFrame(found, pd.RangeIndex(len(rows)))
-
-    @cached_property
-    def _responses(self) -> Floats:
-        return self._costly.coded(self.sample.labelled.rows)[0]
 
     def guess(self, rows: Ints) -> Guess:
         clues, chances = self._clues(rows), np.tile(self._lifts, (len(rows), 1))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxbmal.core.arrays import Floats, Ints, skipping
+from cvxbmal.core.arrays import Floats, Ints, skipping, union
 from cvxbmal.core.linalg.information import transform
 from cvxbmal.core.pools.scans import uniform_by_row
 from cvxbmal.models.family import Family
@@ -105,21 +105,16 @@ class Imputation:
         family, assistant, (m, K) = self.model.family, self.sample.assistant, chances.shape
         each, flat = np.repeat(rows, K), X.reshape(m * K, -1)
         if self.sample.knows_responses:
-            outcomes = family.outcomes(self._responses[each])
+            outcomes = family.outcomes(self.sample.all_coded[0][each])
         elif self.predictor is not None and assistant is not None:
             outcomes = self.predictor(each, flat, assistant.take(each))
         else:
             outcomes = family.mean(self.model.theta, flat)
         return Nodes(X, chances, outcomes.reshape(m, K, -1))
 
-    @cached_property
-    def _responses(self) -> Floats:
-        assert self.sample.costly is not None
-        return self.sample.costly.coded(self.sample.labelled.rows)[0]
-
     def some_rows(self, size: int, left_out: Ints) -> tuple[Ints, Floats]:
         """Return about so many usable rows, spread over the table, and how many each stands for."""
-        left_out = np.union1d(self.sample.matrix.missing, left_out)
+        left_out = union(self.sample.matrix.missing, left_out)
         total, costly = len(self.sample.matrix.pool) - len(left_out), self.sample.costly
         if costly is None or costly.boosts is None or size >= total:
             edges = np.arange((size := min(size, total)) + 1) * total // max(size, 1)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxbmal.core.arrays import Floats, Ints
+from cvxbmal.core.arrays import Floats, Ints, union
 from cvxbmal.core.errors import InputError, counted, listing
 from cvxbmal.core.monitor import Monitor
 from cvxbmal.core.pools.mapped import MappedPool
@@ -205,7 +205,7 @@ class Costly:
             raise
         lacking = self.known[[name for name in self.known if name not in formula.implicit]].isna().any(axis=1)
         lacking = lacking.to_numpy() | (self.responses is not None and pd.isna(self.responses))
-        matrix = replace(matrix, missing=np.union1d(matrix.missing, np.flatnonzero(lacking)))
+        matrix = replace(matrix, missing=union(matrix.missing, np.flatnonzero(lacking)))
         if formula.grouped or self.unseen(matrix, rows):  # `fit` says more exactly what is lacking
             notes = [note for note in notes if not note.startswith("Dropped")]
         elif learnt := [f.name for f in factors_in(formula.terms) if f.calls and set(f.columns) & set(self.names)]:
@@ -215,10 +215,12 @@ class Costly:
     def _of_groups_seen(self, matrix: ModelMatrix, rows: Ints) -> ModelMatrix:
         """Leave out the groups that only stand-ins are in, unless that would leave some row with no group at all."""
         encoding, seen = matrix.encoding, matrix.take(rows).any(axis=0)
+        if seen.all():
+            return matrix
         known = [f for f in factors_in(encoding.terms) if set(f.columns).isdisjoint(self.names)]
         frame = self.known.drop(index=matrix.missing)
         keys = pd.DataFrame({f.name: np.asarray(f.values(frame, encoding.states).values) for f in known}, frame.index)
-        if seen.all() or (known and len(keys.loc[rows].drop_duplicates()) < len(keys.drop_duplicates())):
+        if known and len(keys.loc[rows].drop_duplicates()) < len(keys.drop_duplicates()):
             return matrix
         kept = np.array(encoding.kept or range(matrix.width))[seen].tolist()
         pool, root = MappedPool(matrix.pool, lambda X: X[:, seen]), matrix.root[np.ix_(seen, seen)]

@@ -72,6 +72,11 @@ def is_weighted(sample: Sample, then_optimal: int = 0) -> bool:
     return uneven and not then_optimal and not any(each.draw.kind == "optimal" for each in sample.rounds)
 
 
+def is_design_based(sample: Sample, design: Design) -> bool:
+    """Whether only the draw is in doubt. That takes rows singly, so neither the model nor any clusters count."""
+    return sample.is_about_table and (design.is_random or not sample.n_unlabelled)
+
+
 def unweighted(sample: Sample) -> Design:
     n, is_random = len(sample.labelled.rows), all(each.is_random for each in sample.rounds)
     return Design(np.full(n, sample.matrix.n_usable / max(n, 1)), False, is_random)

@@ -28,18 +28,16 @@ def labels_of(given: Any, rows: Ints, sample: Sample) -> Any:
             f"The labels have no column {listing(lacking)}: give a frame with a column for each of "
             f"{listing([repr(name) for name in wanted])}, and leave blank what is not known."
         )
-    for name in (name for name in sample.known_columns if name in list(names)):
-        _require_same(name, in_order(given[name], rows, sample, name), rows, sample)
+    if sample.table is not None and (shared := [name for name in sample.known_columns if name in list(names)]):
+        table = sample.table.take(rows, shared)
+        for name in shared:
+            _require_same(name, table[name], in_order(given[name], rows, sample, name), rows)
     return {name: in_order(given[name], rows, sample, name) for name in wanted}
 
 
-def _require_same(name: str, values: Any, rows: Ints, sample: Sample) -> None:
+def _require_same(name: str, in_table: pd.Series, values: Any, rows: Ints) -> None:
     """Refuse labels that come with one of the table's columns, such as an identifier, if it shows other rows."""
-    assert sample.table is not None
-    own, given = (
-        [as_text(cell) for cell in pd.Series(each).astype(object)]
-        for each in (sample.table.take(rows, [name])[name], values)
-    )
+    own, given = ([as_text(cell) for cell in pd.Series(each).astype(object)] for each in (in_table, values))
     same = same_cells(as_arrow(own), as_arrow(given), ".") | (np.array(given) == "") | (np.array(own) == "")
     for j in np.flatnonzero(~same)[:1]:
         raise InputError(

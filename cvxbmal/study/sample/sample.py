@@ -170,10 +170,16 @@ class Sample:
     @cached_property
     def coded(self) -> tuple[Floats, list[str]]:
         """The responses as the family takes them, and the names of the categories among them."""
-        if self.costly is not None and self.knows_responses and self.rounds:
-            y, levels = self.costly.coded(self.labelled.rows)
+        if self.knows_responses and self.rounds:
+            y, levels = self.all_coded
             return y[self.labelled.rows], levels
         return self.response.coded(self.labelled.values, self.labelled.rows)
+
+    @cached_property
+    def all_coded(self) -> tuple[Floats, list[str]]:
+        """The same for every row of the table, if it `knows_responses`."""
+        assert self.costly is not None
+        return self.costly.coded(self.labelled.rows)
 
     @cached_property
     def unavailable(self) -> Ints:

@@ -17,11 +17,11 @@ from cvxbmal.tables.batches.layout import ROW, encoded, inert
 from cvxbmal.tables.batches.output import whole_file
 
 _GROUP_CELLS = 1 << 21
-_PARQUET, _TEXT = (".parquet", ".pq"), (".csv", ".txt", "")
+PARQUET_SUFFIXES, TEXT_SUFFIXES = (".parquet", ".pq"), (".csv", ".txt", "")
 
 
 def require_writable(path: Path) -> None:
-    if path.suffix.lower() not in (*_PARQUET, *_TEXT):
+    if path.suffix.lower() not in (*PARQUET_SUFFIXES, *TEXT_SUFFIXES):
         raise InputError(f"Predictions are written as CSV or Parquet: pass -o {path.with_suffix('.csv')}.")
 
 
@@ -29,7 +29,7 @@ def write_predictions(path: Path, names: list[str], blocks: Iterable[tuple[range
     """Write each row's number, from 1, and its values. NaN is left blank."""
     names = [ROW, *(f"{name} (level)" if name == ROW else name for name in names)]
     with whole_file(path, force) as file:
-        (_write_parquet if path.suffix.lower() in _PARQUET else _write_csv)(file, names, blocks)
+        (_write_parquet if path.suffix.lower() in PARQUET_SUFFIXES else _write_csv)(file, names, blocks)
 
 
 def _write_csv(file: IO[bytes], names: list[str], blocks: Iterable[tuple[range, Floats]]) -> None:
